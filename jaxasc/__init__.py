@@ -1,0 +1,29 @@
+"""Exact, batched, differentiable allocation under ascending constraints."""
+
+from jaxasc._methods.paper import Trace
+from jaxasc._objectives.base import Objective
+from jaxasc._objectives.custom import Custom
+from jaxasc._objectives.linear import Linear, Piecewise
+from jaxasc._objectives.smooth import Entropy, Exponential, Log, Power, Quadratic, Reciprocal
+from jaxasc._solution import Solution
+from jaxasc._solve import paper_trace, solve, solve_nested
+from jaxasc._status import Status
+
+__all__ = [
+    "Custom",
+    "Entropy",
+    "Exponential",
+    "Linear",
+    "Log",
+    "Objective",
+    "Piecewise",
+    "Power",
+    "Quadratic",
+    "Reciprocal",
+    "Solution",
+    "Status",
+    "Trace",
+    "paper_trace",
+    "solve",
+    "solve_nested",
+]

@@ -1,0 +1,78 @@
+"""Floating-point tools: cheap clipping, and integer keys that order like the floats."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+
+def minimum(a: ArrayLike, b: ArrayLike) -> Array:
+    """The smaller of the two, or `b` if `a` is NaN.
+
+    This is one CPU instruction, where the NaN handling of `jnp.minimum` takes four.
+    """
+    return jnp.where(jnp.less(a, b), a, b)
+
+
+def maximum(a: ArrayLike, b: ArrayLike) -> Array:
+    """The larger of the two, or `b` if `a` is NaN."""
+    return jnp.where(jnp.greater(a, b), a, b)
+
+
+def clip(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+    """`x` held to [low, high]; NaN goes to `high`."""
+    return maximum(minimum(x, high), low)
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def tiny(dtype: DTypeLike) -> float:
+    """The smallest normal float. XLA flushes anything smaller to zero on a CPU."""
+    return float(jnp.finfo(dtype).tiny)
+
+
+def largest(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).max)
+
+
+def huge(dtype: DTypeLike) -> float:
+    """The stand-in for an infinite bound on x: a whole row of it sums without overflow."""
+    return 2.0 ** (int(jnp.finfo(dtype).maxexp) - 28)
+
+
+def key_dtype(dtype: DTypeLike) -> np.dtype:
+    return np.dtype(f"int{jnp.finfo(dtype).bits}")
+
+
+def _mirror(dtype: DTypeLike) -> int:
+    """A negative key and its float's bits sum to this, so that key -1 is `-tiny`.
+
+    Negative subnormals and -0.0 get no key: they would compare equal to zero.
+    """
+    info = jnp.finfo(dtype)
+    return -(1 << (info.bits - 1)) + (1 << int(info.nmant)) - 1
+
+
+def to_key(x: Array) -> Array:
+    """The integer that stands for `x`. Consecutive floats have consecutive keys."""
+    bits = lax.bitcast_convert_type(x, key_dtype(x.dtype))
+    return jnp.where(x <= -tiny(x.dtype), _mirror(x.dtype) - bits, jnp.maximum(bits, 0))
+
+
+def from_key(key: Array) -> Array:
+    dtype = np.dtype(f"float{jnp.iinfo(key.dtype).bits}")
+    return lax.bitcast_convert_type(jnp.where(key < 0, _mirror(dtype) - key, key), dtype)
+
+
+def key_midpoint(low: Array, high: Array) -> Array:
+    """The float with as many floats between it and `low` as between it and `high`."""
+    a, b = to_key(low), to_key(high)
+    return from_key((a >> 1) + (b >> 1) + (a & b & 1))
+
+
+def interior_point(lower: Array, upper: Array) -> Array:
+    """A point of modest size strictly between two bounds, where there is one."""
+    margin = jnp.minimum(upper / 2 - lower / 2, 1 + jnp.abs(clip(0.0, lower, upper)) / 2)
+    return clip(0.0, lower + margin, upper - margin)

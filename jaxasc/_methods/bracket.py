@@ -1,0 +1,44 @@
+"""What a method finds: for each variable, two prices that enclose the optimal one."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasc._floats import from_key, key_dtype, to_key
+
+
+class Grid(NamedTuple):
+    """The prices that a search may visit: `from_key(key) - shift`, at every `unit`-th key."""
+
+    bottom: Array
+    top: Array
+    unit: Array
+    shift: Array
+
+    def price(self, key: Array) -> Array:
+        return from_key(key) - self.shift
+
+    @property
+    def zero(self) -> Array:
+        """The key of the price 0, which stands after the last variable."""
+        return to_key(self.shift)
+
+
+def every_float(like: Array) -> Grid:
+    ends = (to_key(jnp.full_like(like, end)) for end in (-jnp.inf, jnp.inf))
+    return Grid(*ends, jnp.ones_like(like, key_dtype(like.dtype)), jnp.zeros_like(like))
+
+
+class Bracket(NamedTuple):
+    """The price is above the grid point before `key`, and at most the one at `key`."""
+
+    key: Array
+    x_low: Array
+    """H at the lower of the two prices."""
+    x_high: Array
+
+
+def pinned(price: Array, next_price: Array, floor: Array, ceiling: Array) -> tuple[Array, Array]:
+    """The bounds on a level: on its floor if the price falls next, on its ceiling if it rises."""
+    return jnp.where(price < next_price, ceiling, floor), jnp.where(price > next_price, floor, ceiling)

@@ -1,0 +1,1 @@
+"""Separable convex costs: the value, slope and inverse slope of each family."""

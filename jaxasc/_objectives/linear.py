@@ -1,0 +1,120 @@
+"""Costs that are linear, or linear in pieces."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxasc._arrays import Numbers, Shape, with_rank
+from jaxasc._objectives.base import Frame, Objective, Requirement, Traits, detach
+
+
+class Linear(Objective):
+    """`cost * x`.
+
+    A cost of `inf` masks its variable: it stays at its lower bound and costs nothing.
+    """
+
+    cost: Numbers
+
+    _family = Traits(stepped=True, cheap=True)
+
+    def _value(self, x: Array) -> Array:
+        return self.cost * x
+
+    def _inverse_slope(self) -> Partial:
+        def inverse(cost: Array, price: Array) -> Array:
+            return jnp.where(price < cost, -jnp.inf, jnp.inf).astype(cost.dtype)
+
+        return Partial(inverse, self.cost)
+
+    def _unmasked(self) -> tuple[Self, Array]:
+        masked = self.cost == jnp.inf
+        return self._replace(cost=jnp.where(masked, 0, self.cost)), masked
+
+
+class Piecewise(Objective):
+    """A convex piecewise linear cost that is 0 at 0, plus `curvature / 2 * x**2`.
+
+    The pieces lie on an extra last axis: k `knots` and k + 1 `slopes`, both in rising order.
+    `Piecewise([1], [2, 5])` costs 2 a unit up to x = 1, and 5 a unit beyond.
+    """
+
+    knots: Numbers
+    slopes: Numbers
+    curvature: Numbers = 0.0
+
+    _family = Traits(kinked=True, stepped=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        knots, slopes = jnp.shape(self.knots), jnp.shape(self.slopes)
+        if not knots or not slopes or slopes[-1] != knots[-1] + 1:
+            raise ValueError(
+                f"Piecewise's knots have shape {knots} and its slopes {slopes}. Put k knots and "
+                "k + 1 slopes on the last axis: a slope for each side of every knot."
+            )
+
+    def _edges(self) -> tuple[Array, Array]:
+        """Where each piece begins and ends."""
+        far = jnp.full_like(self.knots, jnp.inf, shape=(*self.knots.shape[:-1], 1))
+        return jnp.concatenate([-far, self.knots], -1), jnp.concatenate([self.knots, far], -1)
+
+    def _value(self, x: Array) -> Array:
+        begin, end = self._edges()
+
+        def within_piece(x: Array) -> Array:
+            return jnp.where(x < begin, begin, jnp.where(x >= end, end, x))
+
+        lengths = within_piece(x[..., None]) - within_piece(jnp.zeros_like(begin))
+        return jnp.sum(self.slopes * lengths, -1) + self.curvature / 2 * x * x
+
+    def _slope(self, x: Array) -> Array:
+        begin, end = self._edges()
+        on_piece = (begin <= x[..., None]) & (x[..., None] < end)
+        return jnp.sum(jnp.where(on_piece, self.slopes, 0), -1) + self.curvature * x
+
+    def _inverse_slope(self) -> Partial:
+        def inverse(slopes: Array, end: Array, give: Array, price: Array) -> Array:
+            unclipped = (price[..., None] - slopes) * give[..., None]
+            return jnp.max(jnp.where(unclipped < end, unclipped, end), -1)
+
+        return Partial(inverse, self.slopes, self._edges()[1], 1 / jnp.abs(self.curvature))
+
+    def _slope_scale(self, x: Array) -> Array:
+        return jnp.abs(self.curvature * x)
+
+    def _requirements(self, inside: Array) -> Iterator[Requirement]:
+        for name, valid in ("knots", ~jnp.isnan(self.knots)), ("slopes", jnp.isfinite(self.slopes)):
+            pieces = getattr(self, name)
+            yield Requirement(
+                jnp.all(valid, -1) & jnp.all(pieces[..., 1:] >= pieces[..., :-1], -1),
+                f"{self._label(name)} are NaN, infinite or out of order. Give them in rising order.",
+            )
+        complaint = f"{self._label('curvature')} is NaN or infinite. Give it a finite value."
+        yield Requirement(jnp.isfinite(self.curvature), complaint)
+        yield self._nonnegative("curvature")
+
+    def _shapes(self) -> dict[str, Shape]:
+        return {
+            self._label("knots (less the last axis)"): jnp.shape(self.knots)[:-1],
+            self._label("slopes (less the last axis)"): jnp.shape(self.slopes)[:-1],
+            self._label("curvature"): jnp.shape(self.curvature),
+        }
+
+    def _conform(self, frame: Frame) -> Objective:
+        rank = len(frame.shape)
+        return self._replace(
+            knots=with_rank(self.knots, rank + 1, frame.dtype),
+            slopes=with_rank(self.slopes, rank + 1, frame.dtype),
+            curvature=with_rank(self.curvature, rank, frame.dtype),
+        )
+
+    def _detached(self, elements: Array, rows: Array) -> Objective:
+        return self._replace(
+            knots=detach(self.knots, elements[..., None]),
+            slopes=detach(self.slopes, elements[..., None]),
+            curvature=detach(self.curvature, elements),
+        )

@@ -1,0 +1,41 @@
+"""Frozen dataclasses that JAX takes apart and rebuilds without calling their constructors."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+
+def static(**kwargs: Any) -> Any:
+    """A field that belongs to the tree's structure, not to its leaves."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Pytree:
+    """Every subclass is a frozen dataclass and a pytree.
+
+    Unflattening skips `__init__`, so constructors are free to convert and validate.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        data = [field.name for field in fields if not field.metadata.get("static")]
+        meta = [field.name for field in fields if field.metadata.get("static")]
+
+        def flatten(node: Pytree) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in data]
+            return children, tuple(getattr(node, name) for name in meta)
+
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Pytree:
+            node = object.__new__(cls)
+            vars(node).update(zip(data + meta, [*children, *structure], strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _replace(self, **changes: Any) -> Self:
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node

@@ -1,0 +1,94 @@
+"""The CPU schedule for one long row: cut it into chunks, one to each vector lane."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxasc._rowwise import Rowwise
+from jaxasc._schedules.lanes import Lanes, Neighbour
+from jaxasc._schedules.maps import Map
+
+
+class Chunks(Lanes):
+    """Variable e sits at step `e % steps` of lane `e // steps`.
+
+    A sweep composes the maps within each chunk, carries the state across the chunks, and then
+    runs through all chunks at once. It passes over the padding that follows the last variable.
+    """
+
+    def __init__(self, operands: Any, n: int, lanes: int) -> None:
+        steps = math.ceil(n / lanes)
+        super().__init__(operands, steps, lanes)
+        self.n, self.depth = n, steps + lanes
+        self._padding = steps * lanes - n
+        self._across = Lanes(operands, lanes, 1)
+
+    def _arrange(self, rows: Array) -> Array:
+        if rows.shape[1] == 1:
+            return rows
+        steps, lanes = self.shape
+        row = jnp.pad(rows[0], [(0, self._padding)] + [(0, 0)] * (rows.ndim - 2), mode="edge")
+        return row.reshape(lanes, steps, *rows.shape[2:]).swapaxes(0, 1)
+
+    def _arrange_rowwise(self, function: Rowwise) -> Any:
+        def evaluate(function: Rowwise, x: Array) -> Array:
+            return self._arrange(function(self.restore(jnp.broadcast_to(x, self.shape))))
+
+        return jax.tree_util.Partial(evaluate, function)
+
+    def restore(self, values: Array) -> Array:
+        return values.T.reshape(1, -1)[:, : self.n]
+
+    def index(self) -> Array:
+        return self._index_at(jnp.arange(self.shape[0])[:, None])
+
+    def _index_at(self, position: Array) -> Array:
+        steps, lanes = self.shape
+        return position.astype(jnp.int32) + steps * jnp.arange(lanes, dtype=jnp.int32)[None]
+
+    def reduce(self, reduction: Callable[..., Array], values: Array, neutral: float) -> Array:
+        by_chunk = super().reduce(reduction, jnp.where(self.index() < self.n, values, neutral), neutral)
+        return reduction(by_chunk, keepdims=True)
+
+    def last(self, values: Array) -> Array:
+        lane, step = divmod(self.n - 1, self.shape[0])
+        return jnp.broadcast_to(values, self.shape)[step, lane].reshape(1, 1)
+
+    def neighbour(self, values: Array, offset: int, fill: ArrayLike) -> Any:
+        if offset > 0 and self._padding:
+            lane, step = divmod(self.n, self.shape[0])
+            values = jnp.broadcast_to(values, self.shape).at[step, lane].set(jnp.reshape(fill, ()))
+        border = values[:1] if offset > 0 else values[-1:]
+        return Neighbour(values, self._across.shift(border.T, offset, fill).T, offset)
+
+    def _step(self, step: Callable[..., Map], here: Any, position: Array, like: Array) -> Map:
+        real = step(*here)
+        if not self._padding:
+            return real
+        inside = self._index_at(position) < self.n
+        return jax.tree.map(lambda a, b: jnp.where(inside, a, b), real, real.identity(like))
+
+    def sweep(
+        self,
+        step: Callable[..., Map],
+        *operands: Any,
+        start: Array,
+        reverse: bool = False,
+        emit: Callable[..., Array] = lambda state, *_: state,
+        into: Array | None = None,
+    ) -> Array:
+        like = self.carry(0, (1, self.shape[1]), start.dtype)
+        kind = type(jax.eval_shape(lambda: step(*self._read(operands, jnp.uint32(0)))))
+
+        def compose(position: Array, so_far: Any) -> Map:
+            return so_far.then(self._step(step, self._read(operands, position), position, like))
+
+        whole = self._loop(compose, kind.identity(like), reverse)
+        exits = self._across.sweep(kind, *(part.T for part in whole), start=start, reverse=reverse)
+        entries = self._across.shift(exits, 1 if reverse else -1, start).T
+        return super().sweep(step, *operands, start=entries, reverse=reverse, emit=emit, into=into)

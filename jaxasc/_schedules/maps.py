@@ -1,0 +1,49 @@
+"""The steps of a sweep: two families of maps on a running state, each closed under composition.
+
+Because they compose, a sweep can run in order, in chunks or as a tree, with the same result.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasc._floats import clip
+
+
+class Clip(NamedTuple):
+    """state -> clip(state + add, low, high)"""
+
+    add: Any
+    low: Any
+    high: Any
+
+    @classmethod
+    def identity(cls, like: Array) -> Self:
+        return cls(*(jnp.full_like(like, value) for value in (0, -jnp.inf, jnp.inf)))
+
+    def apply(self, state: Array) -> Array:
+        return clip(state + self.add, self.low, self.high)
+
+    def then(self, later: "Clip") -> "Clip":
+        return Clip(self.add + later.add, later.apply(self.low), later.apply(self.high))
+
+
+class Restart(NamedTuple):
+    """state -> add if restart else state + add"""
+
+    add: Any
+    restart: Any
+
+    @classmethod
+    def identity(cls, like: Array) -> Self:
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like, bool))
+
+    def apply(self, state: Array) -> Array:
+        return jnp.where(self.restart, self.add, state + self.add)
+
+    def then(self, later: "Restart") -> "Restart":
+        return Restart(later.apply(self.add), self.restart | later.restart)
+
+
+Map = Clip | Restart

@@ -1,0 +1,76 @@
+"""Schedules that leave arrays as users give them, with the variables on the last axis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxasc._arrays import Shape, with_rank
+from jaxasc._schedules.base import Schedule
+from jaxasc._schedules.maps import Map
+
+
+class LogDepth(Schedule):
+    """For accelerators: each sweep is a tree of compositions, and nothing branches."""
+
+    branches = False
+
+    def __init__(self, operands: Any, shape: Shape) -> None:
+        super().__init__(operands)
+        self.shape, self.n = shape, shape[-1]
+        self.depth = 2 * self.n.bit_length()
+
+    def index(self) -> Array:
+        return with_rank(jnp.arange(self.n, dtype=jnp.int32), len(self.shape))
+
+    def reduce(self, reduction: Callable[..., Array], values: Array, neutral: float) -> Array:
+        return reduction(jnp.broadcast_to(values, self.shape), axis=-1, keepdims=True)
+
+    def last(self, values: Array) -> Array:
+        return values[..., -1:]
+
+    def shift(self, values: Array, offset: int, fill: ArrayLike) -> Array:
+        values = jnp.broadcast_to(values, (*values.shape[:-1], self.n))
+        edge = self.n - 1 if offset > 0 else 0
+        return jnp.where(self.index() == edge, fill, jnp.roll(values, -offset, axis=-1))
+
+    def sweep(
+        self,
+        step: Callable[..., Map],
+        *operands: Any,
+        start: Array,
+        reverse: bool = False,
+        emit: Callable[..., Array] = lambda state, *_: state,
+        into: Array | None = None,
+    ) -> Array:
+        maps = jax.tree.map(lambda part: self.full(part, part.dtype), step(*operands))
+        start = self.carry(start, (*self.shape[:-1], 1), start.dtype)
+        return emit(self._states(maps, start, reverse), *operands)
+
+    @staticmethod
+    @jax.jit(static_argnames="reverse")
+    def _states(maps: Map, start: Array, reverse: bool) -> Array:
+        composed = lax.associative_scan(type(maps).then, maps, reverse, axis=start.ndim - 1)
+        return composed.apply(start)
+
+
+class InOrder(LogDepth):
+    """A plain scan: for work on a CPU that cannot be cut into tiles."""
+
+    def __init__(self, operands: Any, shape: Shape) -> None:
+        super().__init__(operands, shape)
+        self.depth = self.n
+
+    @staticmethod
+    @jax.jit(static_argnames="reverse")
+    def _states(maps: Map, start: Array, reverse: bool) -> Array:
+        def advance(state: Array, step: Map) -> tuple[Array, Array]:
+            state = step.apply(state)
+            return state, state
+
+        steps = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), maps)
+        _, states = lax.scan(advance, start[..., 0], steps, reverse=reverse)
+        return jnp.moveaxis(states, 0, -1)
