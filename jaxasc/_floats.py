@@ -42,6 +42,12 @@ def huge(dtype: DTypeLike) -> float:
     return 2.0 ** (int(jnp.finfo(dtype).maxexp) - 28)
 
 
+def extremes(dtype: DTypeLike) -> tuple[float, float]:
+    if jnp.issubdtype(dtype, jnp.integer):
+        return int(jnp.iinfo(dtype).min), int(jnp.iinfo(dtype).max)
+    return -jnp.inf, jnp.inf
+
+
 def key_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(f"int{jnp.finfo(dtype).bits}")
 

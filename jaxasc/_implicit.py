@@ -19,7 +19,7 @@ from jaxasc._problem import Problem
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(on_cpu: _schedules.Choice, problem: Problem, answer: Answer, ok: Array) -> tuple[Array, Array]:
+def differentiable(on_cpu: _schedules.Choice, problem: Problem, answer: Answer) -> tuple[Array, Array]:
     """The answer's x and prices, as functions of the problem."""
     return answer.x, answer.prices
 
@@ -28,8 +28,9 @@ def differentiable(on_cpu: _schedules.Choice, problem: Problem, answer: Answer, 
 def _differentiable_jvp(on_cpu: _schedules.Choice, primals: Any, tangents: Any) -> Any:
     """Each variable is either held, and moves with its bound or kink, or free, and keeps its
     slope at its block's price. Each block's price moves so as to keep its tight levels tight."""
-    problem, answer, ok = primals
-    x, prices = differentiable(on_cpu, problem, answer, ok)  # so that the rule differentiates again
+    problem, answer = primals
+    ok = answer.ok
+    x, prices = differentiable(on_cpu, problem, answer)  # so that the rule differentiates again
     fixed = lax.stop_gradient(problem)
     slope, curvature = derivative(fixed.objective._slope, answer.x)
     regular = ok & jnp.isfinite(slope)
@@ -75,7 +76,7 @@ def _differentiable_jvp(on_cpu: _schedules.Choice, primals: Any, tangents: Any) 
     # Stacked, because JAX cannot transpose a solve in which only one side is perturbed.
     sides = jnp.stack([-d_slope - live * d_held, d_held - d_demand])
     move, d_prices = lax.custom_linear_solve(apply, sides, solve, symmetric=True)
-    return (x, prices), (d_held + move, d_prices)
+    return (x, prices), (jnp.where(ok, d_held + move, 0), jnp.where(ok, d_prices, 0))
 
 
 def _previous(values: Array) -> Array:
@@ -122,7 +123,7 @@ def _kinks(problem: Problem, x: Array, live_x: Array, ok: Array) -> tuple[Array,
     return on_kink, position
 
 
-def optimal_value(problem: Problem, x: Array, masked: Array, ok: Array) -> Array:
+def optimal_value(problem: Problem, x: Array, masked: Array | bool, ok: Array) -> Array:
     """The cost of `x`. Terms whose slope is infinite there count, but as constants."""
     fixed, fixed_x = lax.stop_gradient((problem, x))
     total = jnp.zeros_like(x)
@@ -130,4 +131,4 @@ def optimal_value(problem: Problem, x: Array, masked: Array, ok: Array) -> Array
         regular = ok & jnp.isfinite(fixed_term._slope(fixed_x))
         live = term._detached(~regular, ~ok)._value(jnp.where(regular, x, fixed.inside()))
         total += jnp.where(regular, live, fixed_term._value(fixed_x))
-    return jnp.sum(jnp.where(masked, 0, total), axis=-1)
+    return jnp.where(ok[..., 0], jnp.sum(jnp.where(masked, 0, total), axis=-1), jnp.nan)

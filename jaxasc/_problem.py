@@ -1,13 +1,30 @@
 """The one internal form that `solve` and `solve_nested` both reduce to."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._arrays import Shape, with_rank
 from jaxasc._floats import clip, epsilon, huge, interior_point
 from jaxasc._objectives.base import Objective
-from jaxasc._pytree import Pytree
-from jaxasc._status import Check, Status
+from jaxasc._pytree import Pytree, static
+from jaxasc._status import Cause, Status
+
+
+class Check(NamedTuple):
+    """A condition on each variable, and what it means if it is not met."""
+
+    met: Array
+    cause: Cause
+
+
+def _valid(met: Array, complaint: str) -> Check:
+    return Check(met, Cause(Status.INVALID_INPUT, complaint))
+
+
+def _feasible(met: Array, complaint: str) -> Check:
+    return Check(met, Cause(Status.INFEASIBLE, complaint))
 
 
 class Problem(Pytree):
@@ -26,78 +43,69 @@ class Problem(Pytree):
     ceiling: Array
     datum: Array
     """What was subtracted from the user's bounds to get the levels; its rounding is forgiven."""
+    one_sided: bool = static()
+    """Whether this is the paper's problem: a floor of 0, and no ceiling but the last, at 0."""
 
     def inside(self) -> Array:
         """A harmless x: between the bounds, or above them where they meet."""
         return interior_point(self.lower, jnp.where(self.upper > self.lower, self.upper, jnp.inf))
+
+    def folded(self) -> tuple["Problem", Array | bool]:
+        """Fold the objective's domain and masks into the bounds on x. Also returns the masks."""
+        objective, masked = self.objective._unmasked()
+        domain = objective._domain()
+        lower = jnp.where(domain > self.lower, domain, self.lower)
+        upper = jnp.where(masked, lower, self.upper)
+        return self._replace(objective=objective, lower=lower, upper=upper), masked
 
     def with_finite_box(self) -> "Problem":
         limit = huge(self.alpha.dtype)
         lower, upper = (clip(bound, -limit, limit) for bound in (self.lower, self.upper))
         return self._replace(lower=lower, upper=upper)
 
+    def checks(self) -> list[Check]:
+        """What can be told of the input before solving, the most basic first."""
+        folded, _ = self.folded()
+        inside = jnp.where(folded.upper > folded.lower, folded.inside(), jnp.nan)
+        return [
+            *self._bound_checks(),
+            *(_valid(*requirement) for requirement in folded.objective._requirements(inside)),
+            _valid(folded.upper > -jnp.inf, "A masked variable has no lower bound. Give it one."),
+            _feasible(
+                folded.lower <= folded.upper,
+                "The objective is undefined at every x up to the upper bound. Raise that bound, or "
+                "the objective's offset.",
+            ),
+        ]
 
-def _invalid(met: Array, complaint: str) -> Check:
-    return Check(met, Status.INVALID_INPUT, complaint)
+    def _bound_checks(self) -> list[Check]:
+        if self.one_sided:
+            return [
+                _valid(jnp.isfinite(self.alpha), "alpha is NaN or infinite. Give a finite value."),
+                _valid(self.upper >= 0, "beta is negative or NaN. Give 0 or more, or inf for no cap."),
+            ]
+        rounding = 8 * epsilon(self.datum.dtype) * jnp.abs(self.datum)
+        return [
+            _valid(self.floor < jnp.inf, "prefix_min is NaN or inf. Give a number, or -inf for none."),
+            _valid(self.ceiling > -jnp.inf, "prefix_max is NaN or -inf. Give a number, or inf for none."),
+            _valid(self.lower < jnp.inf, "lower is NaN or inf. Give a number, or -inf for none."),
+            _valid(self.upper > -jnp.inf, "upper is NaN or -inf. Give a number, or inf for none."),
+            _valid(self.lower <= self.upper, "lower exceeds upper. Order the two bounds."),
+            _feasible(self.floor <= self.ceiling + rounding, "prefix_min exceeds prefix_max. Order the two bounds."),
+        ]
 
 
-def _with_objective(problem: Problem, checks: list[Check]) -> tuple[Problem, Array, list[Check]]:
-    """Fold the objective's masks and domain into the bounds on x. Also returns the masks."""
-    objective, masked = problem.objective._unmasked()
-    domain = objective._domain()
-    lower = jnp.where(domain > problem.lower, domain, problem.lower)
-    upper = jnp.where(masked, lower, problem.upper)
-    problem = problem._replace(objective=objective, lower=lower, upper=upper)
-    box = problem.with_finite_box()
-    inside = jnp.where(upper > lower, box.inside(), jnp.nan)
-    checks = [
-        *checks,
-        *(_invalid(*requirement) for requirement in objective._requirements(inside)),
-        _invalid(upper > -jnp.inf, "A masked variable has no lower bound. Give it a finite one."),
-        Check(
-            lower <= upper,
-            Status.INFEASIBLE,
-            "The objective is undefined at every x up to the upper bound. Raise that bound, or the "
-            "objective's offset.",
-        ),
-    ]
-    return problem, jnp.asarray(masked), checks
-
-
-def ascending(
-    objective: Objective, shape: Shape, alpha: Array, beta: Array
-) -> tuple[Problem, Array, list[Check]]:
-    """The paper's Problem Π: levels of 0 or more, ending at 0."""
+def ascending(objective: Objective, shape: Shape, alpha: Array, beta: Array) -> Problem:
     zero = with_rank(0, len(shape), alpha.dtype)
-    last = jnp.arange(shape[-1]) == shape[-1] - 1
-    ceiling = jnp.where(with_rank(last, len(shape)), zero, jnp.inf)
-    checks = [
-        _invalid(jnp.isfinite(alpha), "alpha is NaN or infinite. Give it a finite value."),
-        _invalid(beta >= 0, "beta is negative or NaN. Give a cap of 0 or more, or inf for none."),
-    ]
-    return _with_objective(Problem(objective, alpha, zero, beta, zero, ceiling, zero), checks)
+    last = with_rank(jnp.arange(shape[-1]) == shape[-1] - 1, len(shape))
+    return Problem(objective, alpha, zero, beta, zero, jnp.where(last, zero, jnp.inf), zero, True)
 
 
 def nested(
     objective: Objective, shape: Shape, prefix_min: Array, prefix_max: Array, lower: Array, upper: Array
-) -> tuple[Problem, Array, list[Check]]:
+) -> Problem:
     """Levels are measured from the admissible prefix sum nearest to 0."""
     datum = lax.stop_gradient(clip(0.0, prefix_min, prefix_max))
-    datum = jnp.broadcast_to(datum, (*datum.shape[:-1], shape[-1]))
+    datum = jnp.broadcast_to(jnp.where(jnp.isfinite(datum), datum, 0), (*datum.shape[:-1], shape[-1]))
     alpha = jnp.diff(datum, prepend=jnp.zeros_like(datum[..., :1]))
-    floor, ceiling = prefix_min - datum, prefix_max - datum
-    rounding = 8 * epsilon(datum.dtype) * jnp.abs(datum)
-    checks = [
-        _invalid(prefix_min < jnp.inf, "prefix_min is NaN or +inf. Give a number, or -inf for none."),
-        _invalid(prefix_max > -jnp.inf, "prefix_max is NaN or -inf. Give a number, or inf for none."),
-        _invalid(lower < jnp.inf, "lower is NaN or +inf. Give a number, or -inf for none."),
-        _invalid(upper > -jnp.inf, "upper is NaN or -inf. Give a number, or inf for none."),
-        _invalid(lower <= upper, "lower exceeds upper. Order the two bounds."),
-        Check(
-            floor <= ceiling + rounding,
-            Status.INFEASIBLE,
-            "prefix_min exceeds prefix_max. Order the two bounds.",
-        ),
-    ]
-    ceiling = jnp.where(ceiling < floor, floor, ceiling)
-    return _with_objective(Problem(objective, alpha, lower, upper, floor, ceiling, datum), checks)
+    return Problem(objective, alpha, lower, upper, prefix_min - datum, prefix_max - datum, datum, False)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc import _methods, _schedules
-from jaxasc._arrays import Numbers, Shape, as_numbers, with_rank
+from jaxasc._arrays import Numbers, Shape, as_numbers
 from jaxasc._implicit import differentiable, optimal_value
 from jaxasc._methods import Answer, Method, paper
 from jaxasc._methods.response import response_of
@@ -19,9 +19,9 @@ from jaxasc._objectives.base import Objective
 from jaxasc._problem import Problem, ascending, nested
 from jaxasc._schedules.rows import InOrder
 from jaxasc._solution import Solution
-from jaxasc._status import MAX_CAUSES, MAX_VARIABLES, NO_FAULT, Cause, Check, Status, faults
+from jaxasc._status import MAX_CAUSES, MAX_VARIABLES, NO_FAULT, Cause, Status, status_of
 
-Form = Callable[..., tuple[Problem, Array, list[Check]]]
+Form = Callable[..., Problem]
 
 
 def solve(objective: Objective, alpha: Numbers, beta: Numbers = math.inf, *, method: Method = "auto") -> Solution:
@@ -111,8 +111,8 @@ def _bind(objective: Objective, **arguments: Numbers) -> tuple[Objective, list[A
 def _solve(
     form: Form, method: Method, on_cpu: _schedules.Choice, objective: Objective, arrays: list[Array], shape: Shape
 ) -> Solution:
-    problem, masked, checks = form(objective, shape, *arrays)
-    causes = (*(Cause(check.status, check.message) for check in checks), *CAUSES)
+    problem = form(objective, shape, *arrays)
+    causes = (*(check.cause for check in problem.checks()), *CAUSES)
     if len(causes) > MAX_CAUSES:
         raise ValueError("The objective is a sum of too many terms. Combine some of them in a Custom.")
     if 0 in shape:
@@ -120,24 +120,11 @@ def _solve(
 
     kernel = functools.partial(_methods.find, method)
     answer: Answer = _schedules.run(kernel, lax.stop_gradient(problem), len(shape) - 1, shape[-1], on_cpu)
-    index = with_rank(jnp.arange(shape[-1], dtype=jnp.int32), len(shape))
-    bad_input = jnp.min(faults([check.met for check in checks], index), axis=-1, keepdims=True)
-    bad_answer = jnp.where(answer.fault == NO_FAULT, NO_FAULT, answer.fault + len(checks) * MAX_VARIABLES)
-    fault = jnp.minimum(bad_input, bad_answer)
-    ok = fault == NO_FAULT
-
-    x, prices = differentiable(on_cpu, problem, answer, ok)
-    value = optimal_value(problem, x, masked, ok)
-    status = sum(jnp.where(fault // MAX_VARIABLES == code, int(cause.status), jnp.int32(0)) for code, cause in enumerate(causes))
-    return Solution(
-        jnp.where(ok, x, jnp.nan),
-        jnp.where(ok, prices, jnp.nan),
-        jnp.where(ok, answer.blocks, -1),
-        jnp.where(ok[..., 0], value, jnp.nan),
-        status[..., 0],
-        fault[..., 0],
-        causes,
-    )
+    problem, masked = problem.folded()
+    x, prices = differentiable(on_cpu, problem, answer)
+    value = optimal_value(problem, x, masked, answer.ok)
+    fault = answer.fault[..., 0]
+    return Solution(x, prices, answer.blocks, value, status_of(fault, causes), fault, causes)
 
 
 def _empty(shape: Shape, dtype: Any, causes: tuple[Cause, ...]) -> Solution:
@@ -149,6 +136,6 @@ def _empty(shape: Shape, dtype: Any, causes: tuple[Cause, ...]) -> Solution:
 @jax.jit(static_argnames="shape")
 def _trace(objective: Objective, arrays: list[Array], shape: Shape) -> paper.Trace:
     solvable = _solve(ascending, "bisection", "tiles", objective, arrays, shape).ok
-    problem = ascending(objective, shape, *arrays)[0].with_finite_box()
+    problem = ascending(objective, shape, *arrays).folded()[0].with_finite_box()
     schedule = InOrder(problem, shape)
     return paper.trace(schedule, problem, response_of(schedule, problem), solvable)

@@ -35,14 +35,6 @@ class Cause(NamedTuple):
     message: str
 
 
-class Check(NamedTuple):
-    """A condition on each variable, and what it means if it is not met."""
-
-    met: Array
-    status: Status
-    message: str
-
-
 def faults(conditions: Sequence[Array], index: Array, first_cause: int = 0) -> Array:
     """A code for each variable. A row's least code is its first unmet condition's first index."""
     codes = (
@@ -50,3 +42,10 @@ def faults(conditions: Sequence[Array], index: Array, first_cause: int = 0) -> A
         for cause, met in enumerate(conditions, first_cause)
     )
     return functools.reduce(jnp.minimum, codes)
+
+
+def status_of(fault: Array, causes: Sequence[Cause]) -> Array:
+    status = jnp.full_like(fault, int(Status.SOLVED))
+    for code, cause in enumerate(causes):
+        status = jnp.where(fault // MAX_VARIABLES == code, int(cause.status), status)
+    return status

@@ -9,12 +9,14 @@ from jax import Array, lax
 from jaxasc._methods.bisection import bisect, likely_prices
 from jaxasc._methods.bracket import Bracket, Grid, every_float
 from jaxasc._methods.paper import algorithm_1
-from jaxasc._methods.recovery import recover
+from jaxasc._methods.recovery import Point, recover
 from jaxasc._methods.response import response_of
 from jaxasc._methods.verification import verify
 from jaxasc._problem import Problem
 from jaxasc._schedules.base import Schedule
-from jaxasc._status import NO_FAULT
+from jaxasc._status import MAX_VARIABLES, NO_FAULT, faults
+from jaxasc._floats import maximum
+from jaxasc._schedules.maps import Restart
 
 Method = Literal["auto", "bisection", "paper"]
 
@@ -29,47 +31,67 @@ class Answer(NamedTuple):
     """How far each x could move at the same price."""
     fault: Array
 
+    @property
+    def ok(self) -> Array:
+        return self.fault == NO_FAULT
+
+
+class _Attempt(NamedTuple):
+    point: Point
+    play: Array
+    fault: Array
+
 
 def find(method: Method, schedule: Schedule, problem: Problem) -> Answer:
-    problem = problem.with_finite_box()
+    checks = [check.met for check in problem.checks()]
+    bad_input = schedule.min(faults(checks, schedule.index()))
+    problem = problem.folded()[0].with_finite_box()
+    if not problem.one_sided:  # the checks forgive bounds that cross by a rounding error
+        problem = problem._replace(ceiling=maximum(problem.ceiling, problem.floor))
+    (x, prices, tie_breaks), play, fault = _search(method, schedule, problem, bad_input != NO_FAULT)
+    fault = jnp.minimum(bad_input, jnp.where(fault == NO_FAULT, fault, fault + len(checks) * MAX_VARIABLES))
+
+    following = schedule.shift(prices, 1, 0)
+    held_down = (prices > following) | ((prices == following) & (problem.floor >= problem.ceiling))
+    tight = jnp.where(held_down, 1, jnp.where(prices < following, -1, tie_breaks))
+    changes = schedule.neighbour((prices != following).astype(jnp.int32), -1, 0)
+    blocks = schedule.sweep(lambda change: Restart(change, False), changes, start=jnp.int32(0))
+    ok = fault == NO_FAULT
+    x, prices = jnp.where(ok, x, jnp.nan), jnp.where(ok, prices, jnp.nan)
+    return Answer(x, prices, tight, jnp.where(ok, blocks, -1), play, fault)
+
+
+def _search(method: Method, schedule: Schedule, problem: Problem, hopeless: Array) -> _Attempt:
     dtype = problem.alpha.dtype
     response = response_of(schedule, problem)
     floats = every_float(jnp.zeros((1,) * len(schedule.shape), dtype))
     bits = int(jnp.finfo(dtype).bits)
 
-    def conclude(grid: Grid, bracket: Bracket, exact: Array | bool) -> tuple[Array, ...]:
+    def conclude(grid: Grid, bracket: Bracket, exact: Array | bool) -> _Attempt:
         point = recover(schedule, problem, grid, bracket, exact)
         fault = verify(schedule, problem, response, grid, bracket, point, exact)
-        return *point, bracket.x_high - bracket.x_low, fault
+        return _Attempt(point, bracket.x_high - bracket.x_low, fault)
 
     if method == "paper":
-        result = conclude(floats, algorithm_1(schedule, problem, response, floats), True)
-    elif method == "bisection" or not schedule.branches or problem.objective._traits.stepped:
-        result = conclude(floats, bisect(schedule, problem, response, floats, bits, True), True)
-    else:
-        # Try a coarse grid, then all floats if a row needs it. As a loop, this compiles once.
-        coarse, coarse_rounds = likely_prices(schedule, problem)
+        return conclude(floats, algorithm_1(schedule, problem, response, floats), True)
+    if method == "bisection" or not schedule.branches or problem.objective._traits.stepped:
+        return conclude(floats, bisect(schedule, problem, response, floats, bits, True), True)
 
-        def attempt(state: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
-            count, kept = state
-            exact = count > 0
-            grid = jax.tree.map(lambda a, b: jnp.where(exact, a, b), floats, coarse)
-            rounds = jnp.where(exact, bits, coarse_rounds)
-            new = conclude(grid, bisect(schedule, problem, response, grid, rounds, exact), exact)
-            keep = kept[-1] == NO_FAULT
-            return count + 1, tuple(jnp.where(keep, a, b) for a, b in zip(kept, new, strict=True))
+    # Try a coarse grid, then all floats if a row needs it. As a loop, the two share their code.
+    coarse, coarse_rounds = likely_prices(schedule, problem)
 
-        def unfinished(state: tuple[Array, tuple[Array, ...]]) -> Array:
-            return (state[0] < 2) & jnp.any(state[1][-1] != NO_FAULT)
+    def attempt(state: tuple[Array, _Attempt]) -> tuple[Array, _Attempt]:
+        count, kept = state
+        exact = count > 0
+        grid = jax.tree.map(lambda a, b: jnp.where(exact, a, b), floats, coarse)
+        rounds = jnp.where(exact, bits, coarse_rounds)
+        new = conclude(grid, bisect(schedule, problem, response, grid, rounds, exact), exact)
+        return count + 1, jax.tree.map(lambda a, b: jnp.where(kept.fault == NO_FAULT, a, b), kept, new)
 
-        blank = [schedule.full(0, each) for each in (dtype, dtype, jnp.int8, dtype)]
-        unsolved = schedule.carry(0, coarse.shift.shape, jnp.int32)
-        _, result = lax.while_loop(unfinished, attempt, (jnp.int32(0), (*blank, unsolved)))
+    def unfinished(state: tuple[Array, _Attempt]) -> Array:
+        count, kept = state
+        return (count < 2) & jnp.any((kept.fault != NO_FAULT) & ~hopeless)
 
-    x, prices, tie_breaks, play, fault = result
-    following = schedule.shift(prices, 1, 0)
-    held_down = (prices > following) | ((prices == following) & (problem.floor >= problem.ceiling))
-    tight = jnp.where(held_down, 1, jnp.where(prices < following, -1, tie_breaks))
-    changes = (schedule.index() > 0) & (prices != schedule.shift(prices, -1, 0))
-    blocks = schedule.running_sum(changes.astype(jnp.int32), schedule.index() == 0)
-    return Answer(x, prices, tight, blocks, play, fault)
+    zeros = schedule.full(0, dtype)
+    blank = _Attempt(Point(zeros, zeros, schedule.full(0, jnp.int8)), zeros, schedule.carry(0, hopeless.shape, jnp.int32))
+    return lax.while_loop(unfinished, attempt, (jnp.int32(0), blank))[1]

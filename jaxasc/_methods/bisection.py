@@ -6,18 +6,16 @@ price must go up; one at or over its ceiling, that it must go down. A backward s
 such verdict to the undecided variables before it.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxasc._floats import clip, from_key, maximum, minimum, tiny, to_key
+from jaxasc._floats import clip, extremes, from_key, maximum, minimum, tiny, to_key
 from jaxasc._methods.bracket import Bracket, Grid, pinned
 from jaxasc._methods.response import ClosedForm, Response
 from jaxasc._problem import Problem
 from jaxasc._schedules.base import Schedule
-from jaxasc._schedules.maps import Clip, Map, Restart
+from jaxasc._schedules.maps import Clip, ClipThenAdd, Map
 
 
 def likely_prices(schedule: Schedule, problem: Problem) -> tuple[Grid, int]:
@@ -29,13 +27,13 @@ def likely_prices(schedule: Schedule, problem: Problem) -> tuple[Grid, int]:
     """
     dtype = problem.alpha.dtype
     info = jnp.finfo(dtype)
-    mean = schedule.reduce(jnp.sum, problem.alpha, 0) / schedule.n
+    mean = schedule.sum(problem.alpha) / schedule.n
     near_mean = clip(problem.alpha, -4 * jnp.abs(mean), 4 * jnp.abs(mean))
     even, uneven = (problem.objective._slope(clip(x, problem.lower, problem.upper)) for x in (mean, near_mean))
     uneven = jnp.where(jnp.isfinite(uneven), uneven, even)
     matters = (problem.lower < problem.upper) & jnp.isfinite(even)
-    least = schedule.reduce(jnp.min, jnp.where(matters, minimum(even, uneven), jnp.inf), jnp.inf)
-    most = schedule.reduce(jnp.max, jnp.where(matters, maximum(even, uneven), -jnp.inf), -jnp.inf)
+    least = schedule.min(jnp.where(matters, minimum(even, uneven), jnp.inf))
+    most = schedule.max(jnp.where(matters, maximum(even, uneven), -jnp.inf))
     free_total = schedule.last(problem.floor) < schedule.last(problem.ceiling)
     least, most = jnp.where(free_total, minimum(least, 0), least), jnp.where(free_total, maximum(most, 0), most)
 
@@ -48,7 +46,7 @@ def likely_prices(schedule: Schedule, problem: Problem) -> tuple[Grid, int]:
     rare_kinks = (schedule.shape[0] * schedule.shape[1]).bit_length() + (6 if info.bits == 32 else 9)
     no_curvature = 0 if problem.objective._traits.affine else info.nmant // 2 + 8
     rounds = min(max(rare_kinks, no_curvature), int(info.nmant))
-    unit = jnp.full_like(bottom, 1 << (info.nmant - rounds))
+    unit = jnp.full((1,) * bottom.ndim, 1 << (info.nmant - rounds), bottom.dtype)
     return Grid(bottom, bottom + (1 << info.nmant), unit, shift), rounds
 
 
@@ -65,26 +63,26 @@ def bisect(
         step = first_step >> count.astype(keys)
         return step & -grid.unit, -jnp.maximum(step, grid.unit)
 
+    def choose(choice: Partial, count: Array, key: Array, level: Array) -> tuple[Array, Array]:
+        return _round(schedule, problem, choice, key, grid.zero, level, moves(count))
+
     def closed_round(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, verdicts = state
         if problem.objective._traits.cheap:
-            choice = Partial(lambda response, grid, key: response(grid.price(key)), response, grid)
+            choice = Partial(lambda response, shift, key: response(from_key(key) - shift), response, grid.shift)
         else:
-            choice = Partial(lambda x, _: x, response(grid.price(key)))
-        return _round(schedule, problem, choice, key, grid.zero, verdicts, moves(count))
+            choice = Partial(lambda x, _: x, response(grid.price(state[0])))
+        return choose(choice, count, *state)
 
     def numerical_round(count: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        key, verdicts, low, high = state
+        key, scratch, low, high = state
         x = response.between(grid.price(key), low, high, certain=exact)
-        moved, verdicts = _round(
-            schedule, problem, Partial(lambda x, _: x, x), key, grid.zero, verdicts, moves(count)
-        )
-        return moved, verdicts, jnp.where(moved >= key, x, low), jnp.where(moved >= key, high, x)
+        moved, scratch = choose(Partial(lambda x, _: x, x), count, key, scratch)
+        return moved, scratch, jnp.where(moved >= key, x, low), jnp.where(moved >= key, high, x)
 
     def head(foot: Array) -> Array:
         return jnp.clip(foot, grid.bottom, grid.top - grid.unit) + grid.unit
 
-    start = schedule.full(middle, keys), schedule.full(0, jnp.int32)
+    start = schedule.full(middle, keys), schedule.full(0, problem.alpha.dtype)
     if isinstance(response, ClosedForm):
         key = head(lax.fori_loop(0, rounds, closed_round, start)[0])
         return Bracket(key, response(grid.price(key - grid.unit)), response(grid.price(key)))
@@ -98,33 +96,30 @@ def _round(
     choice: Partial,
     key: Array,
     zero_key: Array,
-    verdicts: Array,
+    level: Array,
     moves: tuple[Array, Array],
 ) -> tuple[Array, Array]:
-    """Move every key up or down, given the `choice` of x at each. Reuses the verdicts' memory."""
+    """Move every key up or down, given the `choice` of x at each. Overwrites `key` and `level`.
 
-    def accumulate(key: Array, before: Any, after: Any, choice: Partial, alpha: Array) -> Map:
-        previous_key, floor, ceiling = before
-        low, high = pinned(previous_key, key, floor, ceiling)
+    Where prices can only fall, knowing the floor and the ceiling saves a third of the operations.
+    """
+    lowest, highest = (jnp.asarray(end, key.dtype) for end in extremes(key.dtype))
+    bounds = [] if problem.one_sided else [problem.floor, problem.ceiling]
+
+    def accumulate(key: Array, previous_key: Array, choice: Partial, alpha: Array, *bounds: Array) -> Map:
         gain = choice(key) - alpha
-        return Clip(gain, low + gain, high + gain)
+        if problem.one_sided:
+            return ClipThenAdd(0.0, jnp.where(key == previous_key, jnp.inf, jnp.zeros_like(gain)), gain)
+        return ClipThenAdd(*pinned(previous_key, key, *bounds), gain)
 
-    def judge(level: Array, key: Array, before: Any, after: Any, *_: Any) -> Array:
-        low, high = pinned(key, *after)
-        return jnp.where(level < low, 1, jnp.where(level >= high, -1, 0)).astype(verdicts.dtype)
+    def follow(level: Array, key: Array, up: Array, down: Array, *bounds: Array) -> Map:
+        """Unless the level decides, get as near as possible to the next variable's new key."""
+        if problem.one_sided:
+            return Clip(0, key + jnp.where(level < 0, up, down), extremes(key.dtype)[1])
+        return Clip(0, *(key + jnp.where(level < bound, up, down) for bound in bounds))
 
-    def inherit(verdict: Array, *_: Array) -> Map:
-        return Restart(verdict, verdict != 0)
-
-    def move(verdict: Array, _: Array, key: Array, up: Array, down: Array) -> Array:
-        return key + jnp.where(verdict > 0, up, down)
-
-    before = [schedule.neighbour(each, -1, 0) for each in (key, problem.floor, problem.ceiling)]
-    after = schedule.neighbour(key, 1, zero_key), problem.floor, problem.ceiling
-    verdicts = schedule.sweep(
-        accumulate, key, before, after, choice, problem.alpha,
-        start=jnp.zeros((), problem.alpha.dtype), emit=judge, into=verdicts,
-    )  # fmt: skip
-    down = jnp.full((), -1, verdicts.dtype)
-    key = schedule.sweep(inherit, verdicts, key, *moves, start=down, reverse=True, emit=move, into=key)
-    return key, verdicts
+    before = [schedule.neighbour(bound, -1, 0) for bound in bounds]
+    operands = key, schedule.neighbour(key, -1, None), choice, problem.alpha, *before
+    level = schedule.sweep(accumulate, *operands, start=jnp.zeros((), level.dtype), into=level)
+    beyond = lowest if problem.one_sided else jnp.where(schedule.last(key) < zero_key, highest, lowest)
+    return schedule.sweep(follow, level, key, *moves, *bounds, start=beyond, reverse=True, into=key), level

@@ -60,15 +60,15 @@ def _step(schedule: Schedule, alpha: Array, H: Response, done: Array) -> tuple[A
             low, high = ends
             eta = (low >> 1) + (high >> 1) + (low & high & 1)
             terms = jnp.where((done <= e) & (e <= l), H(from_key(eta)) - alpha, 0)
-            enough = schedule.reduce(jnp.sum, terms, 0) >= 0
+            enough = schedule.sum(terms) >= 0
             return jnp.where(enough, low, eta), jnp.where(enough, eta, high)
 
         ends = (schedule.carry(end, done.shape, end.dtype) for end in (grid.bottom, grid.top))
         return lax.fori_loop(0, jnp.finfo(alpha.dtype).bits + 1, halve, tuple(ends))[1][..., 0]
 
     a = jax.vmap(smallest_solution, out_axes=-1)(e.ravel())
-    gamma = schedule.reduce(jnp.max, jnp.where(done <= e, a, grid.bottom), 0)
-    s = schedule.reduce(jnp.max, jnp.where((done <= e) & (a == gamma), e + 1, done), 0)
+    gamma = schedule.max(jnp.where(done <= e, a, grid.bottom))
+    s = schedule.max(jnp.where((done <= e) & (a == gamma), e + 1, done))
     return a, gamma, s
 
 

@@ -9,7 +9,7 @@ from jaxasc._floats import clip, epsilon, huge, maximum, minimum
 from jaxasc._methods.bracket import Bracket, Grid, pinned
 from jaxasc._problem import Problem
 from jaxasc._schedules.base import Schedule
-from jaxasc._schedules.maps import Clip, Map
+from jaxasc._schedules.maps import Clip, ClipThenAdd
 
 
 class Point(NamedTuple):
@@ -22,11 +22,8 @@ class Point(NamedTuple):
 def levels(schedule: Schedule, gain: Array, low: Array, high: Array) -> Array:
     """Add up `gain`. Each level is given as reached, and then held to [low, high] to go on."""
 
-    def step(gain: Array, low: Array, high: Array) -> Map:
-        return Clip(gain, low + gain, high + gain)
-
     before = schedule.neighbour(low, -1, 0), schedule.neighbour(high, -1, 0)
-    return schedule.sweep(step, gain, *before, start=jnp.zeros((), gain.dtype))
+    return schedule.sweep(ClipThenAdd, *before, gain, start=jnp.zeros((), gain.dtype))
 
 
 def _interpolate(low: Array, high: Array, share: Array) -> Array:
@@ -115,6 +112,12 @@ def _prices(
     foot, head = grid.price(key - grid.unit), grid.price(key)
     price = jnp.where(exact, head, _interpolate(foot, head, share))
     sunk, soared = key == grid.bottom + grid.unit, key == grid.top
+    filled = (share == 1) & (key != grid.zero) & jnp.logical_not(exact)
+    ambiguous = sunk | soared | (filled & (bracket.x_low < x) & (x >= problem.upper))
+    return schedule.cond(jnp.any(schedule.max(ambiguous.astype(jnp.int32)) > 0) if schedule.branches else True, lambda: _choose_prices(schedule, problem, bracket, x, ends, price, foot, head, sunk, soared, filled), lambda: price)
+
+
+def _choose_prices(schedule, problem, bracket, x, ends, price, foot, head, sunk, soared, filled):
     slope = problem.objective._slope(x)
     movable = problem.lower < problem.upper
 
@@ -132,12 +135,12 @@ def _prices(
     # A block that fills up inside a coarse cell takes the slope of the last variable to do so.
     filled_at = jnp.where(bracket.x_high > bracket.x_low, slope, -jnp.inf)
     best = schedule.block_max(jnp.where(sunk, -limit, filled_at), ends)
-    filled = (share == 1) & (key != grid.zero) & (best > -jnp.inf) & jnp.logical_not(exact)
+    filled &= best > -jnp.inf
     price = jnp.where(sunk, -best, jnp.where(filled, clip(best, foot, head), price))
 
     # A block that is short by a rounding error, or cannot move at all, takes the row's top price.
     unlimited = soared | (price == jnp.inf)
     known = jnp.where(unlimited, jnp.where(movable, minimum(slope, jnp.inf), -jnp.inf), price)
-    top = schedule.reduce(jnp.max, known, -jnp.inf)
+    top = schedule.max(known)
     top = jnp.where(schedule.last(linked) | (top == -jnp.inf), maximum(top, 0), top)
     return jnp.where(unlimited, top, price)

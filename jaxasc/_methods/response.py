@@ -105,7 +105,7 @@ def response_of(schedule: Schedule, problem: Problem) -> Response:
     if (inverse_slope := objective._inverse_slope()) is not None:
         return ClosedForm(inverse_slope, lower, upper)
     lower, upper = (schedule.full(bound, bound.dtype) for bound in (lower, upper))
-    typical = schedule.reduce(jnp.sum, jnp.abs(problem.alpha), 0) / schedule.n
+    typical = schedule.sum(jnp.abs(problem.alpha)) / schedule.n
     resolution = epsilon(lower.dtype) / 8 * typical + tiny(lower.dtype)
     slopes = objective._slope(lower), objective._slope(upper)
     return Numerical(objective, lower, upper, problem.inside(), *slopes, resolution)

@@ -63,21 +63,30 @@ def verify(
         nudge += precision / epsilon(dtype) * response.resolution
 
     short, over = _level_violations(schedule, problem, x, price)
-    sunk, soared = bracket.key == grid.bottom + grid.unit, bracket.key == grid.top
-    # A flat cost needs the full search, which handles ties.
-    resolved = exact | (bracket.x_high - bracket.x_low < 2.0**-7 * _row_mean(schedule, jnp.abs(x)))
-    conditions = [
-        ~(short & soared & (x >= problem.upper)),
-        ~(over & sunk & (x <= problem.lower)),
-        ~(jnp.abs(x) >= huge(dtype) / 2),
-        _in_range(schedule, problem, bracket, point, nudge),
-        _stationary(problem, x, price, nudge, precision) & ~short & ~over & resolved,
-    ]
-    return schedule.reduce(jnp.min, faults(conditions, schedule.index()), NO_FAULT)
+    optimal = _stationary(problem, x, price, nudge, precision) & ~short & ~over
+
+    def diagnose() -> Array:
+        sunk, soared = bracket.key == grid.bottom + grid.unit, bracket.key == grid.top
+        conditions = [
+            ~(short & soared & (x >= problem.upper)),
+            ~(over & sunk & (x <= problem.lower)),
+            ~(jnp.abs(x) >= huge(dtype) / 2),
+            _in_range(schedule, problem, bracket, point, nudge),
+            optimal,
+        ]
+        return faults(conditions, schedule.index())
+
+    def accept() -> Array:
+        # A cost that is flat within a cell needs the full search, which handles ties.
+        curved = problem.objective._strictly_convex() if problem.objective._traits.trusted else problem.objective._curvature(x) > 0
+        resolved = curved | (bracket.x_high - bracket.x_low <= nudge)
+        return jnp.where(optimal & resolved & (jnp.abs(x) < huge(dtype) / 2), NO_FAULT, jnp.int32(0))
+
+    return schedule.min(schedule.cond(exact, diagnose, accept))
 
 
 def _row_mean(schedule: Schedule, values: Array) -> Array:
-    return schedule.reduce(jnp.sum, values, 0) / schedule.n
+    return schedule.sum(values) / schedule.n
 
 
 def _level_violations(schedule: Schedule, problem: Problem, x: Array, price: Array) -> tuple[Array, Array]:
@@ -87,8 +96,9 @@ def _level_violations(schedule: Schedule, problem: Problem, x: Array, price: Arr
 
     # A running bound on the rounding error, in units of epsilon, since the last pinned level.
     terms = 4 * (jnp.abs(x) + jnp.abs(problem.alpha))
-    peak = schedule.reduce(jnp.max, jnp.abs(level), 0)
-    most = schedule.reduce(jnp.sum, terms, 0) + schedule.depth * peak
+    most = jnp.full((1,) * x.ndim, jnp.inf, x.dtype)
+    if schedule.depth < schedule.n:
+        most = schedule.sum(terms) + schedule.depth * schedule.max(jnp.abs(level))
 
     def accumulate(error: Array, most: Array, restart: Array) -> Map:
         return Clip(error, error, jnp.where(restart, error, most))
@@ -124,4 +134,4 @@ def _in_range(schedule: Schedule, problem: Problem, bracket: Bracket, point: Poi
     lost = (size >= largest(x.dtype)) | ((size <= tiny(x.dtype)) & problem.objective._strictly_convex())
     margin = nudge + 64 * epsilon(x.dtype) * _row_mean(schedule, jnp.abs(x))
     blind = lost & (x - bracket.x_low > margin) & (bracket.x_high - x > margin)
-    return ~blind | (schedule.reduce(jnp.sum, blind.astype(x.dtype), 0) < 2)
+    return ~blind | (schedule.sum(blind.astype(x.dtype)) < 2)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxasc._arrays import Shape
+from jaxasc._floats import extremes
 from jaxasc._schedules.maps import Clip, Map, Restart
 
 T = TypeVar("T")
@@ -48,36 +49,38 @@ class Schedule(abc.ABC):
         """Each variable's position in its row."""
 
     @abc.abstractmethod
-    def reduce(self, reduction: Callable[..., Array], values: Array, neutral: float) -> Array:
-        """Reduce each row with `jnp.sum`, `jnp.min` or `jnp.max`, keeping the axes."""
+    def reduce(self, combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
+        """Combine the values along each row, keeping the axes."""
 
     @abc.abstractmethod
     def shift(self, values: Array, offset: int, fill: ArrayLike) -> Array:
         """For each variable e, the value at e + offset (which is ±1), or `fill` past the end."""
 
-    def neighbour(self, values: Array, offset: int, fill: ArrayLike) -> Any:
-        """Like `shift`, but only for use as an operand of a sweep, and so perhaps without a copy."""
-        return self.shift(values, offset, fill)
+    def neighbour(self, values: Array, offset: int, fill: ArrayLike | None) -> Any:
+        """Like `shift`, but only an operand for a sweep, and so perhaps no copy. None fills with anything."""
+        return self.shift(values, offset, 0 if fill is None else fill)
 
     @abc.abstractmethod
     def sweep(
-        self,
-        step: Callable[..., Map],
-        *operands: Any,
-        start: Array,
-        reverse: bool = False,
-        emit: Callable[..., Array] = lambda state, *_: state,
-        into: Array | None = None,
+        self, step: Callable[..., Map], *operands: Any, start: Array, reverse: bool = False, into: Array | None = None
     ) -> Array:
-        """For each variable in turn, `state = step(*operands).apply(state)`.
+        """The state after each variable in turn has done `state = step(*operands).apply(state)`.
 
-        Returns `emit(state, *operands)` for each variable. `into` offers an array of the result's
-        type for reuse; it may be one of the operands.
+        `into` offers an array of the result's type for reuse; it may be one of the operands.
         """
 
     @abc.abstractmethod
     def last(self, values: Array) -> Array:
         """The value of each row's last variable, keeping the axes."""
+
+    def sum(self, values: Array) -> Array:
+        return self.reduce(lax.add, 0, values)
+
+    def min(self, values: Array) -> Array:
+        return self.reduce(lax.min, extremes(values.dtype)[1], values)
+
+    def max(self, values: Array) -> Array:
+        return self.reduce(lax.max, extremes(values.dtype)[0], values)
 
     def cond(self, needed: Array | bool, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
         if isinstance(needed, bool):

@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasc._rowwise import Rowwise
@@ -33,7 +34,7 @@ class Chunks(Lanes):
             return rows
         steps, lanes = self.shape
         row = jnp.pad(rows[0], [(0, self._padding)] + [(0, 0)] * (rows.ndim - 2), mode="edge")
-        return row.reshape(lanes, steps, *rows.shape[2:]).swapaxes(0, 1)
+        return super()._arrange(row.reshape(lanes, steps, *rows.shape[2:]))
 
     def _arrange_rowwise(self, function: Rowwise) -> Any:
         def evaluate(function: Rowwise, x: Array) -> Array:
@@ -42,7 +43,7 @@ class Chunks(Lanes):
         return jax.tree_util.Partial(evaluate, function)
 
     def restore(self, values: Array) -> Array:
-        return values.T.reshape(1, -1)[:, : self.n]
+        return super().restore(values).reshape(1, -1)[:, : self.n]
 
     def index(self) -> Array:
         return self._index_at(jnp.arange(self.shape[0])[:, None])
@@ -51,44 +52,38 @@ class Chunks(Lanes):
         steps, lanes = self.shape
         return position.astype(jnp.int32) + steps * jnp.arange(lanes, dtype=jnp.int32)[None]
 
-    def reduce(self, reduction: Callable[..., Array], values: Array, neutral: float) -> Array:
-        by_chunk = super().reduce(reduction, jnp.where(self.index() < self.n, values, neutral), neutral)
-        return reduction(by_chunk, keepdims=True)
+    def reduce(self, combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
+        by_chunk = super().reduce(combine, neutral, jnp.where(self.index() < self.n, values, neutral))
+        return lax.reduce(by_chunk, np.array(neutral, values.dtype), combine, [1])[None]
 
     def last(self, values: Array) -> Array:
         lane, step = divmod(self.n - 1, self.shape[0])
         return jnp.broadcast_to(values, self.shape)[step, lane].reshape(1, 1)
 
-    def neighbour(self, values: Array, offset: int, fill: ArrayLike) -> Any:
-        if offset > 0 and self._padding:
+    def neighbour(self, values: Array, offset: int, fill: ArrayLike | None) -> Any:
+        if offset > 0 and self._padding and fill is not None:
             lane, step = divmod(self.n, self.shape[0])
             values = jnp.broadcast_to(values, self.shape).at[step, lane].set(jnp.reshape(fill, ()))
         border = values[:1] if offset > 0 else values[-1:]
-        return Neighbour(values, self._across.shift(border.T, offset, fill).T, offset)
+        return Neighbour(values, self._across.shift(border.T, offset, 0 if fill is None else fill).T, offset)
 
-    def _step(self, step: Callable[..., Map], here: Any, position: Array, like: Array) -> Map:
-        real = step(*here)
+    def _step(self, step: Callable[..., Map], operands: Any, position: Array, like: Array) -> Map:
+        real = super()._step(step, operands, position, like)
         if not self._padding:
             return real
-        inside = self._index_at(position) < self.n
+        inside, real = self._index_at(position) < self.n, real.composable()
         return jax.tree.map(lambda a, b: jnp.where(inside, a, b), real, real.identity(like))
 
     def sweep(
-        self,
-        step: Callable[..., Map],
-        *operands: Any,
-        start: Array,
-        reverse: bool = False,
-        emit: Callable[..., Array] = lambda state, *_: state,
-        into: Array | None = None,
+        self, step: Callable[..., Map], *operands: Any, start: Array, reverse: bool = False, into: Array | None = None
     ) -> Array:
         like = self.carry(0, (1, self.shape[1]), start.dtype)
-        kind = type(jax.eval_shape(lambda: step(*self._read(operands, jnp.uint32(0)))))
+        kind = type(jax.eval_shape(lambda: self._step(step, operands, jnp.uint32(0), like).composable()))
 
-        def compose(position: Array, so_far: Any) -> Map:
-            return so_far.then(self._step(step, self._read(operands, position), position, like))
+        def compose(operands: Any, position: Array, so_far: Any) -> Map:
+            return so_far.then(self._step(step, operands, position, so_far.add).composable())
 
-        whole = self._loop(compose, kind.identity(like), reverse)
+        whole = self._loop(compose, operands, kind.identity(like), reverse)
         exits = self._across.sweep(kind, *(part.T for part in whole), start=start, reverse=reverse)
         entries = self._across.shift(exits, 1 if reverse else -1, start).T
-        return super().sweep(step, *operands, start=entries, reverse=reverse, emit=emit, into=into)
+        return super().sweep(step, *operands, start=entries, reverse=reverse, into=into)

@@ -21,20 +21,39 @@ MAX_LANES = 256
 """XLA would spread a wider step over threads, which it cannot do inside `as_one_kernel`."""
 
 
-def as_one_kernel(loop: Callable[[T], T], carry: T) -> T:
+def as_one_kernel(loop: Callable[[Any, T], T], operands: Any, carry: T) -> T:
     """Ask XLA to compile a loop whole, not to dispatch each operation of each step.
 
     These are the attributes that XLA gives to the smallest loops by itself. They change only the
-    speed. The loop may hold nothing but short elementwise steps of at most `MAX_LANES` lanes.
+    speed. The loop may close over nothing, and hold only elementwise steps of at most `MAX_LANES`.
     """
-    return set_xla_metadata(jax.jit(loop)(carry), xla_cpu_small_call="true", inlineable="false")
+
+    @jax.jit
+    def sweep(operands: Any, carry: T) -> tuple[T, list[Array]]:
+        # XLA aborts if an argument of such a kernel turns out to be unused, so touch them all.
+        return loop(operands, carry), [leaf[:1, :1] for leaf in jax.tree.leaves(operands)]
+
+    return set_xla_metadata(sweep(operands, carry), xla_cpu_small_call="true", inlineable="false")[0]
+
+
+def _unfused(function: Callable[..., Array], *arrays: Any) -> Array:
+    """Keep a copy apart: fused with its neighbours, it would turn them into scalar code."""
+    return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
+
+
+def _transpose(values: Array) -> Array:
+    if 1 in values.shape[:2]:
+        return values.swapaxes(0, 1)
+    # Flattening makes XLA move the data, where it would otherwise relabel the layout.
+    flat = _unfused(lambda values: values.swapaxes(0, 1).ravel(), values)
+    return flat.reshape(values.shape[1], values.shape[0], *values.shape[2:])
 
 
 class Neighbour(Pytree):
     """An operand that a sweep reads one step ahead or behind, in place of a shifted copy."""
 
     values: Array
-    edge: Array
+    edge: Array | None
     """What lies past the last step in that direction."""
     offset: int = static()
 
@@ -58,65 +77,67 @@ class Lanes(Schedule):
         return jax.tree.map(arrange, operands, is_leaf=lambda node: isinstance(node, Rowwise))
 
     def _arrange(self, rows: Array) -> Array:
-        return rows.swapaxes(0, 1)
+        return _transpose(rows)
 
     def _arrange_rowwise(self, function: Rowwise) -> Any:
         return function._replace(params=self.arrange(function.params), transposed=True)
 
     def restore(self, values: Array) -> Array:
-        return values.T
+        return _transpose(values)
 
     def index(self) -> Array:
         return jnp.arange(self.n, dtype=jnp.int32)[:, None]
 
-    def reduce(self, reduction: Callable[..., Array], values: Array, neutral: float) -> Array:
-        return reduction(jnp.broadcast_to(values, self.shape), axis=0, keepdims=True)
+    def reduce(self, combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
+        # XLA's own reductions wake its threads, which takes longer than reducing a tile.
+        def fold(values: Array, position: Array, so_far: Array) -> Array:
+            return combine(so_far, jnp.broadcast_to(self._read(values, position), so_far.shape))
+
+        return self._loop(fold, values, self.carry(neutral, (1, self.shape[1]), values.dtype), False)
 
     def last(self, values: Array) -> Array:
         return values[-1:]
 
-    def neighbour(self, values: Array, offset: int, fill: ArrayLike) -> Any:
-        return Neighbour(values, jnp.asarray(fill, values.dtype).reshape(1, -1), offset)
+    def neighbour(self, values: Array, offset: int, fill: ArrayLike | None) -> Any:
+        edge = None if fill is None else jnp.asarray(fill, values.dtype).reshape(1, -1)
+        return Neighbour(values, edge, offset)
 
     def shift(self, values: Array, offset: int, fill: ArrayLike) -> Array:
         view = self.neighbour(values, offset, fill)
         lanes = max(view.values.shape[1], view.edge.shape[1])
         body = jnp.broadcast_to(view.values, (self.shape[0], lanes))
         edge = jnp.broadcast_to(view.edge, (1, lanes))
-        return jnp.concatenate([body[1:], edge] if offset > 0 else [edge, body[:-1]])
+        return _unfused(lambda body, edge: jnp.concatenate([body[1:], edge] if offset > 0 else [edge, body[:-1]]), body, edge)
 
     def sweep(
-        self,
-        step: Callable[..., Map],
-        *operands: Any,
-        start: Array,
-        reverse: bool = False,
-        emit: Callable[..., Array] = lambda state, *_: state,
-        into: Array | None = None,
+        self, step: Callable[..., Map], *operands: Any, start: Array, reverse: bool = False, into: Array | None = None
     ) -> Array:
-        def advance(position: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Reading `into` from the carry, not from the operands, lets XLA overwrite it in place.
+        others = jax.tree.map(lambda leaf: None if leaf is into else leaf, operands)
+
+        def advance(others: Any, position: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             state, result = carry
-            # Reading `into` from the carry lets XLA overwrite it in place.
-            current = jax.tree.map(lambda leaf: result if leaf is into else leaf, operands)
-            here = self._read(current, position)
-            state = self._step(step, here, position, state).apply(state)
-            output = jnp.broadcast_to(emit(state, *here), state.shape)
-            return state, lax.dynamic_update_slice_in_dim(result, output, position, 0)
+            current = jax.tree.map(lambda a, b: result if a is into else b, operands, others)
+            state = self._step(step, current, position, state).apply(state)
+            return state, lax.dynamic_update_slice_in_dim(result, state, position, 0)
 
         state = self.carry(start, (1, self.shape[1]), start.dtype)
         result = self.full(0, start.dtype) if into is None else into
-        return self._loop(advance, (state, result), reverse)[1]
+        return self._loop(advance, others, (state, result), reverse)[1]
 
-    def _step(self, step: Callable[..., Map], here: Any, position: Array, like: Array) -> Map:
-        return step(*here)
+    def _step(self, step: Callable[..., Map], operands: Any, position: Array, like: Array) -> Map:
+        return step(*self._read(operands, position))
 
-    def _loop(self, advance: Callable[[Array, T], T], carry: T, reverse: bool) -> T:
+    def _loop(self, advance: Callable[[Any, Array, T], T], operands: Any, carry: T, reverse: bool) -> T:
         steps = np.uint32(self.shape[0])  # unsigned, so that indexing need not wrap
 
-        def body(count: Array, carry: T) -> T:
-            return advance(steps - 1 - count if reverse else count, carry)
+        def loop(operands: Any, carry: T) -> T:
+            def body(count: Array, carry: T) -> T:
+                return advance(operands, steps - 1 - count if reverse else count, carry)
 
-        return as_one_kernel(lambda carry: lax.fori_loop(np.uint32(0), steps, body, carry), carry)
+            return lax.fori_loop(np.uint32(0), steps, body, carry)
+
+        return as_one_kernel(loop, operands, carry)
 
     def _read(self, operands: Any, position: Array) -> Any:
         def at(values: Array, position: Array) -> Array:
@@ -125,9 +146,8 @@ class Lanes(Schedule):
         def read(node: Any) -> Array:
             if not isinstance(node, Neighbour):
                 return at(node, position)
-            if node.offset > 0:
-                last = self.shape[0] - 1
-                return jnp.where(position == last, node.edge, at(node.values, position + 1))
-            return jnp.where(position == 0, node.edge, at(node.values, position - 1))
+            beside = at(node.values, position + 1 if node.offset > 0 else position - 1)
+            outermost = self.shape[0] - 1 if node.offset > 0 else 0
+            return beside if node.edge is None else jnp.where(position == outermost, node.edge, beside)
 
         return jax.tree.map(read, operands, is_leaf=lambda node: isinstance(node, Neighbour))

@@ -1,4 +1,4 @@
-"""The steps of a sweep: two families of maps on a running state, each closed under composition.
+"""The steps of a sweep: maps on a running state, from families that are closed under composition.
 
 Because they compose, a sweep can run in order, in chunks or as a tree, with the same result.
 """
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._floats import clip
+from jaxasc._floats import clip, extremes
 
 
 class Clip(NamedTuple):
@@ -20,13 +20,30 @@ class Clip(NamedTuple):
 
     @classmethod
     def identity(cls, like: Array) -> Self:
-        return cls(*(jnp.full_like(like, value) for value in (0, -jnp.inf, jnp.inf)))
+        return cls(*(jnp.full_like(like, value) for value in (0, *extremes(like.dtype))))
+
+    def composable(self) -> Self:
+        return self
 
     def apply(self, state: Array) -> Array:
         return clip(state + self.add, self.low, self.high)
 
     def then(self, later: "Clip") -> "Clip":
         return Clip(self.add + later.add, later.apply(self.low), later.apply(self.high))
+
+
+class ClipThenAdd(NamedTuple):
+    """state -> clip(state, low, high) + add"""
+
+    low: Any
+    high: Any
+    add: Any
+
+    def composable(self) -> Clip:
+        return Clip(self.add, self.low + self.add, self.high + self.add)
+
+    def apply(self, state: Array) -> Array:
+        return clip(state, self.low, self.high) + self.add
 
 
 class Restart(NamedTuple):
@@ -39,6 +56,9 @@ class Restart(NamedTuple):
     def identity(cls, like: Array) -> Self:
         return cls(jnp.zeros_like(like), jnp.zeros_like(like, bool))
 
+    def composable(self) -> Self:
+        return self
+
     def apply(self, state: Array) -> Array:
         return jnp.where(self.restart, self.add, state + self.add)
 
@@ -46,4 +66,5 @@ class Restart(NamedTuple):
         return Restart(later.apply(self.add), self.restart | later.restart)
 
 
-Map = Clip | Restart
+Composable = Clip | Restart
+Map = Composable | ClipThenAdd

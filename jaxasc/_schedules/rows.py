@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasc._arrays import Shape, with_rank
 from jaxasc._schedules.base import Schedule
-from jaxasc._schedules.maps import Map
+from jaxasc._schedules.maps import Composable, Map
 
 
 class LogDepth(Schedule):
@@ -26,8 +27,9 @@ class LogDepth(Schedule):
     def index(self) -> Array:
         return with_rank(jnp.arange(self.n, dtype=jnp.int32), len(self.shape))
 
-    def reduce(self, reduction: Callable[..., Array], values: Array, neutral: float) -> Array:
-        return reduction(jnp.broadcast_to(values, self.shape), axis=-1, keepdims=True)
+    def reduce(self, combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
+        values = self.full(values, values.dtype)
+        return lax.reduce(values, np.array(neutral, values.dtype), combine, [values.ndim - 1])[..., None]
 
     def last(self, values: Array) -> Array:
         return values[..., -1:]
@@ -38,21 +40,16 @@ class LogDepth(Schedule):
         return jnp.where(self.index() == edge, fill, jnp.roll(values, -offset, axis=-1))
 
     def sweep(
-        self,
-        step: Callable[..., Map],
-        *operands: Any,
-        start: Array,
-        reverse: bool = False,
-        emit: Callable[..., Array] = lambda state, *_: state,
-        into: Array | None = None,
+        self, step: Callable[..., Map], *operands: Any, start: Array, reverse: bool = False, into: Array | None = None
     ) -> Array:
-        maps = jax.tree.map(lambda part: self.full(part, part.dtype), step(*operands))
-        start = self.carry(start, (*self.shape[:-1], 1), start.dtype)
-        return emit(self._states(maps, start, reverse), *operands)
+        maps = step(*operands).composable()
+        dtypes = maps.identity(start)
+        maps = jax.tree.map(lambda part, like: self.full(part, like.dtype), maps, dtypes)
+        return self._states(maps, self.carry(start, (*self.shape[:-1], 1), start.dtype), reverse)
 
     @staticmethod
     @jax.jit(static_argnames="reverse")
-    def _states(maps: Map, start: Array, reverse: bool) -> Array:
+    def _states(maps: Composable, start: Array, reverse: bool) -> Array:
         composed = lax.associative_scan(type(maps).then, maps, reverse, axis=start.ndim - 1)
         return composed.apply(start)
 
@@ -66,8 +63,8 @@ class InOrder(LogDepth):
 
     @staticmethod
     @jax.jit(static_argnames="reverse")
-    def _states(maps: Map, start: Array, reverse: bool) -> Array:
-        def advance(state: Array, step: Map) -> tuple[Array, Array]:
+    def _states(maps: Composable, start: Array, reverse: bool) -> Array:
+        def advance(state: Array, step: Composable) -> tuple[Array, Array]:
             state = step.apply(state)
             return state, state
 
