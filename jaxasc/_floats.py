@@ -24,6 +24,12 @@ def clip(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     return maximum(minimum(x, high), low)
 
 
+def interpolate(low: Array, high: Array, share: Array) -> Array:
+    """Exact at both ends, even if the other end is huge or infinite."""
+    from_high = jnp.where(share < 1, high - (1 - share) * (high - low), high)
+    return jnp.where(share < 0.5, low + share * (high - low), from_high)
+
+
 def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 

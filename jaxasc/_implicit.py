@@ -58,16 +58,15 @@ def _differentiable_jvp(on_cpu: _schedules.Choice, primals: Any, tangents: Any) 
     # Curvature enters the higher derivatives too, except where its own derivative would overflow.
     tame = regular & (curvature < largest(x.dtype) ** 0.5 * (1 + jnp.abs(slope)) / 2**16)
     live = problem.objective._detached(~tame, ~ok)._curvature(jnp.where(tame, x, fixed.inside()))
-    curvature = jnp.where(regular, clip(curvature, 0, huge(x.dtype)), 0)
-    live = jnp.where(tame, live, curvature)
+    live = jnp.where(tame, live, jnp.where(regular, clip(curvature, 0, huge(x.dtype)), 0))
 
-    stepped = problem.objective._traits.stepped or problem.objective._traits.kinked
-    play = jnp.where(ok, answer.play, 1) if stepped else jnp.ones((1,) * x.ndim, x.dtype)
-    system = System(jnp.where(free, give, -distance), curvature, play, answer.tight != 0)
+    linear_pieces = problem.objective._traits.stepped or problem.objective._traits.kinked
+    play = jnp.where(ok, answer.play, 1) if linear_pieces else jnp.ones((1,) * x.ndim, x.dtype)
+    system = System(jnp.where(free, give, -distance), play, answer.tight != 0)
 
     def apply(unknowns: Array) -> Array:
         move, price = unknowns
-        return jnp.stack([live * move - price, -move])
+        return jnp.stack([jnp.where(free, live, 0) * move - price, -move])
 
     def solve(_: Any, sides: Array) -> Array:
         operands = system, *sides

@@ -13,40 +13,47 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._floats import huge, maximum, tiny
+from jaxasc._floats import maximum, tiny
 from jaxasc._schedules.base import Schedule
 
 
 class System(NamedTuple):
     priority: Array
     """Who takes up a block's change. Variables on a flat stretch (inf) take all of it. Failing
-    those, free ones (1 / curvature) share it. Failing those, the held one (negative) nearest to 0."""
-    curvature: Array
+    those, free ones (1 / curvature) share it. Failing those, the held one (negative) nearest 0."""
     play: Array
-    """The proportions in which flat variables share."""
+    """The proportions in which flat or held variables share."""
     ends: Array
     """The last variable of each block. The price of a block without an end cannot change."""
 
 
-def solve_blocks(schedule: Schedule, operands: tuple[System, Array, Array]) -> tuple[Array, Array]:
-    (priority, curvature, play, ends), force, excess = operands
-    dtype = priority.dtype
-    top = schedule.block_max(priority, ends, beyond=jnp.inf)
-    flat, free = top == jnp.inf, (top > 0) & (top < jnp.inf)
-    marginal = 1 / maximum(curvature, 1 / huge(dtype)) + tiny(dtype)
-    weight = jnp.where(
-        free,
-        maximum(priority, 0) / top,
-        jnp.where(priority == top, jnp.where(flat, play + tiny(dtype), marginal), 0),
-    )
-    total = schedule.block_sum(weight, ends, beyond=jnp.inf)
-    share = weight / total
-    stiffness = jnp.where(flat, 0, 1 / (total * jnp.where(free, top, 1)))
+def _is_free(priority: Array) -> Array:
+    return (priority > 0) & (priority < jnp.inf)
 
-    # Move at the mean force first, then share out what the block still lacks. In this order a
-    # variable of almost no curvature does not magnify rounding errors.
-    mean_force = schedule.block_sum(jnp.where(share > 0, share * force, 0), ends)
-    curved = (priority > 0) & (priority < jnp.inf)
-    move = jnp.where(curved, priority * (force - mean_force), 0)
-    lack = schedule.block_sum(-excess - move, ends)
-    return move + share * lack, stiffness * lack - mean_force
+
+def _weight(priority: Array, top: Array, play: Array) -> Array:
+    chosen = jnp.where(priority == top, play + tiny(play.dtype), 0)
+    return jnp.where(_is_free(top), maximum(priority, 0) / top, chosen)
+
+
+def _own_move(priority: Array, force: Array, mean_force: Array) -> Array:
+    return jnp.where(_is_free(priority), priority * (force - mean_force), 0)
+
+
+def solve_blocks(schedule: Schedule, operands: tuple[System, Array, Array]) -> tuple[Array, Array]:
+    """Move at the block's mean force first, then share out what the block still lacks.
+
+    In this order a variable of almost no curvature does not magnify rounding errors.
+    """
+    (priority, play, ends), force, excess = operands
+    top = schedule.block_max(priority, ends, beyond=jnp.inf)
+    weight = _weight(priority, top, play)
+    total = schedule.block_sum(lambda weight: weight, weight, ends=ends, beyond=jnp.inf)
+
+    def weighted(weight: Array, total: Array, values: Array) -> Array:
+        return jnp.where(weight > 0, weight / total * values, 0)
+
+    mean_force = schedule.block_sum(weighted, weight, total, force, ends=ends)
+    lack = schedule.block_sum(lambda excess, *own: -excess - _own_move(*own), excess, priority, force, mean_force, ends=ends)
+    move = _own_move(priority, force, mean_force) + weighted(weight, total, lack)
+    return move, jnp.where(_is_free(top), lack / (total * top), 0) - mean_force

@@ -48,12 +48,12 @@ def find(method: Method, schedule: Schedule, problem: Problem) -> Answer:
     problem = problem.folded()[0].with_finite_box()
     if not problem.one_sided:  # the checks forgive bounds that cross by a rounding error
         problem = problem._replace(ceiling=maximum(problem.ceiling, problem.floor))
-    (x, prices, tie_breaks), play, fault = _search(method, schedule, problem, bad_input != NO_FAULT)
+    (x, prices, ties), play, fault = _search(method, schedule, problem, bad_input != NO_FAULT)
     fault = jnp.minimum(bad_input, jnp.where(fault == NO_FAULT, fault, fault + len(checks) * MAX_VARIABLES))
 
     following = schedule.shift(prices, 1, 0)
     held_down = (prices > following) | ((prices == following) & (problem.floor >= problem.ceiling))
-    tight = jnp.where(held_down, 1, jnp.where(prices < following, -1, tie_breaks))
+    tight = jnp.where(held_down, 1, jnp.where(prices < following, -1, ties))
     changes = schedule.neighbour((prices != following).astype(jnp.int32), -1, 0)
     blocks = schedule.sweep(lambda change: Restart(change, False), changes, start=jnp.int32(0))
     ok = fault == NO_FAULT

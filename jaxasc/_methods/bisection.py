@@ -31,9 +31,9 @@ def likely_prices(schedule: Schedule, problem: Problem) -> tuple[Grid, int]:
     near_mean = clip(problem.alpha, -4 * jnp.abs(mean), 4 * jnp.abs(mean))
     even, uneven = (problem.objective._slope(clip(x, problem.lower, problem.upper)) for x in (mean, near_mean))
     uneven = jnp.where(jnp.isfinite(uneven), uneven, even)
-    matters = (problem.lower < problem.upper) & jnp.isfinite(even)
-    least = schedule.min(jnp.where(matters, minimum(even, uneven), jnp.inf))
-    most = schedule.max(jnp.where(matters, maximum(even, uneven), -jnp.inf))
+    even = jnp.where((problem.lower < problem.upper) & jnp.isfinite(even), even, jnp.nan)
+    least = schedule.min(lambda a, b: minimum(minimum(b, a), jnp.inf), even, uneven)
+    most = schedule.max(lambda a, b: maximum(maximum(b, a), -jnp.inf), even, uneven)
     free_total = schedule.last(problem.floor) < schedule.last(problem.ceiling)
     least, most = jnp.where(free_total, minimum(least, 0), least), jnp.where(free_total, maximum(most, 0), most)
 

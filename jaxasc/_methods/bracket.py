@@ -1,11 +1,14 @@
 """What a method finds: for each variable, two prices that enclose the optimal one."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._floats import from_key, key_dtype, to_key
+from jaxasc._problem import Problem
+from jaxasc._schedules.base import Schedule
+from jaxasc._schedules.maps import ClipThenAdd, Map
 
 
 class Grid(NamedTuple):
@@ -18,6 +21,13 @@ class Grid(NamedTuple):
 
     def price(self, key: Array) -> Array:
         return from_key(key) - self.shift
+
+    def sunk(self, key: Array) -> Array:
+        """Whether the search found no price too low."""
+        return key == self.bottom + self.unit
+
+    def soared(self, key: Array) -> Array:
+        return key == self.top
 
     @property
     def zero(self) -> Array:
@@ -42,3 +52,18 @@ class Bracket(NamedTuple):
 def pinned(price: Array, next_price: Array, floor: Array, ceiling: Array) -> tuple[Array, Array]:
     """The bounds on a level: on its floor if the price falls next, on its ceiling if it rises."""
     return jnp.where(price < next_price, ceiling, floor), jnp.where(price > next_price, floor, ceiling)
+
+
+def levels(schedule: Schedule, problem: Problem, x: Array, price: Array) -> Array:
+    """The level after each variable, as reached from the last one held within its pinned bounds."""
+
+    def step(x: Array, alpha: Array, *pins: Array) -> Map:
+        return ClipThenAdd(*pinned(*pins), x - alpha)
+
+    return schedule.sweep(step, x, problem.alpha, *pins_before(schedule, problem, price), start=jnp.zeros((), x.dtype))
+
+
+def pins_before(schedule: Schedule, problem: Problem, price: Array) -> tuple[Any, ...]:
+    """Operands of a sweep that `pinned` turns into the bounds on the level before each variable."""
+    bounds = (schedule.neighbour(bound, -1, 0) for bound in (problem.floor, problem.ceiling))
+    return schedule.neighbour(price, -1, None), price, *bounds

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._floats import clip, epsilon, huge, largest, minimum, tiny
-from jaxasc._methods.bracket import Bracket, Grid, pinned
-from jaxasc._methods.recovery import Point, levels
+from jaxasc._methods.bracket import Bracket, Grid, levels, pinned, pins_before
+from jaxasc._methods.recovery import BLIND, Point
 from jaxasc._methods.response import Numerical, Response
 from jaxasc._problem import Problem
 from jaxasc._schedules.base import Schedule
-from jaxasc._schedules.maps import Clip, Map
-from jaxasc._status import NO_FAULT, Cause, Status, faults
+from jaxasc._schedules.maps import ClipThenAdd, Map
+from jaxasc._status import Cause, Status, faults
 
 CAUSES = (
     Cause(
@@ -63,49 +63,39 @@ def verify(
         nudge += precision / epsilon(dtype) * response.resolution
 
     short, over = _level_violations(schedule, problem, x, price)
-    optimal = _stationary(problem, x, price, nudge, precision) & ~short & ~over
-
-    def diagnose() -> Array:
-        sunk, soared = bracket.key == grid.bottom + grid.unit, bracket.key == grid.top
-        conditions = [
-            ~(short & soared & (x >= problem.upper)),
-            ~(over & sunk & (x <= problem.lower)),
-            ~(jnp.abs(x) >= huge(dtype) / 2),
-            _in_range(schedule, problem, bracket, point, nudge),
-            optimal,
-        ]
-        return faults(conditions, schedule.index())
-
-    def accept() -> Array:
-        # A cost that is flat within a cell needs the full search, which handles ties.
-        curved = problem.objective._strictly_convex() if problem.objective._traits.trusted else problem.objective._curvature(x) > 0
-        resolved = curved | (bracket.x_high - bracket.x_low <= nudge)
-        return jnp.where(optimal & resolved & (jnp.abs(x) < huge(dtype) / 2), NO_FAULT, jnp.int32(0))
-
-    return schedule.min(schedule.cond(exact, diagnose, accept))
-
-
-def _row_mean(schedule: Schedule, values: Array) -> Array:
-    return schedule.sum(values) / schedule.n
+    # A cost that is flat within a coarse cell needs the full search, which handles ties.
+    objective = problem.objective
+    curved = objective._strictly_convex() if objective._traits.trusted else objective._curvature(x) > 0
+    resolved = exact | curved | (bracket.x_high - bracket.x_low <= nudge)
+    conditions = [
+        ~(short & grid.soared(bracket.key) & (x >= problem.upper)),
+        ~(over & grid.sunk(bracket.key) & (x <= problem.lower)),
+        ~(jnp.abs(x) >= huge(dtype) / 2),
+        point.ties != BLIND,
+        _stationary(problem, x, price, nudge, precision) & ~short & ~over & resolved,
+    ]
+    return schedule.min(faults(conditions, schedule.index()))
 
 
 def _level_violations(schedule: Schedule, problem: Problem, x: Array, price: Array) -> tuple[Array, Array]:
     """Where a level is below or above what the bounds and the prices demand, beyond rounding."""
-    low, high = pinned(price, schedule.shift(price, 1, 0), problem.floor, problem.ceiling)
-    level = levels(schedule, x - problem.alpha, low, high)
+    level = levels(schedule, problem, x, price)
 
-    # A running bound on the rounding error, in units of epsilon, since the last pinned level.
-    terms = 4 * (jnp.abs(x) + jnp.abs(problem.alpha))
+    def terms(x: Array, alpha: Array) -> Array:
+        return 4 * (jnp.abs(x) + jnp.abs(alpha))
+
+    def accumulate(x: Array, alpha: Array, level: Array, most: Array, *pins: Array) -> Map:
+        """A bound on the rounding error since the last pinned level, in units of epsilon."""
+        low, high = pinned(*pins)
+        return ClipThenAdd(0.0, jnp.where(low >= high, 0, most), terms(x, alpha) + jnp.abs(level))
+
     most = jnp.full((1,) * x.ndim, jnp.inf, x.dtype)
     if schedule.depth < schedule.n:
-        most = schedule.sum(terms) + schedule.depth * schedule.max(jnp.abs(level))
-
-    def accumulate(error: Array, most: Array, restart: Array) -> Map:
-        return Clip(error, error, jnp.where(restart, error, most))
-
-    restarts = schedule.neighbour(low >= high, -1, True)
-    error = schedule.sweep(accumulate, terms + jnp.abs(level), most, restarts, start=jnp.zeros((), x.dtype))
+        most = schedule.sum(terms, x, problem.alpha) + schedule.depth * schedule.max(jnp.abs, level)
+    operands = x, problem.alpha, level, most, *pins_before(schedule, problem, price)
+    error = schedule.sweep(accumulate, *operands, start=jnp.zeros((), x.dtype))
     tolerance = epsilon(x.dtype) * (error + 8 * jnp.abs(problem.datum)) + schedule.n * tiny(x.dtype)
+    low, high = pinned(price, schedule.shift(price, 1, 0), problem.floor, problem.ceiling)
     return ~(level >= low - tolerance), ~(level <= high + tolerance)
 
 
@@ -126,12 +116,3 @@ def _stationary(problem: Problem, x: Array, price: Array, nudge: Array, precisio
             met &= (left <= problem.lower) | ~(objective._slope(far_left) > price + slack)
             met &= (right >= problem.upper) | ~(objective._slope(far_right) < price - slack)
     return met & ~jnp.isnan(x) & ~jnp.isnan(price)
-
-
-def _in_range(schedule: Schedule, problem: Problem, bracket: Bracket, point: Point, nudge: Array) -> Array:
-    """False where variables share a price beyond the floats' range, and so were split blindly."""
-    x, size = point.x, jnp.abs(point.price)
-    lost = (size >= largest(x.dtype)) | ((size <= tiny(x.dtype)) & problem.objective._strictly_convex())
-    margin = nudge + 64 * epsilon(x.dtype) * _row_mean(schedule, jnp.abs(x))
-    blind = lost & (x - bracket.x_low > margin) & (bracket.x_high - x > margin)
-    return ~blind | (schedule.sum(blind.astype(x.dtype)) < 2)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
@@ -14,6 +15,7 @@ from jaxasc._floats import extremes
 from jaxasc._schedules.maps import Clip, Map, Restart
 
 T = TypeVar("T")
+Combine = Callable[[Array, Array], Array]
 
 
 class Schedule(abc.ABC):
@@ -49,8 +51,8 @@ class Schedule(abc.ABC):
         """Each variable's position in its row."""
 
     @abc.abstractmethod
-    def reduce(self, combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
-        """Combine the values along each row, keeping the axes."""
+    def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:
+        """Combine `term(*operands)` along each row, keeping the axes."""
 
     @abc.abstractmethod
     def shift(self, values: Array, offset: int, fill: ArrayLike) -> Array:
@@ -58,7 +60,7 @@ class Schedule(abc.ABC):
 
     def neighbour(self, values: Array, offset: int, fill: ArrayLike | None) -> Any:
         """Like `shift`, but only an operand for a sweep, and so perhaps no copy. None fills with anything."""
-        return self.shift(values, offset, 0 if fill is None else fill)
+        return self.shift(values, offset, False if fill is None else fill)
 
     @abc.abstractmethod
     def sweep(
@@ -73,39 +75,55 @@ class Schedule(abc.ABC):
     def last(self, values: Array) -> Array:
         """The value of each row's last variable, keeping the axes."""
 
-    def sum(self, values: Array) -> Array:
-        return self.reduce(lax.add, 0, values)
+    def is_last(self) -> Array:
+        return self.index() == self.n - 1
 
-    def min(self, values: Array) -> Array:
-        return self.reduce(lax.min, extremes(values.dtype)[1], values)
+    # Each takes an array, or else a short elementwise function and its operands.
 
-    def max(self, values: Array) -> Array:
-        return self.reduce(lax.max, extremes(values.dtype)[0], values)
+    def sum(self, *values: Any) -> Array:
+        return self.reduce(lax.add, *_as_term(values))
+
+    def min(self, *values: Any) -> Array:
+        return self.reduce(lax.min, *_as_term(values))
+
+    def max(self, *values: Any) -> Array:
+        return self.reduce(lax.max, *_as_term(values))
 
     def cond(self, needed: Array | bool, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
         if isinstance(needed, bool):
             return then() if needed else otherwise()
         return lax.cond(needed, then, otherwise)
 
-    def running_sum(self, values: Array, restart: Any, reverse: bool = False) -> Array:
-        start = jnp.zeros((), values.dtype)
-        return self.sweep(Restart, values, restart, start=start, reverse=reverse)
+    def block_sum(self, term: Callable[..., Array], *operands: Array, ends: Array, beyond: float = 0) -> Array:
+        """The sum of `term(*operands)` over each variable's block."""
 
-    def spread(self, values: Array, ends: Array, beyond: float) -> Array:
+        def step(first: Array, *operands: Array) -> Map:
+            return Restart(term(*operands), first)
+
+        start = jnp.zeros((), operands[0].dtype)
+        return self._spread(self.sweep(step, self.neighbour(ends, -1, None), *operands, start=start), ends, beyond)
+
+    def block_max(self, values: Array, ends: Array, beyond: float = 0) -> Array:
+        def step(first: Array, value: Array) -> Map:
+            return Clip(0.0, value, jnp.where(first, value, jnp.inf))
+
+        start = jnp.full((), -jnp.inf, values.dtype)
+        return self._spread(self.sweep(step, self.neighbour(ends, -1, None), values, start=start), ends, beyond)
+
+    def _spread(self, values: Array, ends: Array, beyond: float) -> Array:
         """The value at the end of each variable's block, or `beyond` if the block never ends."""
 
         def step(value: Array, end: Array) -> Map:
             return Restart(jnp.where(end, value, 0), end)
 
-        return self.sweep(step, values, ends, start=jnp.asarray(beyond, values.dtype), reverse=True)
+        start = jnp.asarray(beyond, values.dtype)
+        return self.sweep(step, values, ends, start=start, reverse=True, into=values)
 
-    def block_sum(self, values: Array, ends: Array, beyond: float = 0) -> Array:
-        return self.spread(self.running_sum(values, self.neighbour(ends, -1, True)), ends, beyond)
 
-    def block_max(self, values: Array, ends: Array, beyond: float = 0) -> Array:
-        def step(value: Array, first: Array) -> Map:
-            return Clip(jnp.zeros_like(value), value, jnp.where(first, value, jnp.inf))
+def _as_term(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    return values if callable(values[0]) else (lambda value: value, *values)
 
-        firsts = self.neighbour(ends, -1, True)
-        running = self.sweep(step, values, firsts, start=jnp.zeros((), values.dtype))
-        return self.spread(running, ends, beyond)
+
+def neutral_of(combine: Combine, dtype: DTypeLike) -> np.ndarray:
+    lowest, highest = extremes(dtype)
+    return np.array({lax.add: 0, lax.min: highest, lax.max: lowest}[combine], dtype)

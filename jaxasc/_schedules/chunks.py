@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasc._rowwise import Rowwise
+from jaxasc._schedules.base import Combine, neutral_of
 from jaxasc._schedules.lanes import Lanes, Neighbour
 from jaxasc._schedules.maps import Map
 
@@ -52,9 +53,13 @@ class Chunks(Lanes):
         steps, lanes = self.shape
         return position.astype(jnp.int32) + steps * jnp.arange(lanes, dtype=jnp.int32)[None]
 
-    def reduce(self, combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
-        by_chunk = super().reduce(combine, neutral, jnp.where(self.index() < self.n, values, neutral))
-        return lax.reduce(by_chunk, np.array(neutral, values.dtype), combine, [1])[None]
+    def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:
+        by_chunk = super().reduce(combine, term, *operands)
+        return lax.reduce(by_chunk, neutral_of(combine, by_chunk.dtype), combine, [1])[None]
+
+    def _term(self, combine: Combine, term: Callable[..., Array], operands: Any, position: Array, like: Array) -> Array:
+        values = super()._term(combine, term, operands, position, like)
+        return jnp.where(self._index_at(position) < self.n, values, neutral_of(combine, like.dtype))
 
     def last(self, values: Array) -> Array:
         lane, step = divmod(self.n - 1, self.shape[0])

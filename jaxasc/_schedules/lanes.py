@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxasc._pytree import Pytree, static
 from jaxasc._rowwise import Rowwise
-from jaxasc._schedules.base import Schedule
+from jaxasc._schedules.base import Combine, Schedule, neutral_of
 from jaxasc._schedules.maps import Map
 
 T = TypeVar("T")
@@ -88,12 +88,16 @@ class Lanes(Schedule):
     def index(self) -> Array:
         return jnp.arange(self.n, dtype=jnp.int32)[:, None]
 
-    def reduce(self, combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
+    def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:
         # XLA's own reductions wake its threads, which takes longer than reducing a tile.
-        def fold(values: Array, position: Array, so_far: Array) -> Array:
-            return combine(so_far, jnp.broadcast_to(self._read(values, position), so_far.shape))
+        def fold(operands: Any, position: Array, so_far: Array) -> Array:
+            return combine(so_far, self._term(combine, term, operands, position, so_far))
 
-        return self._loop(fold, values, self.carry(neutral, (1, self.shape[1]), values.dtype), False)
+        dtype = jax.eval_shape(term, *operands).dtype
+        return self._loop(fold, operands, self.carry(neutral_of(combine, dtype), (1, self.shape[1]), dtype), False)
+
+    def _term(self, combine: Combine, term: Callable[..., Array], operands: Any, position: Array, like: Array) -> Array:
+        return jnp.broadcast_to(term(*self._read(operands, position)), like.shape)
 
     def last(self, values: Array) -> Array:
         return values[-1:]

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasc._arrays import Shape, with_rank
-from jaxasc._schedules.base import Schedule
+from jaxasc._schedules.base import Combine, Schedule, neutral_of
 from jaxasc._schedules.maps import Composable, Map
 
 
@@ -27,9 +27,10 @@ class LogDepth(Schedule):
     def index(self) -> Array:
         return with_rank(jnp.arange(self.n, dtype=jnp.int32), len(self.shape))
 
-    def reduce(self, combine: Callable[[Array, Array], Array], neutral: float, values: Array) -> Array:
+    def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:
+        values = term(*operands)
         values = self.full(values, values.dtype)
-        return lax.reduce(values, np.array(neutral, values.dtype), combine, [values.ndim - 1])[..., None]
+        return lax.reduce(values, neutral_of(combine, values.dtype), combine, [values.ndim - 1])[..., None]
 
     def last(self, values: Array) -> Array:
         return values[..., -1:]
@@ -37,7 +38,7 @@ class LogDepth(Schedule):
     def shift(self, values: Array, offset: int, fill: ArrayLike) -> Array:
         values = jnp.broadcast_to(values, (*values.shape[:-1], self.n))
         edge = self.n - 1 if offset > 0 else 0
-        return jnp.where(self.index() == edge, fill, jnp.roll(values, -offset, axis=-1))
+        return jnp.where(self.index() == edge, jnp.asarray(fill, values.dtype), jnp.roll(values, -offset, axis=-1))
 
     def sweep(
         self, step: Callable[..., Map], *operands: Any, start: Array, reverse: bool = False, into: Array | None = None
@@ -45,12 +46,16 @@ class LogDepth(Schedule):
         maps = step(*operands).composable()
         dtypes = maps.identity(start)
         maps = jax.tree.map(lambda part, like: self.full(part, like.dtype), maps, dtypes)
-        return self._states(maps, self.carry(start, (*self.shape[:-1], 1), start.dtype), reverse)
+        start = self.carry(start, (*self.shape[:-1], 1), start.dtype)
+        if not reverse:
+            return self._states(maps, start)
+        # Flipped here, so that both directions share one trace.
+        return self._states(jax.tree.map(lambda part: jnp.flip(part, -1), maps), start)[..., ::-1]
 
     @staticmethod
-    @jax.jit(static_argnames="reverse")
-    def _states(maps: Composable, start: Array, reverse: bool) -> Array:
-        composed = lax.associative_scan(type(maps).then, maps, reverse, axis=start.ndim - 1)
+    @jax.jit
+    def _states(maps: Composable, start: Array) -> Array:
+        composed = lax.associative_scan(type(maps).then, maps, axis=start.ndim - 1)
         return composed.apply(start)
 
 
@@ -62,12 +67,12 @@ class InOrder(LogDepth):
         self.depth = self.n
 
     @staticmethod
-    @jax.jit(static_argnames="reverse")
-    def _states(maps: Composable, start: Array, reverse: bool) -> Array:
+    @jax.jit
+    def _states(maps: Composable, start: Array) -> Array:
         def advance(state: Array, step: Composable) -> tuple[Array, Array]:
             state = step.apply(state)
             return state, state
 
         steps = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), maps)
-        _, states = lax.scan(advance, start[..., 0], steps, reverse=reverse)
+        _, states = lax.scan(advance, start[..., 0], steps)
         return jnp.moveaxis(states, 0, -1)
