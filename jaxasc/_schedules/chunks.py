@@ -31,20 +31,21 @@ class Chunks(Lanes):
         self._across = Lanes(operands, lanes, 1)
 
     def _arrange(self, rows: Array) -> Array:
-        if rows.shape[1] == 1:
+        tiles, _, n, *rest = rows.shape
+        if n == 1:
             return rows
-        steps, lanes = self.shape
-        row = jnp.pad(rows[0], [(0, self._padding)] + [(0, 0)] * (rows.ndim - 2), mode="edge")
-        return super()._arrange(row.reshape(lanes, steps, *rows.shape[2:]))
+        padded = jnp.pad(rows[:, 0], [(0, 0), (0, self._padding)] + [(0, 0)] * len(rest), mode="edge")
+        return super()._arrange(padded.reshape(tiles, *self.shape[::-1], *rest))
 
     def _arrange_rowwise(self, function: Rowwise) -> Any:
         def evaluate(function: Rowwise, x: Array) -> Array:
-            return self._arrange(function(self.restore(jnp.broadcast_to(x, self.shape))))
+            row = self.restore(jnp.broadcast_to(x, (1, *self.shape)))[0]
+            return self._arrange(function(row)[None])[0]
 
         return jax.tree_util.Partial(evaluate, function)
 
     def restore(self, values: Array) -> Array:
-        return super().restore(values).reshape(1, -1)[:, : self.n]
+        return super().restore(values).reshape(len(values), 1, -1)[..., : self.n]
 
     def index(self) -> Array:
         return self._index_at(jnp.arange(self.shape[0])[:, None])

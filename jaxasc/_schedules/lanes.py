@@ -41,12 +41,14 @@ def _unfused(function: Callable[..., Array], *arrays: Any) -> Array:
     return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
 
 
-def _transpose(values: Array) -> Array:
-    if 1 in values.shape[:2]:
-        return values.swapaxes(0, 1)
+def _transpose(tiles: Array) -> Array:
+    """Swap the two axes after the first."""
+    count, height, width, *rest = tiles.shape
+    if 1 in (height, width):
+        return tiles.swapaxes(1, 2)
     # Flattening makes XLA move the data, where it would otherwise relabel the layout.
-    flat = _unfused(lambda values: values.swapaxes(0, 1).ravel(), values)
-    return flat.reshape(values.shape[1], values.shape[0], *values.shape[2:])
+    flat = _unfused(lambda tiles: tiles.swapaxes(1, 2).ravel(), tiles)
+    return flat.reshape(count, width, height, *rest)
 
 
 class Neighbour(Pytree):
@@ -69,7 +71,7 @@ class Lanes(Schedule):
         self.shape = (n, lanes)
 
     def arrange(self, operands: T) -> T:
-        """Bring arrays of shape (rows, n, ...) into this layout."""
+        """Bring arrays of shape (tiles, rows, n, ...) into this layout, behind the axis of tiles."""
 
         def arrange(node: Any) -> Any:
             return self._arrange_rowwise(node) if isinstance(node, Rowwise) else self._arrange(node)

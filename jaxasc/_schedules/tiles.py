@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxasc._arrays import Shape
@@ -16,9 +17,10 @@ from jaxasc._schedules.lanes import MAX_LANES, Lanes
 Kernel = Callable[[Schedule, Any], Any]
 """Maps operands to arrays that hold one value for each variable or one for each row."""
 
+
 _MIN_LANES = 128  # LLVM unrolls narrower steps into scalar code
 _TILE_VARIABLES = 32768
-_VECTOR = 16
+_VECTOR = 8
 
 
 def batch_shape(operands: Any, rank: int) -> Shape:
@@ -40,39 +42,24 @@ def run_in_tiles(kernel: Kernel, operands: Any, rank: int, n: int) -> Any:
     rows = math.prod(batch)
     layout, height, lanes = _tiling(rows, n)
 
-    def flatten(leaf: Array) -> Array:
+    tiles = math.ceil(rows / height)
+
+    def cut(leaf: Array) -> Array:
         rest = leaf.shape[rank:]
         if math.prod(leaf.shape[:rank]) == 1:
-            return leaf.reshape(1, *rest)
-        return jnp.broadcast_to(leaf, batch + rest).reshape(rows, *rest)
+            return leaf.reshape(1, 1, *rest)
+        flat = jnp.broadcast_to(leaf, batch + rest).reshape(rows, *rest)
+        # Spare lanes repeat the first rows, so that they cost no extra attempt.
+        spare = jnp.take(flat, np.arange(tiles * height - rows) % rows, axis=0)
+        return jnp.concatenate([flat, spare]).reshape(tiles, height, *rest)
 
-    flat = jax.tree.map(flatten, operands)
-    schedule = layout(flat, n, lanes)
+    schedule = layout(operands, n, lanes)
+    arranged = schedule.arrange(jax.tree.map(cut, operands))
 
-    @jax.jit
-    def run_tile(first: Array) -> Any:
-        def cut(leaf: Array) -> Array:
-            return leaf if len(leaf) == 1 else lax.dynamic_slice_in_dim(leaf, first, height)
+    def run_tile(tile: Array) -> Any:
+        return kernel(schedule, jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else tile], arranged))
 
-        results = kernel(schedule, schedule.arrange(jax.tree.map(cut, flat)))
-        return jax.tree.map(schedule.restore, results)
+    def join(result: Array) -> Array:
+        return schedule.restore(result).reshape(tiles * height, -1)[:rows].reshape(*batch, -1)
 
-    def store_tile(tile: Array, results: Any) -> Any:
-        # A last tile that would overhang is clamped, and overlaps the one before it.
-        first = tile * height
-        return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0),
-            results,
-            run_tile(first),
-        )
-
-    zero = jnp.uint32(0)
-    if height == rows:
-        results = run_tile(zero)
-    else:
-        blank = jax.tree.map(
-            lambda part: schedule.carry(0, (rows, part.shape[1]), part.dtype),
-            run_tile.eval_shape(zero),
-        )
-        results = lax.fori_loop(zero, jnp.uint32(math.ceil(rows / height)), store_tile, blank)
-    return jax.tree.map(lambda result: result.reshape(*batch, -1), results)
+    return jax.tree.map(join, lax.map(run_tile, jnp.arange(tiles, dtype=jnp.uint32)))
