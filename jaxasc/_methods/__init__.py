@@ -1,5 +1,6 @@
 """Find and check the answer. Nothing here knows of derivatives."""
 
+import math
 from typing import Literal, NamedTuple
 
 import jax
@@ -19,6 +20,9 @@ from jaxasc._floats import maximum
 from jaxasc._schedules.maps import Restart
 
 Method = Literal["auto", "bisection", "paper"]
+
+_SHORTCUT_VARIABLES = 256
+"""On a smaller tile the shortcut saves microseconds, and takes a second to compile."""
 
 
 class Answer(NamedTuple):
@@ -74,7 +78,8 @@ def _search(method: Method, schedule: Schedule, problem: Problem, hopeless: Arra
 
     if method == "paper":
         return conclude(floats, algorithm_1(schedule, problem, response, floats), True)
-    if method == "bisection" or not schedule.branches or problem.objective._traits.stepped:
+    worth_a_shortcut = schedule.branches and math.prod(schedule.shape) >= _SHORTCUT_VARIABLES
+    if method == "bisection" or problem.objective._traits.stepped or not worth_a_shortcut:
         return conclude(floats, bisect(schedule, problem, response, floats, bits, True), True)
 
     # Try a coarse grid, then all floats if a row needs it. As a loop, the two share their code.

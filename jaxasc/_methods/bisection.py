@@ -63,51 +63,58 @@ def bisect(
         step = first_step >> count.astype(keys)
         return step & -grid.unit, -jnp.maximum(step, grid.unit)
 
-    def choose(choice: Partial, count: Array, key: Array, level: Array) -> tuple[Array, Array]:
-        return _round(schedule, problem, choice, key, grid.zero, level, moves(count))
-
     def closed_round(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        if problem.objective._traits.cheap:
-            choice = Partial(lambda response, shift, key: response(from_key(key) - shift), response, grid.shift)
-        else:
-            choice = Partial(lambda x, _: x, response(grid.price(state[0])))
-        return choose(choice, count, *state)
+        key, level = state
+        gain = Partial(_gain, response, problem.alpha, grid.shift)
+        if not (schedule.inlines and problem.objective._traits.cheap):
+            level = schedule.full(gain(key), level.dtype)
+            gain = Partial(_given, level)
+        return _round(schedule, problem, gain, key, grid.zero, level, moves(count))
 
     def numerical_round(count: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        key, scratch, low, high = state
+        key, low, high = state
         x = response.between(grid.price(key), low, high, certain=exact)
-        moved, scratch = choose(Partial(lambda x, _: x, x), count, key, scratch)
-        return moved, scratch, jnp.where(moved >= key, x, low), jnp.where(moved >= key, high, x)
+        gain = x - problem.alpha
+        moved, _ = _round(schedule, problem, Partial(_given, gain), key, grid.zero, gain, moves(count))
+        return moved, jnp.where(moved >= key, x, low), jnp.where(moved >= key, high, x)
 
     def head(foot: Array) -> Array:
         return jnp.clip(foot, grid.bottom, grid.top - grid.unit) + grid.unit
 
-    start = schedule.full(middle, keys), schedule.full(0, problem.alpha.dtype)
+    start = schedule.full(middle, keys)
     if isinstance(response, ClosedForm):
-        key = head(lax.fori_loop(0, rounds, closed_round, start)[0])
+        key = head(lax.fori_loop(0, rounds, closed_round, (start, schedule.full(0, problem.alpha.dtype)))[0])
         return Bracket(key, response(grid.price(key - grid.unit)), response(grid.price(key)))
-    foot, _, low, high = lax.fori_loop(0, rounds, numerical_round, (*start, response.lower, response.upper))
+    foot, low, high = lax.fori_loop(0, rounds, numerical_round, (start, response.lower, response.upper))
     return Bracket(head(foot), low, high)
+
+
+def _gain(response: ClosedForm, alpha: Array, shift: Array, key: Array) -> Array:
+    return response(from_key(key) - shift) - alpha
+
+
+def _given(gain: Array, key: Array) -> Array:
+    return gain
 
 
 def _round(
     schedule: Schedule,
     problem: Problem,
-    choice: Partial,
+    gain_at: Partial,
     key: Array,
     zero_key: Array,
     level: Array,
     moves: tuple[Array, Array],
 ) -> tuple[Array, Array]:
-    """Move every key up or down, given the `choice` of x at each. Overwrites `key` and `level`.
+    """Move every key up or down, given the gain in level at each. Overwrites `key` and `level`.
 
     Where prices can only fall, knowing the floor and the ceiling saves a third of the operations.
     """
     lowest, highest = (jnp.asarray(end, key.dtype) for end in extremes(key.dtype))
     bounds = [] if problem.one_sided else [problem.floor, problem.ceiling]
 
-    def accumulate(key: Array, previous_key: Array, choice: Partial, alpha: Array, *bounds: Array) -> Map:
-        gain = choice(key) - alpha
+    def accumulate(key: Array, previous_key: Array, gain_at: Partial, *bounds: Array) -> Map:
+        gain = gain_at(key)
         if problem.one_sided:
             return ClipThenAdd(0.0, jnp.where(key == previous_key, jnp.inf, jnp.zeros_like(gain)), gain)
         return ClipThenAdd(*pinned(previous_key, key, *bounds), gain)
@@ -119,7 +126,7 @@ def _round(
         return Clip(0, *(key + jnp.where(level < bound, up, down) for bound in bounds))
 
     before = [schedule.neighbour(bound, -1, 0) for bound in bounds]
-    operands = key, schedule.neighbour(key, -1, None), choice, problem.alpha, *before
+    operands = key, schedule.neighbour(key, -1, None), gain_at, *before
     level = schedule.sweep(accumulate, *operands, start=jnp.zeros((), level.dtype), into=level)
     beyond = lowest if problem.one_sided else jnp.where(schedule.last(key) < zero_key, highest, lowest)
     return schedule.sweep(follow, level, key, *moves, *bounds, start=beyond, reverse=True, into=key), level

@@ -1,6 +1,6 @@
 """The paper's H: the x that each variable chooses, within its bounds, at a given price."""
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,11 +9,11 @@ from jax.tree_util import Partial
 from jaxasc._floats import clip, epsilon, key_midpoint, maximum, minimum, tiny
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._problem import Problem
-from jaxasc._pytree import Pytree
+from jaxasc._pytree import Pytree, static
 from jaxasc._schedules.base import Schedule
 
-_NEWTON_STEPS = 6
-"""After this many steps, every other one bisects."""
+_NEWTON_STEPS = 8
+"""How many steps Newton's method gets unguarded, and again before every other step bisects."""
 
 
 class ClosedForm(Pytree):
@@ -25,15 +25,8 @@ class ClosedForm(Pytree):
         return clip(self.inverse_slope(price), self.lower, self.upper)
 
 
-class _Search(NamedTuple):
-    count: Array
-    x: Array
-    low: Array
-    high: Array
-
-
 class Numerical(Pytree):
-    """Solves `slope(x) = price` by Newton's method, guarded by bisection."""
+    """Solves `slope(x) = price`: by Newton's method, guarded by bisection where that stalls."""
 
     objective: Objective
     lower: Array
@@ -43,10 +36,10 @@ class Numerical(Pytree):
     highest_slope: Array
     resolution: Array
     """Differences in x smaller than this are lost in the row's sums."""
+    schedule: Schedule = static()
 
     def __call__(self, price: Array) -> Array:
-        lower, upper, price = jnp.broadcast_arrays(self.lower, self.upper, price)
-        return self.between(price, lower, upper, certain=True)
+        return self.between(price, self.lower, self.upper, certain=True)
 
     def between(self, price: Array, low: Array, high: Array, certain: Array | bool) -> Array:
         """H(price), given that it lies in [low, high].
@@ -54,47 +47,75 @@ class Numerical(Pytree):
         A `certain` answer is enclosed from both sides. Otherwise a small Newton step is trusted,
         which a kink or a barrier can fool.
         """
-        eps = epsilon(price.dtype)
-        trusted_step = jnp.where(certain, 0, eps**0.5 / 4).astype(price.dtype)
         low = jnp.where(price >= self.highest_slope, high, low)
         high = jnp.where(price < self.lowest_slope, low, high)
+        # The price is mid-way between those of the two ends, so the root is near mid-way too.
+        start = jnp.where(self._far_apart(low, high), clip(self.inside, low, high), low / 2 + high / 2)
+        x, previous, stalled = self._newton(price, start, low, high)
 
-        def tolerance(x: Array) -> Array:
-            return eps * jnp.abs(x) + self.resolution
+        def enclose() -> Array:
+            converged = _excess_step(x, previous, self.resolution) <= 0
+            ends = (jnp.where(converged & jnp.logical_not(certain), x, end) for end in (low, high))
+            return self._enclose(price, jnp.where(converged, x, start), *ends)
 
-        def is_open(x: Array, low: Array, high: Array) -> Array:
-            return high - low > 3 * tolerance(x)
+        return self.schedule.cond(certain is True or certain | stalled, enclose, lambda: x)
 
-        def refine(search: _Search) -> _Search:
-            count, x, low, high = search
+    def _far_apart(self, low: Array, high: Array) -> Array:
+        return high - low > 1024 * (jnp.abs(self.inside) + jnp.abs(clip(0.0, low, high)))
+
+    def _newton(self, price: Array, start: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """The last two iterates, and whether any of them still differ."""
+
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, x, previous, _ = state
+            slope, curvature = derivative(self.objective._slope, x)
+            moved = clip(x + (price - slope) / curvature, low, high)
+            moved = jnp.where(_excess_step(x, previous, self.resolution) <= 0, x, moved)
+            return count + 1, moved, x, self._any(_excess_step, moved, x, self.resolution)
+
+        state = jnp.int32(0), start, jnp.full_like(start, jnp.inf), self.schedule.carry(True, (), bool)
+        return lax.while_loop(lambda state: (state[0] < _NEWTON_STEPS) & state[3], step, state)[1:]
+
+    def _enclose(self, price: Array, x: Array, low: Array, high: Array) -> Array:
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, x, old_low, old_high = state
             slope, curvature = derivative(self.objective._slope, x)
             # Where the function is undefined, head for the inside.
             below = (slope <= price) | (jnp.isnan(slope) & (x < self.inside))
-            step = (price - slope) / curvature
+            low, high = jnp.where(below, x, old_low), jnp.where(below, old_high, x)
+            tolerance = epsilon(x.dtype) * jnp.abs(x) + self.resolution
+            move = (price - slope) / jnp.abs(curvature)
+            root = clip(jnp.where(jnp.isfinite(move), x + move, x), low, high)
+
             # Always move a little, so that the root gets enclosed from its other side too.
-            newton = x + jnp.where(below, maximum(tolerance(x), step), minimum(-tolerance(x), step))
-            new_low, new_high = jnp.where(below, x, low), jnp.where(below, high, x)
-            usable = (new_low < newton) & (newton < new_high) & ((count < _NEWTON_STEPS) | (count % 2 == 1))
-            settled = (jnp.abs(step) < trusted_step * jnp.abs(x)) | ~is_open(x, new_low, new_high)
-            root = clip(jnp.where(jnp.isfinite(step), x + step, x), new_low, new_high)
-            trial = jnp.where(usable, newton, key_midpoint(new_low, new_high))
-            moving = low < high
-            return _Search(
-                count + 1,
-                jnp.where(moving, jnp.where(settled, root, trial), x),
-                jnp.where(settled, root, new_low),
-                jnp.where(settled, root, new_high),
-            )
+            newton = x + jnp.where(below, maximum(move, tolerance), minimum(move, -tolerance))
+            trusted = (low < newton) & (newton < high) & ((count < _NEWTON_STEPS) | (count % 2 == 1))
+            by_value = ~self._far_apart(low, high) & (count % 4 != 2)
+            middle = jnp.where(by_value, low / 2 + high / 2, key_midpoint(low, high))
+            # Where the cost is linear in pieces, the root is often at one of the two ends.
+            end = jnp.where(below, high, low)
+            by_end = end + jnp.where(below, -4, 4) * (epsilon(x.dtype) * jnp.abs(end) + self.resolution)
+            try_end = (count < 2) & (curvature == 0) & (low < by_end) & (by_end < high)
+            trial = jnp.where(trusted, newton, jnp.where(try_end, by_end, middle))
 
-        def unfinished(search: _Search) -> Array:
-            patience = 2 * jnp.finfo(price.dtype).bits + 2 * _NEWTON_STEPS
-            return (search.count < patience) & (jnp.max(search.high - search.low) > 0)
+            done = ~(high - low > 3 * tolerance)
+            return count + 1, *(jnp.where(done, root, each) for each in (trial, low, high))
 
-        # The price is mid-way between those of the two ends, so the root is near mid-way too.
-        far_apart = high - low > 1024 * jnp.abs(self.inside) + 1024
-        x = jnp.where(far_apart, clip(self.inside, low + tolerance(low), high - tolerance(high)), low / 2 + high / 2)
-        x = jnp.where(low < high, x, low)
-        return lax.while_loop(unfinished, refine, _Search(jnp.int32(0), x, low, high)).x
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            count, _, low, high = state
+            return (count < 4 * jnp.finfo(x.dtype).bits + 16) & self._any(jnp.subtract, high, low)
+
+        return lax.while_loop(unfinished, step, (jnp.int32(0), x, low, high))[1]
+
+    def _any(self, term: Callable[..., Array], *operands: Array) -> Array:
+        """Whether the term is positive anywhere."""
+        return jnp.any(self.schedule.max(lambda *each: maximum(term(*each), 0), *operands) > 0)
+
+
+def _excess_step(x: Array, previous: Array, resolution: Array) -> Array:
+    """Positive unless the step was so small that, converging quadratically, the next is nothing."""
+    root_epsilon = epsilon(x.dtype) ** 0.5
+    return jnp.abs(x - previous) - (root_epsilon / 2 * jnp.abs(x) + resolution / root_epsilon)
 
 
 Response = ClosedForm | Numerical
@@ -108,4 +129,4 @@ def response_of(schedule: Schedule, problem: Problem) -> Response:
     typical = schedule.sum(jnp.abs(problem.alpha)) / schedule.n
     resolution = epsilon(lower.dtype) / 8 * typical + tiny(lower.dtype)
     slopes = objective._slope(lower), objective._slope(upper)
-    return Numerical(objective, lower, upper, problem.inside(), *slopes, resolution)
+    return Numerical(objective, lower, upper, problem.inside(), *slopes, resolution, schedule)

@@ -29,6 +29,8 @@ class Schedule(abc.ABC):
     shape: Shape
     depth: int
     """How many additions in a row a sweep can chain, which bounds its rounding error."""
+    inlines = True
+    """Whether to compute a step's operands within it, rather than store them first."""
     branches: bool
     """Whether control flow may depend on the data."""
 

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxasc._rowwise import Rowwise
 from jaxasc._schedules.base import Combine, neutral_of
-from jaxasc._schedules.lanes import Lanes, Neighbour
-from jaxasc._schedules.maps import Map
+from jaxasc._schedules.lanes import Lanes, Neighbour, as_one_kernel
+from jaxasc._schedules.maps import Composable, Map
 
 
 class Chunks(Lanes):
@@ -23,18 +23,19 @@ class Chunks(Lanes):
     runs through all chunks at once. It passes over the padding that follows the last variable.
     """
 
+    inlines = False  # a sweep reads its operands twice, and from outside the cache
+
     def __init__(self, operands: Any, n: int, lanes: int) -> None:
         steps = math.ceil(n / lanes)
         super().__init__(operands, steps, lanes)
         self.n, self.depth = n, steps + lanes
         self._padding = steps * lanes - n
-        self._across = Lanes(operands, lanes, 1)
 
     def _arrange(self, rows: Array) -> Array:
         tiles, _, n, *rest = rows.shape
         if n == 1:
             return rows
-        padded = jnp.pad(rows[:, 0], [(0, 0), (0, self._padding)] + [(0, 0)] * len(rest), mode="edge")
+        padded = jnp.concatenate([rows, rows[:, :, : self._padding]], axis=2)
         return super()._arrange(padded.reshape(tiles, *self.shape[::-1], *rest))
 
     def _arrange_rowwise(self, function: Rowwise) -> Any:
@@ -70,8 +71,11 @@ class Chunks(Lanes):
         if offset > 0 and self._padding and fill is not None:
             lane, step = divmod(self.n, self.shape[0])
             values = jnp.broadcast_to(values, self.shape).at[step, lane].set(jnp.reshape(fill, ()))
-        border = values[:1] if offset > 0 else values[-1:]
-        return Neighbour(values, self._across.shift(border.T, offset, 0 if fill is None else fill).T, offset)
+        # The step beyond a chunk is the nearest one of the next chunk along.
+        border = jnp.broadcast_to(values[:1] if offset > 0 else values[-1:], (1, self.shape[1]))
+        outside = jnp.asarray(False if fill is None else fill, values.dtype).reshape(1, 1)
+        edge = [border[:, 1:], outside] if offset > 0 else [outside, border[:, :-1]]
+        return Neighbour(values, jnp.concatenate(edge, axis=1), offset)
 
     def _step(self, step: Callable[..., Map], operands: Any, position: Array, like: Array) -> Map:
         real = super()._step(step, operands, position, like)
@@ -90,6 +94,17 @@ class Chunks(Lanes):
             return so_far.then(self._step(step, operands, position, so_far.add).composable())
 
         whole = self._loop(compose, operands, kind.identity(like), reverse)
-        exits = self._across.sweep(kind, *(part.T for part in whole), start=start, reverse=reverse)
-        entries = self._across.shift(exits, 1 if reverse else -1, start).T
+        entries = self._entries(whole, self.carry(start, (1, 1), start.dtype), reverse)
         return super().sweep(step, *operands, start=entries, reverse=reverse, into=into)
+
+    def _entries(self, whole: Composable, start: Array, reverse: bool) -> Array:
+        """The state with which each chunk is entered."""
+
+        def cross(state: Array, chunk: Composable) -> tuple[Array, Array]:
+            return chunk.apply(state), state
+
+        def across(whole: Composable, start: Array) -> Array:
+            chunks = jax.tree.map(lambda part: part[0], whole)
+            return lax.scan(cross, start[0, 0], chunks, reverse=reverse)[1][None]
+
+        return as_one_kernel(lambda operands, _: across(*operands), (whole, start), ())

@@ -30,7 +30,9 @@ def batch_shape(operands: Any, rank: int) -> Shape:
 def _tiling(rows: int, n: int) -> tuple[type[Lanes], int, int]:
     """The schedule, the rows in a tile, and the lanes."""
     if n > 4096 or (n >= 1024 and rows < 32):
-        return Chunks, 1, _MIN_LANES if n < _TILE_VARIABLES else MAX_LANES
+        # A count that divides n needs no padding.
+        widths = range(_MIN_LANES, MAX_LANES + 1)
+        return Chunks, 1, min(widths, key=lambda lanes: (n % lanes > 0, lanes % _VECTOR, -lanes))
     wanted = min(max(_TILE_VARIABLES // n, _MIN_LANES), MAX_LANES)
     tiles = max(rows // wanted, math.ceil(rows / MAX_LANES))
     lanes = min(rows, _VECTOR * math.ceil(rows / tiles / _VECTOR))
