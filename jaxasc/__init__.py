@@ -1,5 +1,8 @@
 """Exact, batched, differentiable allocation under ascending constraints."""
 
+import importlib as _importlib
+
+from jaxasc import losses
 from jaxasc._methods.paper import Trace
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.custom import Custom
@@ -23,7 +26,15 @@ __all__ = [
     "Solution",
     "Status",
     "Trace",
+    "losses",
     "paper_trace",
     "solve",
     "solve_nested",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`jaxasc.plot` and `jaxasc.torch` load on first use, because they need extras."""
+    if name in ("plot", "torch"):
+        return _importlib.import_module(f"jaxasc.{name}")
+    raise AttributeError(f"module 'jaxasc' has no attribute {name!r}")

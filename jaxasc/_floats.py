@@ -48,6 +48,11 @@ def huge(dtype: DTypeLike) -> float:
     return 2.0 ** (int(jnp.finfo(dtype).maxexp) - 28)
 
 
+def far_out(dtype: DTypeLike) -> float:
+    """Less than any share of `huge` that a variable can be handed."""
+    return huge(dtype) * 2.0**-40
+
+
 def extremes(dtype: DTypeLike) -> tuple[float, float]:
     if jnp.issubdtype(dtype, jnp.integer):
         return int(jnp.iinfo(dtype).min), int(jnp.iinfo(dtype).max)

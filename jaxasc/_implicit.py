@@ -33,14 +33,14 @@ def _differentiable_jvp(on_cpu: _schedules.Choice, primals: Any, tangents: Any) 
     x, prices = differentiable(on_cpu, problem, answer)  # so that the rule differentiates again
     fixed = lax.stop_gradient(problem)
     slope, curvature = derivative(fixed.objective._slope, answer.x)
-    regular = ok & jnp.isfinite(slope)
+    regular = ok & jnp.isfinite(slope) & (curvature < huge(x.dtype))
     safe_x = jnp.where(regular, x, fixed.inside())
 
     pushed_up = jnp.where(fixed.lower < fixed.upper, answer.x >= fixed.upper, slope < answer.prices)
     pushed_down = (answer.x <= fixed.lower) & ~pushed_up
     on_kink, kink_position = _kinks(fixed, answer.x, safe_x, ok)
     on_kink &= ~pushed_up & ~pushed_down
-    free = regular & ~(pushed_up | pushed_down | on_kink) & (curvature < huge(x.dtype))
+    free = regular & ~(pushed_up | pushed_down | on_kink)
 
     def conditions(problem: Problem) -> tuple[Array, Array, Array]:
         slope = problem.objective._detached(~regular, ~ok)._slope(safe_x)
@@ -120,14 +120,3 @@ def _kinks(problem: Problem, x: Array, live_x: Array, ok: Array) -> tuple[Array,
         return (objective._value(before) - objective._value(after)) / lax.stop_gradient(jump)
 
     return on_kink, position
-
-
-def optimal_value(problem: Problem, x: Array, masked: Array | bool, ok: Array) -> Array:
-    """The cost of `x`. Terms whose slope is infinite there count, but as constants."""
-    fixed, fixed_x = lax.stop_gradient((problem, x))
-    total = jnp.zeros_like(x)
-    for term, fixed_term in zip(problem.objective._terms(), fixed.objective._terms(), strict=True):
-        regular = ok & jnp.isfinite(fixed_term._slope(fixed_x))
-        live = term._detached(~regular, ~ok)._value(jnp.where(regular, x, fixed.inside()))
-        total += jnp.where(regular, live, fixed_term._value(fixed_x))
-    return jnp.where(ok[..., 0], jnp.sum(jnp.where(masked, 0, total), axis=-1), jnp.nan)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxasc import _methods, _schedules
 from jaxasc._arrays import Numbers, Shape, as_numbers
-from jaxasc._implicit import differentiable, optimal_value
+from jaxasc._implicit import differentiable
 from jaxasc._methods import Answer, Method, paper
 from jaxasc._methods.response import response_of
 from jaxasc._methods.verification import CAUSES
@@ -122,7 +122,8 @@ def _solve(
     answer: Answer = _schedules.run(kernel, lax.stop_gradient(problem), len(shape) - 1, shape[-1], on_cpu)
     problem, masked = problem.folded()
     x, prices = differentiable(on_cpu, problem, answer)
-    value = optimal_value(problem, x, masked, answer.ok)
+    costs = problem.objective._guarded_value(x, answer.ok, lax.stop_gradient(problem).inside())
+    value = jnp.where(answer.ok[..., 0], jnp.sum(jnp.where(masked, 0, costs), axis=-1), jnp.nan)
     fault = answer.fault[..., 0]
     return Solution(x, prices, answer.blocks, value, status_of(fault, causes), fault, causes)
 

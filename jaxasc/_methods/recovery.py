@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._floats import clip, epsilon, huge, interpolate, largest, tiny
+from jaxasc._floats import clip, epsilon, far_out, huge, interpolate, largest, tiny
 from jaxasc._methods.bracket import Bracket, Grid, levels, pinned
 from jaxasc._methods.pricing import block_prices
 from jaxasc._problem import Problem
@@ -32,15 +32,16 @@ def recover(schedule: Schedule, problem: Problem, grid: Grid, bracket: Bracket, 
     key, x_low, x_high = bracket
     least, most = (levels(schedule, problem, x, key) for x in (x_low, x_high))
 
-    def share_at_end(least: Array, most: Array, last: Array, *pins: Array) -> Map:
+    def share_at_end(least: Array, most: Array, last: Array, lowest: Array, *pins: Array) -> Map:
         # A last block of price 0 is not pinned, and takes all that its ceiling allows.
         low, high = pinned(*pins)
         end = (low >= high) | last
-        return Restart(jnp.where(end, clip((high - least) / (most - least), 0, 1), 0), end)
+        share = jnp.where(most > least, clip((high - least) / (most - least), 0, 1), 1)
+        return Restart(jnp.where(end & ((most > least) | (pins[0] != lowest)), share, 0), end)
 
     pins = key, schedule.neighbour(key, 1, grid.zero), problem.floor, problem.ceiling
     start = jnp.zeros((), x_low.dtype)
-    share = schedule.sweep(share_at_end, least, most, schedule.is_last(), *pins, start=start, reverse=True)
+    share = schedule.sweep(share_at_end, least, most, schedule.is_last(), grid.bottom + grid.unit, *pins, start=start, reverse=True)
     x = interpolate(x_low, x_high, share)
 
     def settle_ties() -> tuple[Array, Array]:
@@ -62,15 +63,18 @@ def _repair(
 ) -> tuple[Array, Array]:
     """Walk back from the end, keeping each wanted x unless the level before it is out of reach."""
     _, x_low, x_high = bracket
-    far = huge(wanted.dtype) * 2.0**-40  # a share of an infinite interval
-    wanted = jnp.where(jnp.abs(wanted) > far, clip(0.0, x_low, x_high), wanted)
+    # Where flat costs leave an infinite choice, stay near 0. A curved cost means it: it runs off.
+    far = far_out(wanted.dtype)
+    runs_off = problem.objective._strictly_convex() & (x_high - x_low > huge(wanted.dtype) / 2)
+    limit = jnp.where(schedule.max(runs_off.astype(wanted.dtype)) > 0, jnp.inf, far).astype(wanted.dtype)
+    wanted = jnp.where(jnp.abs(wanted) > limit, clip(0.0, x_low, x_high), wanted)
     undo = problem.alpha - wanted
 
-    def step_back(undo: Array, last: Array, reach: tuple[Array, Array], bounds: tuple[Array, Array]) -> Map:
+    def step_back(undo: Array, last: Array, limit: Array, reach: tuple[Array, Array], bounds: tuple[Array, Array]) -> Map:
         least, most = (clip(level, *bounds) for level in reach)
-        return Clip(undo, jnp.where(last & (jnp.abs(most) < far), most, least), most)
+        return Clip(undo, jnp.where(last & (jnp.abs(most) < limit), most, least), most)
 
-    operands = schedule.neighbour(undo, 1, 0), schedule.is_last(), reach, bounds
+    operands = schedule.neighbour(undo, 1, 0), schedule.is_last(), limit, reach, bounds
     level = schedule.sweep(step_back, *operands, start=jnp.zeros((), wanted.dtype), reverse=True)
     previous = schedule.shift(level, -1, 0)
     # A schedule that adds in another order leaves a rounding error even where nothing was moved.

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._floats import clip, epsilon, huge, largest, minimum, tiny
+from jaxasc._floats import clip, epsilon, far_out, huge, largest, minimum, tiny
 from jaxasc._methods.bracket import Bracket, Grid, levels, pinned, pins_before
 from jaxasc._methods.recovery import BLIND, Point
 from jaxasc._methods.response import Numerical, Response
@@ -70,7 +70,7 @@ def verify(
     conditions = [
         ~(short & grid.soared(bracket.key) & (x >= problem.upper)),
         ~(over & grid.sunk(bracket.key) & (x <= problem.lower)),
-        ~(jnp.abs(x) >= huge(dtype) / 2),
+        ~(jnp.abs(x) >= jnp.where(bracket.x_high - bracket.x_low > huge(dtype) / 2, far_out(dtype), huge(dtype) / 2)),
         point.ties != BLIND,
         _stationary(problem, x, price, nudge, precision) & ~short & ~over & resolved,
     ]

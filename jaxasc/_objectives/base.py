@@ -75,12 +75,7 @@ class Objective(Pytree):
 
     def value(self, x: Numbers) -> Array:
         """The cost `w_e(x_e)` of each element of `x`: infinite outside the cost's domain."""
-        objective, (x,), shape = self._bind({"x": as_numbers(x, "x")})
-        x = jnp.broadcast_to(x, shape)
-        objective, masked = objective._unmasked()
-        outside = x < objective._domain()
-        cost = jnp.where(outside, jnp.inf, objective._value(x))
-        return jnp.where(masked, jnp.where(x > 0, jnp.inf, 0), cost)
+        return self._value_of_rows(x, True)
 
     def __add__(self, other: "Objective") -> "Objective":
         if not isinstance(other, Objective):
@@ -99,6 +94,25 @@ class Objective(Pytree):
         for name, value in vars(self).items():
             value = as_numbers(value, self._label(name))
             vars(self)[name] = float(value) if isinstance(value, int) else value
+
+    def _value_of_rows(self, x: Numbers, wanted: Array | bool) -> Array:
+        """`value`, with no gradient through the rows that are not `wanted`."""
+        objective, (x, rows), shape = self._bind({"x": as_numbers(x, "x"), "the rows": wanted})
+        x = jnp.broadcast_to(x, shape)
+        objective, masked = objective._unmasked()
+        cost = objective._guarded_value(x, rows > 0, jnp.ones_like(x))
+        cost = jnp.where(x < objective._domain(), jnp.inf, cost)
+        return jnp.where(masked, jnp.where(x > 0, jnp.inf, jnp.zeros_like(x)), cost)
+
+    def _guarded_value(self, x: Array, rows: Array, harmless: Array) -> Array:
+        """`_value`, but constant outside `rows` and wherever a term's slope is not finite."""
+        total = jnp.zeros_like(x)
+        for term in self._terms():
+            fixed_term, fixed_x = lax.stop_gradient((term, x))
+            regular = rows & jnp.isfinite(fixed_term._slope(fixed_x))
+            live = term._detached(~regular, ~rows)._value(jnp.where(regular, x, harmless))
+            total += jnp.where(regular, live, fixed_term._value(fixed_x))
+        return total
 
     # The mathematics. A family gives `_value`, and whichever of the rest it has in closed form.
 
