@@ -6,8 +6,11 @@ The property tests run a few batches. For the long campaign: python -m tests.cam
 import collections
 import itertools
 import sys
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxasc
@@ -37,38 +40,52 @@ def draw_ascending(d):
     return alpha * d.size, np.where(d.chance(0, 0.3, 1), np.inf, beta) * d.size
 
 
+@dataclass
+class Batch:
+    inputs: tuple
+    solver: Callable
+    solution: jaxasc.Solution
+    gradients: tuple
+    coarse: np.ndarray
+    right: np.ndarray
+    """Whether each row has the right status and, if solved, meets the optimality conditions."""
+
+    def finite_gradients(self):
+        leaves = (leaf for leaf in jax.tree.leaves(self.gradients) if leaf.ndim)
+        return np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in leaves], 0)
+
+
 def run_batch(family, dtype, nested, seed, shape, log_size=0, log_price=0):
-    """Solve a random batch. Returns its inputs, the solver, the solution, and each row's verdict."""
     d = families.Draw(seed, shape, coarse=0.5, size=2.0**log_size, price=2.0**log_price, flat=0.5)
     cost = families.ALL[family](d)
     if nested:
         bounds = draw_nested(d)
-        arrays, solver = list(vars(bounds).values()), _solve_nested
+        arrays, solver = list(vars(bounds).values()), solve_nested
     else:
         arrays, solver = draw_ascending(d), jaxasc.solve
         bounds = oracles.Bounds.ascending(*arrays)
     inputs = cost.at(dtype), *(np.asarray(array, dtype) for array in arrays)
-    solution = solver(*inputs)
+    solution, gradients = solve_and_differentiate(solver, inputs)
 
     expected = np.where(oracles.unbounded(bounds, cost), Status.UNBOUNDED, Status.SOLVED)
     expected = np.where(oracles.feasible(bounds, cost.domain), expected, Status.INFEASIBLE)
     optimal = oracles.optimal(bounds, cost, solution.x, solution.prices, TOLERANCE[dtype], d.size, d.price)
     status = np.asarray(solution.status)
     right = (status == expected) & (optimal | (expected != Status.SOLVED))
-    return inputs, solver, solution, right
+    return Batch(inputs, solver, solution, gradients, d.coarse, right)
 
 
-def _solve_nested(objective, prefix_min, prefix_max, lower, upper):
+def solve_nested(objective, prefix_min, prefix_max, lower, upper):
     return jaxasc.solve_nested(objective, prefix_min, prefix_max, lower=lower, upper=upper)
 
 
 @jax.jit(static_argnums=0)
-def gradients(solver, inputs):
+def solve_and_differentiate(solver, inputs):
     def loss(inputs):
         solution = solver(*inputs)
-        return jax.numpy.where(solution.ok, jax.numpy.sum(solution.x**2, -1), 0).sum()
+        return jnp.where(solution.ok, jnp.sum(solution.x**2, -1), 0).sum(), solution
 
-    return jax.grad(loss)(inputs)
+    return jax.grad(loss, has_aux=True)(inputs)[::-1]
 
 
 def main(batches):
@@ -78,9 +95,9 @@ def main(batches):
         shape = 512, int(rng.choice([3, 7, 12, 24]))
         for seed in rng.integers(2**32, size=batches):
             scales = rng.integers(-MAX_SCALE[dtype], MAX_SCALE[dtype] + 1, 2) * rng.integers(2)
-            inputs, solver, solution, right = run_batch(family, dtype, nested, seed, shape, *scales)
-            tally.update(Status(code).name for code in solution.status.tolist())
-            finite = np.all([np.isfinite(g).reshape(shape[0], -1).all(1) for g in jax.tree.leaves(gradients(solver, inputs)) if g.ndim], 0)
+            batch = run_batch(family, dtype, nested, seed, shape, *scales)
+            right, finite = batch.right, batch.finite_gradients()
+            tally.update(Status(code).name for code in batch.solution.status.tolist())
             tally.update(wrong=int(np.sum(~right)), non_finite_gradient=int(np.sum(~finite)))
             if not np.all(right & finite):
                 print("failed:", family, dtype.__name__, nested, seed, shape, *scales, np.flatnonzero(~right)[:5], np.flatnonzero(~finite)[:5])

@@ -29,7 +29,8 @@ class Draw:
     def __init__(self, seed, shape, coarse=0.0, size=1.0, price=1.0, flat=0.0):
         self.rng, self.shape = np.random.default_rng(seed), shape
         self.size, self.price, self._flat = size, price, flat
-        self._steps = np.where(self.rng.random((*shape[:-1], 1)) < coarse, 2, 1024)
+        self.coarse = self.rng.random(shape[:-1]) < coarse
+        self._steps = np.where(self.coarse[..., None], 2, 1024)
 
     def __call__(self, low, high):
         return np.round(self.rng.uniform(low, high, self.shape) * self._steps) / self._steps

@@ -1,0 +1,44 @@
+"""The problems that the benchmarks time."""
+
+from typing import Any
+
+import numpy as np
+
+import jaxasc
+
+Arrays = tuple[Any, Any, Any, Any]
+"""center, weight, alpha and beta."""
+
+PUBLISHED = {
+    (1_000, True): 376.7238321071668,
+    (1_000, False): 374.2361356556738,
+    (1_000_000, True): 841385.2949471,
+}
+"""Optimal values by size and two-sidedness, as recorded in the results of
+github.com/young-clover/A-pegging-algorithm-for-QRAP-NC at commit 5c757425."""
+
+
+def standard(rows: int = 4096, n: int = 256) -> Arrays:
+    rng = np.random.default_rng(0)
+    alpha = rng.uniform(0, 1, (rows, n))
+    beta = alpha + rng.uniform(0.1, 1, (rows, n))
+    center = rng.normal(size=(rows, n)) + np.linspace(-1, 1, n)
+    return center, rng.uniform(0.5, 2, (rows, n)), alpha, beta
+
+
+def one_block_each(rows: int = 4096, n: int = 256) -> Arrays:
+    """The slopes at x = alpha fall strictly, so every variable is a block of its own."""
+    _, weight, alpha, beta = standard(rows, n)
+    return alpha - np.linspace(1, -1, n) / weight, weight, alpha, beta
+
+
+def published_instance(n: int, two_sided: bool) -> tuple[jaxasc.Objective, dict[str, Any]]:
+    """The objective and the bounds, for `solve_nested`, of an instance in `PUBLISHED`."""
+    rng = np.random.default_rng(np.random.SeedSequence([20261111, n, 0]))
+    a, lower, upper = (rng.uniform(*ends, n) for ends in ((0, 1), (0.1, 0.5), (0.5, 0.9)))
+    walks = np.array([np.cumsum(rng.uniform(lower, upper)) for _ in range(2)])
+    prefix_min = walks.min(0)
+    prefix_max = walks.max(0) if two_sided else np.full(n, np.inf)
+    prefix_min[-1] = prefix_max[-1] = walks[:, -1].mean()
+    bounds = {"prefix_min": prefix_min, "prefix_max": prefix_max, "lower": lower, "upper": upper}
+    return jaxasc.Quadratic(0.0, 1 / a), bounds

@@ -1,0 +1,55 @@
+"""Run by test_sharding.py in a process that has four CPU devices."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxasc
+from benchmarks.instances import standard
+from tests import families, oracles
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+mode = sys.argv[1]
+center, _, alpha, beta = standard(1204, 16)
+
+
+def allocate(center, weight, alpha, beta):
+    if mode.endswith("custom"):
+        objective = jaxasc.Custom(lambda x, center: weight / 2 * (x - center) ** 2, center)
+    else:
+        objective = jaxasc.Quadratic(center, weight)
+    solution = jaxasc.solve(objective, alpha, beta)
+    return solution.x, solution.prices, solution.value
+
+
+mesh = jax.make_mesh((4,), ("rows",), (AxisType.Explicit if "explicit" in mode else AxisType.Auto,))
+rows, specs = P("rows"), (P("rows"), P(), P("rows"), P("rows"))
+function = jax.vmap(allocate, (0, None, 0, 0)) if "vmap" in mode else allocate
+if "shard_map" in mode:
+    function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=rows)
+
+
+def loss(*inputs):
+    x, prices, value = function(*inputs)
+    return jnp.sum(value) + jnp.sum(x), (x, prices)
+
+
+inputs = [jax.device_put(each, NamedSharding(mesh, spec)) for each, spec in zip((center, 1.5, alpha, beta), specs, strict=True)]
+with jax.set_mesh(mesh):
+    compiled = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True)).lower(*inputs).compile()
+    (d_center, d_weight, d_alpha), (x, prices) = compiled(*inputs)
+
+assert not re.findall("all-gather|all-to-all|collective-permute", compiled.as_text())
+assert all(each.sharding.is_equivalent_to(NamedSharding(mesh, rows), 2) for each in (x, d_center, d_alpha))
+x, prices = np.asarray(x), np.asarray(prices)
+cost = families.Cost(None, lambda x: 1.5 * (x - center))
+assert oracles.optimal(oracles.Bounds.ascending(alpha, beta), cost, x, prices, 1e-13).all()
+np.testing.assert_allclose(d_center, 1.5 * (center - x), atol=1e-12)
+np.testing.assert_allclose(d_weight, np.sum((x - center) ** 2) / 2)
+np.testing.assert_allclose(d_alpha, prices + 1, atol=1e-12)

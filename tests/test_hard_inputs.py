@@ -1,0 +1,187 @@
+"""Small inputs of the kinds that trip up differentiable solvers, each with its right answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxasc
+from jaxasc import Status
+
+inf, nan = np.inf, np.nan
+BASE = {"center": [0, 0.6, 0.4], "weight": 1, "alpha": [0.5, 0, 0.5], "beta": inf}
+SIMPLEX = [0, 0, 1]
+J = np.array([[0, 0, 0], [0, 0.5, -0.5], [0, -0.5, 0.5]])
+
+
+@jax.jit
+def solve_with_jacobians(objective, alpha, beta):
+    def allocate(*inputs):
+        solution = jaxasc.solve(*inputs)
+        return solution.x, solution
+
+    jacobians, solution = jax.jacrev(allocate, (0, 1, 2), has_aux=True)(objective, alpha, beta)
+    return solution, jacobians
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def quadratic(request):
+    """Solves a variation of the base problem. All variations share one compilation."""
+
+    def run(**changes):
+        center, weight, alpha, beta = (np.full(3, each, request.param) for each in (BASE | changes).values())
+        solution, jacobians = solve_with_jacobians(jaxasc.Quadratic(center, weight), alpha, beta)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jacobians))
+        return solution, jacobians
+
+    return run
+
+
+def close(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=8 * np.finfo(actual.dtype).eps)
+
+
+def test_base(quadratic):
+    solution, (d_objective, _, _) = quadratic()
+    close(solution.x, [0.5, 0.35, 0.15])
+    close(solution.prices, [0.5, -0.25, -0.25])
+    close(solution.value, 0.1875)
+    close(d_objective.center, J)
+    assert solution.blocks.tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({"alpha": [0.1, 0.2, 0.3], "beta": [0.1, 0.2, 0.3]}, [0.1, 0.2, 0.3]),
+        ({"alpha": [0, 0, 0.9], "beta": 0.3}, [0.3, 0.3, 0.3]),
+        ({"center": 0, "alpha": SIMPLEX}, [1 / 3] * 3),
+        ({"center": 0, "alpha": 0}, [0, 0, 0]),
+        ({"center": [1.4e8, 1.6e8, 0], "alpha": SIMPLEX}, [0, 1, 0]),
+        ({"center": [1e20, 1e20, 0], "alpha": SIMPLEX}, [0.5, 0.5, 0]),
+        ({"center": [0.7, -inf, 0.5], "alpha": SIMPLEX}, [0.6, 0, 0.4]),
+        ({"center": [0.7, 9, 0.5], "alpha": SIMPLEX, "beta": [1, 0, 1]}, [0.6, 0, 0.4]),
+        ({"center": 0, "alpha": [1, -0.5, 0.5]}, [1, 0, 0]),
+        ({"center": 0, "alpha": [0, 1, 0], "beta": [1, 1, 0]}, [0.5, 0.5, 0]),
+        ({"alpha": 0, "beta": 0}, [0, 0, 0]),
+        ({"weight": [1, 0, 1], "alpha": SIMPLEX}, [0, 0.6, 0.4]),
+        ({"weight": 1e25}, [0.5, 0.35, 0.15]),
+        ({"weight": 1e-25}, [0.5, 0.35, 0.15]),
+    ],
+)
+def test_answers(quadratic, changes, expected):
+    solution, (_, d_alpha, _) = quadratic(**changes)
+    assert solution.ok
+    close(solution.x, expected)
+    close(d_alpha.sum(0), 1)
+    assert np.isfinite(solution.value)
+    assert np.all(np.abs(solution.prices) < 1e30)
+
+
+def test_no_free_variable(quadratic):
+    solution, (d_objective, d_alpha, _) = quadratic(center=[5, 5, -5], alpha=[0, 0, 2], beta=1)
+    close(solution.x, [1, 1, 0])
+    close(solution.prices, -4)
+    close(d_objective.center, 0)
+    close(d_alpha.sum(0), 1)
+
+
+def test_a_kink_has_one_derivative_in_both_modes():
+    def first(y):
+        return jaxasc.solve(jaxasc.Quadratic(y), [0, 1]).x[0]
+
+    y = np.array([1.0, 0.0])
+    forward, reverse = jax.jit(lambda y: (jax.jacfwd(first)(y), jax.grad(first)(y)))(y)
+    assert 0 <= forward[0] <= 0.5
+    close(forward, reverse)
+
+
+@pytest.mark.parametrize(
+    ("changes", "status", "message"),
+    [
+        ({"beta": [0.4, 1, 1]}, Status.INFEASIBLE, "index 0.*falls short"),
+        ({"beta": [0.6, 0.1, 0.1]}, Status.INFEASIBLE, "index 2.*falls short"),
+        ({"alpha": [1, -0.5, 0]}, Status.INFEASIBLE, "index 2.*too large"),
+        ({"center": -inf}, Status.INFEASIBLE, "index 0"),
+        ({"weight": [1, -1, 1]}, Status.INVALID_INPUT, "index 1.*weight is negative"),
+        ({"beta": [1, 1, -1]}, Status.INVALID_INPUT, "index 2.*beta"),
+        ({"alpha": [0, inf, 0]}, Status.INVALID_INPUT, "index 1.*alpha"),
+        *(({name: [1, nan, 1]}, Status.INVALID_INPUT, f"index 1.*{name}") for name in BASE),
+    ],
+)
+def test_failures(quadratic, changes, status, message):
+    solution, jacobians = quadratic(**changes)
+    assert solution.status == int(status)
+    assert np.isnan(solution.x).all()
+    assert np.isnan(solution.value)
+    assert not any(leaf.any() for leaf in jax.tree.leaves(jacobians))
+    with pytest.raises(ValueError, match=f"{status.name} at {message}"):
+        solution.raise_for_status()
+
+
+def test_a_bad_row_leaves_shared_parameters_their_gradient():
+    def loss(y):
+        solution = jaxasc.solve(jaxasc.Quadratic(y), BASE["alpha"], [[inf, inf, inf], [0.4, inf, inf]])
+        return jnp.where(solution.ok, solution.x[:, 1] ** 2 + solution.value, 0).sum(), solution
+
+    y = np.array(BASE["center"])
+    gradient, solution = jax.jit(jax.grad(loss, has_aux=True))(y)
+    close(solution.x[0], [0.5, 0.35, 0.15])
+    close(gradient, 0.7 * J[1] + y - solution.x[0])
+    with pytest.raises(ValueError, match=r"1 of 2 rows failed.\n  row 1 is INFEASIBLE at index 0"):
+        solution.raise_for_status()
+
+
+def test_ten_rounded_caps_are_feasible():
+    solution = jaxasc.solve(jaxasc.Quadratic(), np.float32([0] * 9 + [1]), 0.1)
+    close(solution.x, np.float32(0.1))
+
+
+def test_entropy_does_not_overflow():
+    for score, temperature, expected in [
+        ([0.1, 0.3, 0.9], 1e-4, [0, 0, 1]),
+        ([0.1, 0.3, 0.9], 0, [0, 0, 1]),
+        ([1e8, -inf, 1e8], 1, [0.5, 0, 0.5]),
+    ]:
+        objective = jaxasc.Entropy(np.float32(score), np.float32(temperature))
+        solution, jacobians = solve_with_jacobians(objective, np.float32(SIMPLEX), np.float32(inf))
+        close(solution.x, expected)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jacobians))
+
+
+def test_logarithms():
+    solution, (d_log, _, _) = solve_with_jacobians(jaxasc.Log([0.1, 0.5], [1.0, 1.0]), np.array([0.0, 1]), inf)
+    close(solution.x, [0.7, 0.3])
+    close(d_log.weight[0, 0], 0.4)
+    close(d_log.offset[0, 0], -0.5)
+
+
+def test_zero_curvature():
+    quartic = jaxasc.Custom(lambda x: x**4)
+    for total in (1.0, 0.0):
+        solution, (_, d_alpha, _) = solve_with_jacobians(quartic, np.array([0, total]), 1.0)
+        close(solution.x, total / 2)
+        close(d_alpha.sum(0), 1)
+
+
+def test_prices_beyond_the_floats_are_not_passed_off_as_solved():
+    rate = np.float32([[100, 200], [-300, -600], [10, 20]])
+    solution = jaxasc.solve(jaxasc.Exponential(1.0, rate), np.float32([0, 3]))
+    assert solution.status.tolist() == [Status.INACCURATE, Status.INACCURATE, Status.SOLVED]
+    close(solution.x[2, 0], (60 + np.log(2)) / 30)
+
+
+def test_nested_statuses():
+    rows = {  # cost, prefix_min, prefix_max, lower, upper
+        (Status.UNBOUNDED, "infinity"): ([1, -1], -inf, inf, 0, inf),
+        (Status.UNBOUNDED, "index 0"): ([1, 2], [-inf, 1], [inf, 1], -inf, inf),
+        (Status.INFEASIBLE, "too large"): (1, -inf, 1, 1, inf),
+        (Status.INFEASIBLE, "prefix_min exceeds"): (1, [0, 2], 1, 0, inf),
+        (Status.INVALID_INPUT, "lower exceeds upper"): (1, -inf, inf, [0, 2], 1),
+        (Status.INVALID_INPUT, "prefix_max is NaN"): (1, -inf, nan, 0, 1),
+        (Status.INVALID_INPUT, "prefix_min is NaN"): (1, nan, inf, 0, 1),
+    }
+    for (status, message), row in rows.items():
+        cost, low, high, lower, upper = (np.full(2, each, float) for each in row)
+        with pytest.raises(ValueError, match=f"{status.name} at .*{message}"):
+            jaxasc.solve_nested(jaxasc.Linear(cost), low, high, lower=lower, upper=upper).raise_for_status()
