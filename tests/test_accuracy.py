@@ -32,7 +32,7 @@ def reference(family):
     return cost, alpha, beta, np.array([solve_row(row) for row in range(4)])
 
 
-@pytest.mark.parametrize("method", ["auto", "bisection", "paper"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.optimised), "bisection", "paper"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 2e-5)])
 @pytest.mark.parametrize("family", families.SMOOTH)
 def test_matches_scipy(family, dtype, tolerance, method):
@@ -65,6 +65,7 @@ def test_two_years_of_battery_arbitrage_match_highs(dtype, tolerance):
     assert np.abs(solution.x).max() <= dtype(rate)
 
 
+@pytest.mark.optimised
 def test_long_float32_rows_stay_accurate():
     center, weight, alpha, beta = (np.float32(each) for each in standard(2, 100_003))
     solution = jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta)

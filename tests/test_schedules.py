@@ -51,6 +51,7 @@ def test_chunks_agree_with_lanes(family, n):
     np.testing.assert_allclose(few_gradients[-1], gradients[-1][:2], atol=1e-10)
 
 
+@pytest.mark.optimised
 def test_vmap_reaches_the_tiles_and_fills_a_ragged_last_one():
     center, weight, alpha, beta = standard(301, 128)
 

@@ -1,0 +1,112 @@
+"""Rebuild the table and the plot of the benchmarks, on JAX's default device.
+
+python -m benchmarks [--output FOLDER] [GROUP ...]
+"""
+
+import argparse
+import os
+import platform
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib import pyplot
+
+import jaxasc
+from benchmarks import cases, instances
+from benchmarks.timing import best_times, seconds
+
+HEADER = [
+    "| Case | jaxasc, ns per variable | Error | Against | Its ns | Its error | Result | Target |",
+    "|---|--:|--:|---|--:|--:|--:|---|",
+]
+
+
+def measure(comparison: cases.Comparison) -> tuple[str, float]:
+    """A row of the table, and the speed-up per variable."""
+    ours, rival = comparison.ours, comparison.rival
+    mine, theirs = best_times([ours.run, rival.run])
+    my_rate, their_rate = 1e9 * mine / ours.variables, 1e9 * theirs / rival.variables
+    speed_up, target = their_rate / my_rate, ""
+    result = f"{mine / theirs:.2f}× the time" if comparison.internal else f"{speed_up:,.1f}× as fast"
+    if comparison.at_least:
+        target = f"≥ {comparison.at_least}: {'met' if speed_up >= comparison.at_least else 'missed'}"
+    if comparison.at_most:
+        target = f"≤ {comparison.at_most}: {'met' if mine / theirs <= comparison.at_most else 'missed'}"
+    cells = f"{my_rate:,.0f}", f"{ours.error:.0e}", rival.name, f"{their_rate:,.0f}", f"{rival.error:.0e}"
+    return f"| {' | '.join([comparison.case, *cells, result, target])} |", speed_up
+
+
+def first_calls() -> Iterator[str]:
+    yield "| First call with gradient, float32 | Tracing and compiling | Working memory, bytes per variable |"
+    yield "|---|--:|--:|"
+    for shape in (1, 3), (4096, 256), (1, 1_000_000):
+        jax.clear_caches()
+        lowered, programs = jax.jit(cases.gradients).lower, []
+        inputs = [jax.ShapeDtypeStruct(shape, jnp.float32)] * 4
+        taken = seconds(lambda: programs.append(lowered(*inputs).compile()))  # noqa: B023
+        memory = programs[0].memory_analysis().temp_size_in_bytes / np.prod(shape)
+        yield f"| {shape[0]:,} × {shape[1]:,} | {taken:.1f} s | {memory:,.0f} |"
+
+
+def largest_published_optimum() -> str:
+    objective, bounds = instances.published_instance(1_000_000, two_sided=True)
+    error = abs(jaxasc.solve_nested(objective, **bounds).value / instances.PUBLISHED[1_000_000, True] - 1)
+    return f"The published optimum at n = 1,000,000 is matched to a relative {error:.0e}."
+
+
+def machine() -> str:
+    device = jax.devices()[0]
+    cpuinfo = Path("/proc/cpuinfo")
+    names = [line for line in cpuinfo.read_text().splitlines() if "model name" in line] if cpuinfo.exists() else []
+    processor = names[0].split(": ")[1] if names else platform.machine()
+    return f"JAX {jax.__version__} on {device.device_kind}; host: {os.cpu_count()} cores of {processor}."
+
+
+def draw(speed_ups: dict[str, float]) -> pyplot.Figure:
+    figure, axes = pyplot.subplots(figsize=(9, 4.2), layout="constrained")
+    bars = axes.barh(list(speed_ups), np.array(list(speed_ups.values())) - 1, left=1)
+    axes.bar_label(bars, [f"{ratio:,.1f}×" for ratio in speed_ups.values()], padding=3)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xscale="log", xlabel="times as fast as the rival, per variable", xlim=(0.3, 3 * max(speed_ups.values())))
+    axes.invert_yaxis()
+    return figure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"any of {[*cases.GROUPS, 'compile']}; all by default")
+    parser.add_argument("--output", type=Path, default=Path("out"))
+    arguments = parser.parse_args()
+    groups = arguments.groups or [*cases.GROUPS, "compile"]
+    if unknown := set(groups) - {*cases.GROUPS, "compile"}:
+        parser.error(f"there is no group {unknown.pop()!r}")
+    jax.config.update("jax_enable_x64", True)
+
+    lines: list[str] = []
+    speed_ups: dict[str, float] = {}
+
+    def report(*more: str) -> None:
+        lines.extend(more)
+        print(*more, sep="\n", flush=True)
+
+    report("# Benchmark results", "", f"Written by `make bench`. {machine()}", "[The method](benchmarks.md) says what is timed.", "", *HEADER)
+    for comparison in (each for name, group in cases.GROUPS.items() if name in groups for each in group()):
+        row, speed_up = measure(comparison)
+        report(row)
+        if not comparison.internal:
+            speed_ups[f"{comparison.case}: {comparison.rival.name}"] = speed_up
+    if "compile" in groups:
+        report("", *first_calls(), "", largest_published_optimum())
+
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    if speed_ups:
+        draw(speed_ups).savefig(arguments.output / "results.png")
+        report("", "![Speed against each rival](results.png)")
+    (arguments.output / "results.md").write_text("\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""General convex layers on the standard benchmark: x, and the gradient of sum(x**2).
+
+Each function sets its solver up, and returns a call that gives x and the gradient in `center`.
+The gradients in the other three arrays are computed too.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from benchmarks.instances import Arrays
+
+Run = Callable[[], tuple[Any, Any]]
+
+
+def moreau(arrays: Arrays) -> Run:
+    """The sparse form, in x and the levels."""
+    import moreau
+
+    center, weight, alpha, beta = arrays
+    rows, n = center.shape
+    one, levels = sparse.eye_array(n), sparse.eye_array(n, n - 1) - sparse.eye_array(n, n - 1, k=-1)
+    A = sparse.block_array([[one, -levels], [one, None], [-one, None], [None, -sparse.eye_array(n - 1)]], format="csr")
+    P = sparse.diags_array(np.arange(2 * n - 1) < n, dtype=float, format="csr")
+    P.eliminate_zeros()
+    solver = moreau.CompiledSolver(
+        n=A.shape[1],
+        m=A.shape[0],
+        P_row_offsets=P.indptr,
+        P_col_indices=P.indices,
+        A_row_offsets=A.indptr,
+        A_col_indices=A.indices,
+        cones=moreau.Cones(num_zero_cones=n, num_nonneg_cones=3 * n - 1),
+        settings=moreau.Settings(device="cpu", batch_size=rows, enable_grad=True, solver="ipm"),
+    )
+    padding = [(0, 0), (0, n - 1)]
+    q, b = np.pad(-weight * center, padding), np.hstack([alpha, beta, np.zeros((rows, 2 * n - 1))])
+
+    def run() -> tuple[Any, Any]:
+        solver.setup(weight, A.data)
+        x = np.asarray(solver.solve(q, b).x)[:, :n]
+        return x, -weight * solver.backward(np.pad(2 * x, padding))["dq"][:, :n]
+
+    return run
+
+
+def _with_gradient(allocate: Callable[..., jax.Array], arrays: Arrays, compile: bool) -> Run:
+    def loss(*arrays: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x = allocate(*arrays)
+        return jnp.sum(x**2), x
+
+    gradients = jax.grad(loss, (0, 1, 2, 3), has_aux=True)
+    function, inputs = jax.jit(gradients) if compile else gradients, [jnp.asarray(each) for each in arrays]
+
+    def run() -> tuple[Any, Any]:
+        (d_center, *_), x = jax.block_until_ready(function(*inputs))
+        return x, d_center
+
+    return run
+
+
+def cvxpylayers(arrays: Arrays) -> Run:
+    import cvxpy as cp
+    from cvxpylayers.jax import CvxpyLayer
+
+    n = arrays[0].shape[1]
+    x = cp.Variable(n)
+    root, target, alpha, beta = parameters = [cp.Parameter(n) for _ in range(4)]
+    level = cp.cumsum(x - alpha)
+    cost = cp.Minimize(cp.sum_squares(cp.multiply(root, x) - target) / 2)
+    problem = cp.Problem(cost, [x >= 0, x <= beta, level[:-1] >= 0, level[-1] == 0])
+    layer = CvxpyLayer(problem, parameters=parameters, variables=[x])
+
+    def allocate(center: jax.Array, weight: jax.Array, alpha: jax.Array, beta: jax.Array) -> jax.Array:
+        return layer(jnp.sqrt(weight), jnp.sqrt(weight) * center, alpha, beta)[0]
+
+    return _with_gradient(allocate, arrays, compile=False)
+
+
+def qpax(arrays: Arrays) -> Run:
+    import qpax
+
+    n = arrays[0].shape[1]
+    G = np.vstack([-np.eye(n), np.eye(n), -np.tri(n)[:-1]])
+
+    def allocate(center: jax.Array, weight: jax.Array, alpha: jax.Array, beta: jax.Array) -> jax.Array:
+        h = jnp.concatenate([jnp.zeros(n), beta, -jnp.cumsum(alpha)[:-1]])
+        return qpax.solve_qp_primal(jnp.diag(weight), -weight * center, jnp.ones((1, n)), alpha.sum()[None], jnp.asarray(G), h)
+
+    return _with_gradient(jax.vmap(allocate), arrays, compile=True)
