@@ -11,7 +11,7 @@ battery: $(VENV)/has-examples
 	$(BIN)/python -m examples.battery
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(TESTS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(TESTS)
 
 lint: $(VENV)/has-lint $(VENV)/has-examples
 	$(BIN)/ruff check .

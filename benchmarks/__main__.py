@@ -30,12 +30,24 @@ def measure(comparison: cases.Comparison) -> tuple[str, float]:
     mine, theirs = best_times([ours.run, rival.run])
     my_rate, their_rate = 1e9 * mine / ours.variables, 1e9 * theirs / rival.variables
     speed_up, target = their_rate / my_rate, ""
-    result = f"{mine / theirs:.2f}× the time" if comparison.internal else f"{speed_up:,.1f}× as fast"
+    result = (
+        f"{mine / theirs:.2f}× the time" if comparison.internal else f"{speed_up:,.1f}× as fast"
+    )
     if comparison.at_least:
-        target = f"≥ {comparison.at_least}: {'met' if speed_up >= comparison.at_least else 'missed'}"
+        target = (
+            f"≥ {comparison.at_least}: {'met' if speed_up >= comparison.at_least else 'missed'}"
+        )
     if comparison.at_most:
-        target = f"≤ {comparison.at_most}: {'met' if mine / theirs <= comparison.at_most else 'missed'}"
-    cells = f"{my_rate:,.0f}", f"{ours.error:.0e}", rival.name, f"{their_rate:,.0f}", f"{rival.error:.0e}"
+        target = (
+            f"≤ {comparison.at_most}: {'met' if mine / theirs <= comparison.at_most else 'missed'}"
+        )
+    cells = (
+        f"{my_rate:,.0f}",
+        f"{ours.error:.0e}",
+        rival.name,
+        f"{their_rate:,.0f}",
+        f"{rival.error:.0e}",
+    )
     return f"| {' | '.join([comparison.case, *cells, result, target])} |", speed_up
 
 
@@ -53,14 +65,20 @@ def first_calls() -> Iterator[str]:
 
 def largest_published_optimum() -> str:
     objective, bounds = instances.published_instance(1_000_000, two_sided=True)
-    error = abs(jaxasc.solve_nested(objective, **bounds).value / instances.PUBLISHED[1_000_000, True] - 1)
+    error = abs(
+        jaxasc.solve_nested(objective, **bounds).value / instances.PUBLISHED[1_000_000, True] - 1
+    )
     return f"The published optimum at n = 1,000,000 is matched to a relative {error:.0e}."
 
 
 def machine() -> str:
     device = jax.devices()[0]
     cpuinfo = Path("/proc/cpuinfo")
-    names = [line for line in cpuinfo.read_text().splitlines() if "model name" in line] if cpuinfo.exists() else []
+    names = (
+        [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
+        if cpuinfo.exists()
+        else []
+    )
     processor = names[0].split(": ")[1] if names else platform.machine()
     return f"JAX {jax.__version__} on {device.device_kind}; host: {os.cpu_count()} cores of {processor}."
 
@@ -70,14 +88,20 @@ def draw(speed_ups: dict[str, float]) -> pyplot.Figure:
     bars = axes.barh(list(speed_ups), np.array(list(speed_ups.values())) - 1, left=1)
     axes.bar_label(bars, [f"{ratio:,.1f}×" for ratio in speed_ups.values()], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlabel="times as fast as the rival, per variable", xlim=(0.3, 3 * max(speed_ups.values())))
+    axes.set(
+        xscale="log",
+        xlabel="times as fast as the rival, per variable",
+        xlim=(0.3, 3 * max(speed_ups.values())),
+    )
     axes.invert_yaxis()
     return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("groups", nargs="*", help=f"any of {[*cases.GROUPS, 'compile']}; all by default")
+    parser.add_argument(
+        "groups", nargs="*", help=f"any of {[*cases.GROUPS, 'compile']}; all by default"
+    )
     parser.add_argument("--output", type=Path, default=Path("out"))
     arguments = parser.parse_args()
     groups = arguments.groups or [*cases.GROUPS, "compile"]
@@ -92,8 +116,17 @@ def main() -> None:
         lines.extend(more)
         print(*more, sep="\n", flush=True)
 
-    report("# Benchmark results", "", f"Written by `make bench`. {machine()}", "[The method](benchmarks.md) says what is timed.", "", *HEADER)
-    for comparison in (each for name, group in cases.GROUPS.items() if name in groups for each in group()):
+    report(
+        "# Benchmark results",
+        "",
+        f"Written by `make bench`. {machine()}",
+        "[The method](benchmarks.md) says what is timed.",
+        "",
+        *HEADER,
+    )
+    for comparison in (
+        each for name, group in cases.GROUPS.items() if name in groups for each in group()
+    ):
         row, speed_up = measure(comparison)
         report(row)
         if not comparison.internal:

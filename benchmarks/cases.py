@@ -53,11 +53,15 @@ def exact_gradient(arrays: Arrays) -> np.ndarray:
     tight = np.cumsum(x - alpha, -1) < 1e-9
     block = (np.cumsum(tight) - tight.ravel()).reshape(x.shape)
     free = (x > 0) & (x < beta)
-    mean, total = (np.bincount(block.ravel(), (free * each / weight).ravel())[block] for each in (2 * x, 1))
+    mean, total = (
+        np.bincount(block.ravel(), (free * each / weight).ravel())[block] for each in (2 * x, 1)
+    )
     return np.where(free, 2 * x - mean / np.where(total > 0, total, 1), 0)
 
 
-def compiled(name: str, function: Callable[..., Any], arrays: Any, dtype: Any, expected: Any) -> Side:
+def compiled(
+    name: str, function: Callable[..., Any], arrays: Any, dtype: Any, expected: Any
+) -> Side:
     inputs, jitted = [jnp.asarray(each, dtype) for each in arrays], jax.jit(function)
     result = jax.tree.leaves(jitted(*inputs))[0]
     return Side(name, lambda: jitted(*inputs), result.size, gap(result, expected))
@@ -105,8 +109,16 @@ def against_optax() -> Iterator[Comparison]:
     scores = instances.standard()[0].astype(np.float32)
     alpha = np.float32(np.arange(scores.shape[1]) == scores.shape[1] - 1)
     expected = heap.prepare(*np.broadcast_arrays(scores, 1.0, alpha, 2.0))()
-    mine = compiled("jaxasc", lambda y: jaxasc.solve(jaxasc.Quadratic(y), alpha).x, [scores], np.float32, expected)
-    rival = compiled("optax", jax.vmap(optax.projections.projection_simplex), [scores], np.float32, expected)
+    mine = compiled(
+        "jaxasc",
+        lambda y: jaxasc.solve(jaxasc.Quadratic(y), alpha).x,
+        [scores],
+        np.float32,
+        expected,
+    )
+    rival = compiled(
+        "optax", jax.vmap(optax.projections.projection_simplex), [scores], np.float32, expected
+    )
     yield Comparison("simplex projection, float32", mine, rival, at_least=2)
 
 
@@ -132,14 +144,25 @@ def against_itself() -> Iterator[Comparison]:
     demand = np.cumsum(alpha, -1).astype(single)
     store = center, weight, demand, demand + 2, beta
     in_double = nested(*(each.astype(single).astype(float) for each in store))
-    yield compare("`solve_nested`, a store of 2, float32", compiled("jaxasc", nested, store, single, in_double), None)
+    yield compare(
+        "`solve_nested`, a store of 2, float32",
+        compiled("jaxasc", nested, store, single, in_double),
+        None,
+    )
 
     def logs(family: Callable[..., jaxasc.Objective]) -> Callable[..., jax.Array]:
-        return lambda offset, weight, alpha, beta: jaxasc.solve(family(offset, weight), alpha, beta).x
+        return lambda offset, weight, alpha, beta: (
+            jaxasc.solve(family(offset, weight), alpha, beta).x
+        )
 
-    channels = [each.astype(single).astype(float) for each in (np.abs(center) + 0.1, weight, alpha, beta)]
+    channels = [
+        each.astype(single).astype(float) for each in (np.abs(center) + 0.1, weight, alpha, beta)
+    ]
     closed, custom = logs(jaxasc.Log), logs(lambda *params: jaxasc.Custom(_log_cost, *params))
-    sides = [compiled(name, f, channels, single, closed(*channels)) for name, f in (("jaxasc", custom), ("`Log`", closed))]
+    sides = [
+        compiled(name, f, channels, single, closed(*channels))
+        for name, f in (("jaxasc", custom), ("`Log`", closed))
+    ]
     yield compare("`Custom` logarithm, float32", sides[0], 6, sides[1])
 
 
@@ -147,4 +170,9 @@ def _log_cost(x: jax.Array, offset: jax.Array, weight: jax.Array) -> jax.Array:
     return -weight * jnp.log(offset + x)
 
 
-GROUPS = {"c": against_c, "layers": against_layers, "optax": against_optax, "itself": against_itself}
+GROUPS = {
+    "c": against_c,
+    "layers": against_layers,
+    "optax": against_optax,
+    "itself": against_itself,
+}

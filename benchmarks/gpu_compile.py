@@ -37,9 +37,15 @@ def loss(center: jax.Array, weight: jax.Array, alpha: jax.Array, beta: jax.Array
 
 
 def main() -> None:
-    device = topologies.get_topology_desc("topology", "cuda", target_config=A100, topology="1x1x1").devices[0]
-    array = jax.ShapeDtypeStruct((4096, 256), jnp.float32, sharding=jax.sharding.SingleDeviceSharding(device))
-    print("| Program | Loops | Kernels in the loop | Kernels in all | Working memory, bytes per variable |")
+    device = topologies.get_topology_desc(
+        "topology", "cuda", target_config=A100, topology="1x1x1"
+    ).devices[0]
+    array = jax.ShapeDtypeStruct(
+        (4096, 256), jnp.float32, sharding=jax.sharding.SingleDeviceSharding(device)
+    )
+    print(
+        "| Program | Loops | Kernels in the loop | Kernels in all | Working memory, bytes per variable |"
+    )
     print("|---|--:|--:|--:|--:|")
     for name, function in ("forward", loss), ("with gradient", jax.grad(loss, (0, 1, 2, 3))):
         program = jax.jit(function).lower(*[array] * 4).compile()
@@ -47,7 +53,9 @@ def main() -> None:
         assert text is not None
         assert memory is not None
         bodies = re.findall(r" while\(.*body=(%[\w.-]+)", text)
-        looped = sum(text.split(f"\n{body} ")[1].split("\n}")[0].count(" fusion(") for body in bodies)
+        looped = sum(
+            text.split(f"\n{body} ")[1].split("\n}")[0].count(" fusion(") for body in bodies
+        )
         size = memory.temp_size_in_bytes / array.size
         print(f"| {name} | {len(bodies)} | {looped} | {text.count(' fusion(')} | {size:.0f} |")
 

@@ -15,7 +15,10 @@ import numpy as np
 def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         built = Path(folder) / "heap.so"
-        subprocess.run(["cc", "-O3", "-shared", "-fPIC", Path(__file__).with_name("heap.c"), "-o", built], check=True)
+        subprocess.run(
+            ["cc", "-O3", "-shared", "-fPIC", Path(__file__).with_name("heap.c"), "-o", built],
+            check=True,
+        )
         return ctypes.CDLL(str(built))
 
 

@@ -24,7 +24,9 @@ def moreau(arrays: Arrays) -> Run:
     center, weight, alpha, beta = arrays
     rows, n = center.shape
     one, levels = sparse.eye_array(n), sparse.eye_array(n, n - 1) - sparse.eye_array(n, n - 1, k=-1)
-    A = sparse.block_array([[one, -levels], [one, None], [-one, None], [None, -sparse.eye_array(n - 1)]], format="csr")
+    A = sparse.block_array(
+        [[one, -levels], [one, None], [-one, None], [None, -sparse.eye_array(n - 1)]], format="csr"
+    )
     P = sparse.diags_array(np.arange(2 * n - 1) < n, dtype=float, format="csr")
     P.eliminate_zeros()
     solver = moreau.CompiledSolver(
@@ -54,7 +56,10 @@ def _with_gradient(allocate: Callable[..., jax.Array], arrays: Arrays, compile: 
         return jnp.sum(x**2), x
 
     gradients = jax.grad(loss, (0, 1, 2, 3), has_aux=True)
-    function, inputs = jax.jit(gradients) if compile else gradients, [jnp.asarray(each) for each in arrays]
+    function, inputs = (
+        jax.jit(gradients) if compile else gradients,
+        [jnp.asarray(each) for each in arrays],
+    )
 
     def run() -> tuple[Any, Any]:
         (d_center, *_), x = jax.block_until_ready(function(*inputs))
@@ -75,7 +80,9 @@ def cvxpylayers(arrays: Arrays) -> Run:
     problem = cp.Problem(cost, [x >= 0, x <= beta, level[:-1] >= 0, level[-1] == 0])
     layer = CvxpyLayer(problem, parameters=parameters, variables=[x])
 
-    def allocate(center: jax.Array, weight: jax.Array, alpha: jax.Array, beta: jax.Array) -> jax.Array:
+    def allocate(
+        center: jax.Array, weight: jax.Array, alpha: jax.Array, beta: jax.Array
+    ) -> jax.Array:
         return layer(jnp.sqrt(weight), jnp.sqrt(weight) * center, alpha, beta)[0]
 
     return _with_gradient(allocate, arrays, compile=False)
@@ -87,8 +94,17 @@ def qpax(arrays: Arrays) -> Run:
     n = arrays[0].shape[1]
     G = np.vstack([-np.eye(n), np.eye(n), -np.tri(n)[:-1]])
 
-    def allocate(center: jax.Array, weight: jax.Array, alpha: jax.Array, beta: jax.Array) -> jax.Array:
+    def allocate(
+        center: jax.Array, weight: jax.Array, alpha: jax.Array, beta: jax.Array
+    ) -> jax.Array:
         h = jnp.concatenate([jnp.zeros(n), beta, -jnp.cumsum(alpha)[:-1]])
-        return qpax.solve_qp_primal(jnp.diag(weight), -weight * center, jnp.ones((1, n)), alpha.sum()[None], jnp.asarray(G), h)
+        return qpax.solve_qp_primal(
+            jnp.diag(weight),
+            -weight * center,
+            jnp.ones((1, n)),
+            alpha.sum()[None],
+            jnp.asarray(G),
+            h,
+        )
 
     return _with_gradient(jax.vmap(allocate), arrays, compile=True)

@@ -13,7 +13,9 @@ def seconds(run: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def best_times(runs: Sequence[Callable[[], Any]], repeats: int = 15, budget: float = 10) -> list[float]:
+def best_times(
+    runs: Sequence[Callable[[], Any]], repeats: int = 15, budget: float = 10
+) -> list[float]:
     """Each call's best time after a warm-up. They take turns, so that all meet the same noise.
 
     Slow calls are repeated fewer times, but at least three, to stay near `budget` seconds.

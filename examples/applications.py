@@ -42,7 +42,9 @@ def cdma_least_power(noise: Array, user_rate: Array) -> Array:
 
     A rate of x nats takes the power noise * (exp(2 x) - 1).
     """
-    return jaxasc.solve(jaxasc.Exponential(jnp.sort(noise), 2), by_dimension(user_rate, len(noise))).x
+    return jaxasc.solve(
+        jaxasc.Exponential(jnp.sort(noise), 2), by_dimension(user_rate, len(noise))
+    ).x
 
 
 def sensor_network(weight: Array, required: Array) -> Array:
@@ -57,7 +59,9 @@ def production_smoothing(demand: Array, capacity: float, holding: float) -> Arra
     A unit made earlier is held for longer, so the cost of stock is linear in x.
     """
     periods_left = jnp.arange(len(demand), 0.0, -1)
-    return jaxasc.solve(jaxasc.Quadratic() + jaxasc.Linear(holding * periods_left), demand, capacity).x
+    return jaxasc.solve(
+        jaxasc.Quadratic() + jaxasc.Linear(holding * periods_left), demand, capacity
+    ).x
 
 
 def morton(weight: Array, exponent: float, demand: Array) -> Array:

@@ -55,7 +55,12 @@ def load() -> tuple[Days, Days, Days]:
     features = np.stack(np.broadcast_arrays(*shapes, *means, *clock, weekend), -1)
 
     def days(chosen: np.ndarray) -> Days:
-        return Days(*(jnp.asarray(each[chosen], jnp.float32) for each in (features, price[7:], before(price, 1))))
+        return Days(
+            *(
+                jnp.asarray(each[chosen], jnp.float32)
+                for each in (features, price[7:], before(price, 1))
+            )
+        )
 
     past, held_out = dates < np.datetime64("2024"), np.arange(len(dates)) // 7 % 4 == 3
     return days(past & ~held_out), days(past & held_out), days(~past)
@@ -76,7 +81,12 @@ def regret(forecast: jax.Array, prices: jax.Array) -> jax.Array:
 def initial_weights(seed: int, inputs: int) -> dict[str, jax.Array]:
     first = jax.random.normal(jax.random.key(seed), (inputs, HIDDEN), jnp.float32) / inputs**0.5
     zeros = functools.partial(jnp.zeros, dtype=jnp.float32)
-    return {"first": first, "bias": zeros((1, 1, HIDDEN)), "second": zeros(HIDDEN), "direct": zeros(inputs)}
+    return {
+        "first": first,
+        "bias": zeros((1, 1, HIDDEN)),
+        "second": zeros(HIDDEN),
+        "direct": zeros(inputs),
+    }
 
 
 def predict(weights: dict[str, jax.Array], days: Days) -> jax.Array:
@@ -97,16 +107,22 @@ def loss(name: str, weights: dict[str, jax.Array], days: Days, best: jaxasc.Solu
 
 
 @jax.jit(static_argnames="name")
-def advance(name: str, rate: float, weights: Any, state: Any, days: Days, best: jaxasc.Solution) -> Any:
+def advance(
+    name: str, rate: float, weights: Any, state: Any, days: Days, best: jaxasc.Solution
+) -> Any:
     def step(_: int, carry: Any) -> Any:
         weights, state = carry
-        updates, state = optax.adam(rate).update(jax.grad(loss, 1)(name, weights, days, best), state)
+        updates, state = optax.adam(rate).update(
+            jax.grad(loss, 1)(name, weights, days, best), state
+        )
         return optax.apply_updates(weights, updates), state
 
     return jax.lax.fori_loop(0, STEPS_PER_CHECK, step, (weights, state))
 
 
-def fit(name: str, seed: int, training: Days, validation: Days, checks: int) -> dict[str, jax.Array]:
+def fit(
+    name: str, seed: int, training: Days, validation: Days, checks: int
+) -> dict[str, jax.Array]:
     """The weights with the least validation regret, over learning rates and stopping times."""
     best, candidates = schedule(jaxasc.Linear(training.prices)), []
     for rate in LEARNING_RATES:
@@ -114,7 +130,9 @@ def fit(name: str, seed: int, training: Days, validation: Days, checks: int) -> 
         state = optax.adam(rate).init(weights)
         for _ in range(checks):
             weights, state = advance(name, rate, weights, state, training, best)
-            candidates.append((regret(predict(weights, validation), validation.prices).mean().item(), weights))
+            candidates.append(
+                (regret(predict(weights, validation), validation.prices).mean().item(), weights)
+            )
     return min(candidates, key=lambda candidate: candidate[0])[1]
 
 
@@ -131,13 +149,20 @@ def draw(regrets: dict[str, np.ndarray]) -> pyplot.Figure:
     return figure
 
 
-def main(output: Path = Path("out/battery.png"), seeds: int = 5, checks: int = 24) -> dict[str, np.ndarray]:
+def main(
+    output: Path = Path("out/battery.png"), seeds: int = 5, checks: int = 24
+) -> dict[str, np.ndarray]:
     training, validation, test = load()
     forecasts: dict[str, list[jax.Array]] = {"yesterday's prices": [test.yesterday]}
     for name, seed in tqdm([(name, seed) for name in LOSSES for seed in range(seeds)], "training"):
-        forecasts.setdefault(name, []).append(predict(fit(name, seed, training, validation, checks), test))
+        forecasts.setdefault(name, []).append(
+            predict(fit(name, seed, training, validation, checks), test)
+        )
     forecasts["perfect foresight"] = [test.prices]
-    regrets = {name: np.array([regret(each, test.prices) for each in runs]) for name, runs in forecasts.items()}
+    regrets = {
+        name: np.array([regret(each, test.prices) for each in runs])
+        for name, runs in forecasts.items()
+    }
 
     most = -schedule(jaxasc.Linear(test.prices)).value.sum().item()
     print(f"{'2024, in EUR':20}{'regret':>8}{'std':>6}{'profit':>8}{'RMSE':>7}")

@@ -36,9 +36,13 @@ def train() -> dict[str, Any]:
     optimiser = optax.adam(0.1)
 
     @jax.jit
-    def step(weights: jax.Array, state: Any, features: jax.Array, demand: jax.Array, target: jax.Array) -> Any:
+    def step(
+        weights: jax.Array, state: Any, features: jax.Array, demand: jax.Array, target: jax.Array
+    ) -> Any:
         def loss(weights: jax.Array) -> jax.Array:
-            return jnp.mean((jaxasc.solve(jaxasc.Quadratic(features @ weights), demand).x - target) ** 2)
+            return jnp.mean(
+                (jaxasc.solve(jaxasc.Quadratic(features @ weights), demand).x - target) ** 2
+            )
 
         value, gradient = jax.value_and_grad(loss)(weights)
         updates, state = optimiser.update(gradient, state)

@@ -36,7 +36,9 @@ def main() -> tuple[jax.Array, jax.Array]:
 
     @jax.jit
     def step(raw: jax.Array, state: Any) -> Any:
-        gradient = jax.grad(lambda raw: jnp.mean((production(unit_cost, *bounds(raw)) - observed) ** 2))(raw)
+        gradient = jax.grad(
+            lambda raw: jnp.mean((production(unit_cost, *bounds(raw)) - observed) ** 2)
+        )(raw)
         updates, state = optimiser.update(gradient, state)
         return optax.apply_updates(raw, updates), state
 
@@ -45,7 +47,9 @@ def main() -> tuple[jax.Array, jax.Array]:
     for _ in range(STEPS):
         raw, state = step(raw, state)
 
-    for name, learnt, true in zip(("demand", "capacity"), bounds(raw), (DEMAND, CAPACITY), strict=True):
+    for name, learnt, true in zip(
+        ("demand", "capacity"), bounds(raw), (DEMAND, CAPACITY), strict=True
+    ):
         print(f"{name:9} learnt {np.round(np.asarray(learnt), 3)}, true {true}")
     return bounds(raw)
 

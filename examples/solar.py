@@ -43,8 +43,12 @@ def schedule_and_worth(harvest: jax.Array) -> tuple[jax.Array, jaxasc.Solution]:
     return jax.grad(best_throughput, has_aux=True)(harvest)
 
 
-def draw(harvest: np.ndarray, power: np.ndarray, level: np.ndarray, worth: np.ndarray, title: str) -> pyplot.Figure:
-    figure, (top, middle, bottom) = pyplot.subplots(3, sharex=True, figsize=(8, 7), layout="constrained")
+def draw(
+    harvest: np.ndarray, power: np.ndarray, level: np.ndarray, worth: np.ndarray, title: str
+) -> pyplot.Figure:
+    figure, (top, middle, bottom) = pyplot.subplots(
+        3, sharex=True, figsize=(8, 7), layout="constrained"
+    )
     edges = np.arange(SLOTS + 1) / 2
     top.stairs(harvest, edges, fill=True, color="gold", label="harvest")
     top.stairs(power, edges, baseline=None, linewidth=2, label="power")
@@ -54,8 +58,16 @@ def draw(harvest: np.ndarray, power: np.ndarray, level: np.ndarray, worth: np.nd
     middle.stairs(NOISE, edges, fill=True, color="0.6", label="noise")
     middle.stairs(level, edges, baseline=None, color="navy", linewidth=2, label="water level")
     middle.set(ylabel="W")
-    bottom.stairs(worth, edges, baseline=None, color="tab:green", linewidth=2, label="worth of\nmore sun")
-    bottom.set(ylabel="gradient (nats per W)", xlabel="hour", xticks=range(0, 25, 3), xlim=(0, 24), ylim=(0, None))
+    bottom.stairs(
+        worth, edges, baseline=None, color="tab:green", linewidth=2, label="worth of\nmore sun"
+    )
+    bottom.set(
+        ylabel="gradient (nats per W)",
+        xlabel="hour",
+        xticks=range(0, 25, 3),
+        xlim=(0, 24),
+        ylim=(0, None),
+    )
     for axes in (top, middle, bottom):
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
@@ -89,7 +101,9 @@ def main(output: Path = Path("out/solar.png"), day: int = 171) -> float:
 
     title = f"Colorado, {sun.index[day * SLOTS]:%d %B %Y}"
     output.parent.mkdir(exist_ok=True)
-    draw(np.asarray(harvest[day]), power[day], level[day], np.asarray(worth[day]), title).savefig(output)
+    draw(np.asarray(harvest[day]), power[day], level[day], np.asarray(worth[day]), title).savefig(
+        output
+    )
     print(f"Saved one day's plot as {output}.")
     return gain
 

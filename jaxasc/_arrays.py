@@ -62,3 +62,17 @@ def with_rank(value: Any, rank: int, dtype: Any = None) -> jax.Array:
     """`value` with leading axes of size 1 added, so that shared data stays small."""
     array = jnp.asarray(value, dtype)
     return array.reshape((1,) * (rank - array.ndim) + array.shape)
+
+
+def describe(value: Any) -> str:
+    """A parameter in a few characters: its numbers if they are few, else its type and shape."""
+    if isinstance(value, jax.core.Tracer) or np.size(value) > 8:
+        return (
+            f"{value.dtype}[{', '.join(map(str, value.shape))}]" if hasattr(value, "dtype") else "…"
+        )
+    if isinstance(value, jax.Array | np.ndarray):
+        text = np.array2string(
+            np.asarray(value), separator=", ", formatter={"float": "{:g}".format}
+        )
+        return " ".join(text.split())
+    return repr(value)

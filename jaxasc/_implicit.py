@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -14,12 +13,14 @@ from jaxasc import _schedules
 from jaxasc._floats import clip, epsilon, huge, largest, maximum, minimum, tiny
 from jaxasc._kkt import System, solve_blocks
 from jaxasc._methods import Answer
-from jaxasc._objectives.base import Objective, derivative, detach
+from jaxasc._objectives.base import Objective, derivative
 from jaxasc._problem import Problem
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(on_cpu: _schedules.Choice, problem: Problem, answer: Answer) -> tuple[Array, Array]:
+def differentiable(
+    on_cpu: _schedules.Choice, problem: Problem, answer: Answer
+) -> tuple[Array, Array]:
     """The answer's x and prices, as functions of the problem."""
     return answer.x, answer.prices
 
@@ -46,13 +47,17 @@ def _differentiable_jvp(on_cpu: _schedules.Choice, primals: Any, tangents: Any) 
         slope = problem.objective._detached(~regular, ~ok)._slope(safe_x)
         kink = jnp.where(on_kink, kink_position(problem.objective), 0)
         held = jnp.where(pushed_up, problem.upper, jnp.where(pushed_down, problem.lower, kink))
-        level = jnp.where(answer.tight > 0, problem.floor, jnp.where(answer.tight < 0, problem.ceiling, 0))
+        level = jnp.where(
+            answer.tight > 0, problem.floor, jnp.where(answer.tight < 0, problem.ceiling, 0)
+        )
         demand = problem.alpha + level - _previous(level)
         return jnp.where(regular, slope, 0), jnp.where(ok, held, 0), jnp.where(ok, demand, 0)
 
     d_slope, d_held, d_demand = _tangents(conditions, problem, tangents[0])
 
-    distance = jnp.where(slope == answer.prices, 0, minimum(jnp.abs(slope - answer.prices), largest(x.dtype) / 2))
+    distance = jnp.where(
+        slope == answer.prices, 0, minimum(jnp.abs(slope - answer.prices), largest(x.dtype) / 2)
+    )
     distance = jnp.where(ok & (fixed.lower < fixed.upper), distance, largest(x.dtype))
     give = jnp.where(curvature > 1 / huge(x.dtype), 1 / curvature, jnp.inf)
     # Curvature enters the higher derivatives too, except where its own derivative would overflow.
@@ -97,7 +102,9 @@ def _tangents(function: Callable[[Problem], Any], problem: Problem, tangent: Pro
     return jax.jvp(of_moving, ({position: leaves[position] for position in moving},), (moving,))[1]
 
 
-def _kinks(problem: Problem, x: Array, live_x: Array, ok: Array) -> tuple[Array, Callable[[Objective], Any]]:
+def _kinks(
+    problem: Problem, x: Array, live_x: Array, ok: Array
+) -> tuple[Array, Callable[[Objective], Any]]:
     """Which variables sit on a kink, and a function of the objective that moves as the kinks do.
 
     The pieces to either side meet at a kink, so it moves by the difference of their changes over
@@ -106,16 +113,21 @@ def _kinks(problem: Problem, x: Array, live_x: Array, ok: Array) -> tuple[Array,
     if not problem.objective._traits.kinked:
         return jnp.zeros_like(x, bool), lambda _: 0.0
     eps = epsilon(x.dtype)
-    reach = eps * (8 * jnp.abs(x) + jnp.mean(jnp.abs(problem.alpha), -1, keepdims=True)) + 8 * tiny(x.dtype)
+    reach = eps * (8 * jnp.abs(x) + jnp.mean(jnp.abs(problem.alpha), -1, keepdims=True)) + 8 * tiny(
+        x.dtype
+    )
     (left, left_bend), (right, right_bend) = (
-        derivative(problem.objective._slope, clip(x + side, problem.lower, problem.upper)) for side in (-reach, reach)
+        derivative(problem.objective._slope, clip(x + side, problem.lower, problem.upper))
+        for side in (-reach, reach)
     )
     explained = reach * maximum(left_bend, right_bend) + eps * (jnp.abs(left) + jnp.abs(right))
     on_kink = ok & (right - left > 64 * explained) & jnp.isfinite(right - left)
 
     def position(objective: Objective) -> Array:
         objective = objective._detached(~on_kink, ~ok)
-        before, after = (jnp.where(on_kink, live_x + side, problem.inside()) for side in (-reach, reach))
+        before, after = (
+            jnp.where(on_kink, live_x + side, problem.inside()) for side in (-reach, reach)
+        )
         jump = jnp.where(on_kink, objective._slope(after) - objective._slope(before), 1)
         return (objective._value(before) - objective._value(after)) / lax.stop_gradient(jump)
 

@@ -54,6 +54,13 @@ def solve_blocks(schedule: Schedule, operands: tuple[System, Array, Array]) -> t
         return jnp.where(weight > 0, weight / total * values, 0)
 
     mean_force = schedule.block_sum(weighted, weight, total, force, ends=ends)
-    lack = schedule.block_sum(lambda excess, *own: -excess - _own_move(*own), excess, priority, force, mean_force, ends=ends)
+    lack = schedule.block_sum(
+        lambda excess, *own: -excess - _own_move(*own),
+        excess,
+        priority,
+        force,
+        mean_force,
+        ends=ends,
+    )
     move = _own_move(priority, force, mean_force) + weighted(weight, total, lack)
     return move, jnp.where(_is_free(top), lack / (total * top), 0) - mean_force

@@ -82,16 +82,26 @@ class Problem(Pytree):
         if self.one_sided:
             return [
                 _valid(jnp.isfinite(self.alpha), "alpha is NaN or infinite. Give a finite value."),
-                _valid(self.upper >= 0, "beta is negative or NaN. Give 0 or more, or inf for no cap."),
+                _valid(
+                    self.upper >= 0, "beta is negative or NaN. Give 0 or more, or inf for no cap."
+                ),
             ]
         rounding = 8 * epsilon(self.datum.dtype) * jnp.abs(self.datum)
         return [
-            _valid(self.floor < jnp.inf, "prefix_min is NaN or inf. Give a number, or -inf for none."),
-            _valid(self.ceiling > -jnp.inf, "prefix_max is NaN or -inf. Give a number, or inf for none."),
+            _valid(
+                self.floor < jnp.inf, "prefix_min is NaN or inf. Give a number, or -inf for none."
+            ),
+            _valid(
+                self.ceiling > -jnp.inf,
+                "prefix_max is NaN or -inf. Give a number, or inf for none.",
+            ),
             _valid(self.lower < jnp.inf, "lower is NaN or inf. Give a number, or -inf for none."),
             _valid(self.upper > -jnp.inf, "upper is NaN or -inf. Give a number, or inf for none."),
             _valid(self.lower <= self.upper, "lower exceeds upper. Order the two bounds."),
-            _feasible(self.floor <= self.ceiling + rounding, "prefix_min exceeds prefix_max. Order the two bounds."),
+            _feasible(
+                self.floor <= self.ceiling + rounding,
+                "prefix_min exceeds prefix_max. Order the two bounds.",
+            ),
         ]
 
 
@@ -102,10 +112,19 @@ def ascending(objective: Objective, shape: Shape, alpha: Array, beta: Array) -> 
 
 
 def nested(
-    objective: Objective, shape: Shape, prefix_min: Array, prefix_max: Array, lower: Array, upper: Array
+    objective: Objective,
+    shape: Shape,
+    prefix_min: Array,
+    prefix_max: Array,
+    lower: Array,
+    upper: Array,
 ) -> Problem:
     """Levels are measured from the admissible prefix sum nearest to 0."""
     datum = lax.stop_gradient(clip(0.0, prefix_min, prefix_max))
-    datum = jnp.broadcast_to(jnp.where(jnp.isfinite(datum), datum, 0), (*datum.shape[:-1], shape[-1]))
+    datum = jnp.broadcast_to(
+        jnp.where(jnp.isfinite(datum), datum, 0), (*datum.shape[:-1], shape[-1])
+    )
     alpha = jnp.diff(datum, prepend=jnp.zeros_like(datum[..., :1]))
-    return Problem(objective, alpha, lower, upper, prefix_min - datum, prefix_max - datum, datum, False)
+    return Problem(
+        objective, alpha, lower, upper, prefix_min - datum, prefix_max - datum, datum, False
+    )

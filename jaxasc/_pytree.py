@@ -19,7 +19,9 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))
+        dataclasses.dataclass(
+            cls, frozen=True, eq=False, repr=False, init="__init__" not in vars(cls)
+        )
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         data = [field.name for field in fields if not field.metadata.get("static")]
         meta = [field.name for field in fields if field.metadata.get("static")]

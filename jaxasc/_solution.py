@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasc._objectives.base import describe
+from jaxasc._arrays import describe
 from jaxasc._pytree import Pytree, static
 from jaxasc._status import MAX_VARIABLES, Cause, Status
 
@@ -56,9 +56,15 @@ class Solution(Pytree):
 
     def __repr__(self) -> str:
         status = describe(self.status)
-        if isinstance(self.status, jax.Array | np.ndarray) and not isinstance(self.status, jax.core.Tracer):
+        if isinstance(self.status, jax.Array | np.ndarray) and not isinstance(
+            self.status, jax.core.Tracer
+        ):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             tally = {Status(code).name: count for code, count in zip(codes, counts, strict=True)}
-            status = ", ".join(f"{count} {name}" if self.status.ndim else name for name, count in tally.items())
-        fields = (f"{name}={describe(getattr(self, name))}" for name in ("x", "prices", "blocks", "value"))
+            status = ", ".join(
+                f"{count} {name}" if self.status.ndim else name for name, count in tally.items()
+            )
+        fields = (
+            f"{name}={describe(getattr(self, name))}" for name in ("x", "prices", "blocks", "value")
+        )
         return f"Solution({status}; {', '.join(fields)})"

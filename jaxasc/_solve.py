@@ -24,7 +24,9 @@ from jaxasc._status import MAX_CAUSES, MAX_VARIABLES, NO_FAULT, Cause, Status, s
 Form = Callable[..., Problem]
 
 
-def solve(objective: Objective, alpha: Numbers, beta: Numbers = math.inf, *, method: Method = "auto") -> Solution:
+def solve(
+    objective: Objective, alpha: Numbers, beta: Numbers = math.inf, *, method: Method = "auto"
+) -> Solution:
     """Minimise `sum(w(x))` subject to ascending constraints:
 
         0 <= x <= beta,    cumsum(x) >= cumsum(alpha),    sum(x) == sum(alpha).
@@ -43,7 +45,9 @@ def solve(objective: Objective, alpha: Numbers, beta: Numbers = math.inf, *, met
     Solution(SOLVED; x=[0.5, 0.35, 0.15], prices=[0.5, -0.25, -0.25], blocks=[0, 1, 1], value=0.1875)
     """
     _check_method(method, get_args(Method))
-    return _solve(ascending, method, _cpu_schedule(method), *_bind(objective, alpha=alpha, beta=beta))
+    return _solve(
+        ascending, method, _cpu_schedule(method), *_bind(objective, alpha=alpha, beta=beta)
+    )
 
 
 def solve_nested(
@@ -96,30 +100,43 @@ def _bind(objective: Objective, **arguments: Numbers) -> tuple[Objective, list[A
             f"The objective must be one of jaxasc's, such as Quadratic(center), but got "
             f"{type(objective).__name__}. Wrap a function of your own in Custom."
         )
-    objective, arrays, shape = objective._bind({name: as_numbers(value, name) for name, value in arguments.items()})
+    objective, arrays, shape = objective._bind(
+        {name: as_numbers(value, name) for name, value in arguments.items()}
+    )
     if not shape:
         raise ValueError(
             "Every argument is a scalar, so the number of variables is unknown. Give at least one "
             "of them a last axis of length n."
         )
     if shape[-1] > MAX_VARIABLES:
-        raise ValueError(f"A row may have at most {MAX_VARIABLES} variables, not {shape[-1]}. Split it.")
+        raise ValueError(
+            f"A row may have at most {MAX_VARIABLES} variables, not {shape[-1]}. Split it."
+        )
     return objective, arrays, shape
 
 
 @jax.jit(static_argnames=("form", "method", "on_cpu", "shape"))
 def _solve(
-    form: Form, method: Method, on_cpu: _schedules.Choice, objective: Objective, arrays: list[Array], shape: Shape
+    form: Form,
+    method: Method,
+    on_cpu: _schedules.Choice,
+    objective: Objective,
+    arrays: list[Array],
+    shape: Shape,
 ) -> Solution:
     problem = form(objective, shape, *arrays)
     causes = (*(check.cause for check in problem.checks()), *CAUSES)
     if len(causes) > MAX_CAUSES:
-        raise ValueError("The objective is a sum of too many terms. Combine some of them in a Custom.")
+        raise ValueError(
+            "The objective is a sum of too many terms. Combine some of them in a Custom."
+        )
     if 0 in shape:
         return _empty(shape, problem.alpha.dtype, causes)
 
     kernel = functools.partial(_methods.find, method)
-    answer: Answer = _schedules.run(kernel, lax.stop_gradient(problem), len(shape) - 1, shape[-1], on_cpu)
+    answer: Answer = _schedules.run(
+        kernel, lax.stop_gradient(problem), len(shape) - 1, shape[-1], on_cpu
+    )
     problem, masked = problem.folded()
     x, prices = differentiable(on_cpu, problem, answer)
     costs = problem.objective._guarded_value(x, answer.ok, lax.stop_gradient(problem).inside())
@@ -131,7 +148,9 @@ def _solve(
 def _empty(shape: Shape, dtype: Any, causes: tuple[Cause, ...]) -> Solution:
     x, batch = jnp.zeros(shape, dtype), shape[:-1]
     solved, no_fault = (jnp.full(batch, int(code), jnp.int32) for code in (Status.SOLVED, NO_FAULT))
-    return Solution(x, x, jnp.zeros(shape, jnp.int32), jnp.zeros(batch, dtype), solved, no_fault, causes)
+    return Solution(
+        x, x, jnp.zeros(shape, jnp.int32), jnp.zeros(batch, dtype), solved, no_fault, causes
+    )
 
 
 @jax.jit(static_argnames="shape")

@@ -48,7 +48,10 @@ def regret(solution: Solution, objective: Objective, best: Solution) -> Array:
 
 
 def spo_plus(
-    solver: Callable[[Objective], Solution], predicted: Numbers, actual: Numbers, best: Solution | None = None
+    solver: Callable[[Objective], Solution],
+    predicted: Numbers,
+    actual: Numbers,
+    best: Solution | None = None,
 ) -> Array:
     """A convex upper bound on the regret of `predicted` unit costs, when the costs are `actual`.
 
@@ -66,7 +69,9 @@ def spo_plus(
     4.0
     """
     costs = as_numbers(predicted, "predicted"), as_numbers(actual, "actual")
-    predicted, actual = jnp.broadcast_arrays(*(jnp.asarray(each, common_dtype(costs)) for each in costs))
+    predicted, actual = jnp.broadcast_arrays(
+        *(jnp.asarray(each, common_dtype(costs)) for each in costs)
+    )
     best = solver(Linear(actual)) if best is None else best
     exaggerated = Linear(2 * predicted - actual)
     solution = solver(lax.stop_gradient(exaggerated))

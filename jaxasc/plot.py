@@ -45,7 +45,9 @@ def solution(
         whole = np.broadcast_to(np.asarray(values, float), shape)
         chosen = whole if row is None else whole[row]
         if chosen.size != shape[-1]:
-            raise ValueError(f"row={row} is not one row of a batch of shape {shape[:-1]}. Give every index.")
+            raise ValueError(
+                f"row={row} is not one row of a batch of shape {shape[:-1]}. Give every index."
+            )
         return chosen.ravel()
 
     x, prices, blocks = pick(solution.x), pick(solution.prices), pick(solution.blocks)
@@ -54,7 +56,9 @@ def solution(
     least = pick(prefix_min) if alpha is None else np.cumsum(pick(alpha))
     caps = pick(upper if beta is None else beta)
 
-    figure, (top, middle, bottom) = pyplot.subplots(3, sharex=True, figsize=(8, 7), layout="constrained")
+    figure, (top, middle, bottom) = pyplot.subplots(
+        3, sharex=True, figsize=(8, 7), layout="constrained"
+    )
     edges = np.arange(len(x) + 1) - 0.5
     top.stairs(x, edges, fill=True, color=_ANSWER, alpha=0.6, label="x")
     for name, bound, color in ("lower bound", pick(lower), _LOW), ("cap", caps, _HIGH):
@@ -62,10 +66,14 @@ def solution(
             top.stairs(_finite(bound), edges, baseline=None, color=color, label=name)
     top.set_ylabel("allocation")
 
-    middle.plot(edges, np.concatenate([[0], np.cumsum(x)]), color=_ANSWER, label="cumsum(x)", zorder=3)
+    middle.plot(
+        edges, np.concatenate([[0], np.cumsum(x)]), color=_ANSWER, label="cumsum(x)", zorder=3
+    )
     for name, bound, color in ("at least", least, _LOW), ("at most", pick(prefix_max), _HIGH):
         if np.isfinite(bound).any():
-            middle.plot(edges[1:], _finite(bound), ".--", color=color, label=name, linewidth=1, markersize=4)
+            middle.plot(
+                edges[1:], _finite(bound), ".--", color=color, label=name, linewidth=1, markersize=4
+            )
     middle.set_ylabel("running total")
 
     bottom.stairs(_finite(prices), edges, baseline=None, color=_ANSWER, linewidth=2, label="price")

@@ -88,7 +88,9 @@ class _Flat:
 
     def _pullback(self, wanted: tuple[int, ...], count: int) -> "_Flat":
         """The gradients as a function of inputs and cotangents, to differentiate in its turn."""
-        return _Flat(lambda *arrays: _pull(self._linearise(wanted, *arrays[:count])[1], arrays[count:]))
+        return _Flat(
+            lambda *arrays: _pull(self._linearise(wanted, *arrays[:count])[1], arrays[count:])
+        )
 
 
 @jax.jit
@@ -112,13 +114,17 @@ class _Call:
 class _JaxFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: _Call, *inputs: Any) -> Any:
-        results, ctx.back = call.run(functools.partial(call.function.linearised, call.wanted), *inputs)
+        results, ctx.back = call.run(
+            functools.partial(call.function.linearised, call.wanted), *inputs
+        )
         leaves, call.structure = jax.tree.flatten(results)
         tensors = tuple(torch.from_dlpack(leaf) for leaf in leaves)
         ctx.call = call
         ctx.others = [None if isinstance(each, torch.Tensor) else each for each in inputs]
         ctx.is_float = [tensor.is_floating_point() for tensor in tensors]
-        ctx.save_for_backward(*(each if isinstance(each, torch.Tensor) else None for each in inputs))
+        ctx.save_for_backward(
+            *(each if isinstance(each, torch.Tensor) else None for each in inputs)
+        )
         ctx.mark_non_differentiable(*(each for each in tensors if not each.is_floating_point()))
         return tensors
 

@@ -25,18 +25,31 @@ MAX_SCALE = {np.float32: 12, np.float64: 100}
 def draw_nested(d):
     lower = np.where(d.chance(0, 0.5, 1), 0, d(-1, 0.5))
     width = np.where(d.chance(0, 0, 0.3), 0, d(0, 2))
-    path = np.cumsum(lower + np.minimum(width, d(0, 2)) + np.where(d.chance(0, 0, 0, 0.2), d(-1, 1), 0), -1)
+    path = np.cumsum(
+        lower + np.minimum(width, d(0, 2)) + np.where(d.chance(0, 0, 0, 0.2), d(-1, 1), 0), -1
+    )
     bounds = [
-        np.where(d.chance(0, 0.3, 0.8, 1), side * np.inf, path + side * np.where(d.chance(0, 0.3), 0, d(0, 1)))
+        np.where(
+            d.chance(0, 0.3, 0.8, 1),
+            side * np.inf,
+            path + side * np.where(d.chance(0, 0.3), 0, d(0, 1)),
+        )
         for side in (-1, 1)
     ]
-    bounds += [np.where(d.chance(0, 0, 0.3, 1), side * np.inf, end) for side, end in ((-1, lower), (1, lower + width))]
+    bounds += [
+        np.where(d.chance(0, 0, 0.3, 1), side * np.inf, end)
+        for side, end in ((-1, lower), (1, lower + width))
+    ]
     return oracles.Bounds(*(bound * d.size for bound in bounds))
 
 
 def draw_ascending(d):
-    alpha = np.where(d.chance(0, 0.3, 0.9), 0, d(0, 1)) - np.where(d.chance(0, 0, 0.2), d(0, 0.5), 0)
-    beta = np.where(d.chance(0, 0, 0.3), 0, d(0, 1)) + np.where(d.chance(0.7, 1, 1), np.abs(alpha), 0)
+    alpha = np.where(d.chance(0, 0.3, 0.9), 0, d(0, 1)) - np.where(
+        d.chance(0, 0, 0.2), d(0, 0.5), 0
+    )
+    beta = np.where(d.chance(0, 0, 0.3), 0, d(0, 1)) + np.where(
+        d.chance(0.7, 1, 1), np.abs(alpha), 0
+    )
     return alpha * d.size, np.where(d.chance(0, 0.3, 1), np.inf, beta) * d.size
 
 
@@ -69,7 +82,9 @@ def run_batch(family, dtype, nested, seed, shape, log_size=0, log_price=0):
 
     expected = np.where(oracles.unbounded(bounds, cost), Status.UNBOUNDED, Status.SOLVED)
     expected = np.where(oracles.feasible(bounds, cost.domain), expected, Status.INFEASIBLE)
-    optimal = oracles.optimal(bounds, cost, solution.x, solution.prices, TOLERANCE[dtype], d.size, d.price)
+    optimal = oracles.optimal(
+        bounds, cost, solution.x, solution.prices, TOLERANCE[dtype], d.size, d.price
+    )
     status = np.asarray(solution.status)
     right = (status == expected) & (optimal | (expected != Status.SOLVED))
     return Batch(inputs, solver, solution, gradients, d.coarse, right)
@@ -100,7 +115,17 @@ def main(batches):
             tally.update(Status(code).name for code in batch.solution.status.tolist())
             tally.update(wrong=int(np.sum(~right)), non_finite_gradient=int(np.sum(~finite)))
             if not np.all(right & finite):
-                print("failed:", family, dtype.__name__, nested, seed, shape, *scales, np.flatnonzero(~right)[:5], np.flatnonzero(~finite)[:5])
+                print(
+                    "failed:",
+                    family,
+                    dtype.__name__,
+                    nested,
+                    seed,
+                    shape,
+                    *scales,
+                    np.flatnonzero(~right)[:5],
+                    np.flatnonzero(~finite)[:5],
+                )
         print(family, dtype.__name__, "nested" if nested else "ascending", dict(tally), flush=True)
         jax.clear_caches()
     return tally["wrong"] + tally["non_finite_gradient"]

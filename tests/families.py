@@ -74,7 +74,9 @@ def entropy(d):
 def reciprocal(d):
     k, o = d.rng.choice([1, 2], d.shape), d(0, 1) * d.size
     w = d(0.5, 2) * d.price * d.size ** (k + 1.0)
-    return Cost(jaxasc.Reciprocal(w, o, k), lambda x: -w * k / np.abs(o + x) ** (k + 1), -o, (-np.inf, 0))
+    return Cost(
+        jaxasc.Reciprocal(w, o, k), lambda x: -w * k / np.abs(o + x) ** (k + 1), -o, (-np.inf, 0)
+    )
 
 
 def exponential(d):
@@ -107,7 +109,13 @@ def _sum(first, second):
         a, b = first(d), second(d)
         far = tuple(np.add(*pair) for pair in zip(a.far_slopes, b.far_slopes, strict=True))
         domain = np.maximum(a.domain, b.domain)
-        return Cost(a.objective + b.objective, lambda x: a.slope(x) + b.slope(x), domain, far, a.curved | b.curved)
+        return Cost(
+            a.objective + b.objective,
+            lambda x: a.slope(x) + b.slope(x),
+            domain,
+            far,
+            a.curved | b.curved,
+        )
 
     return family
 
@@ -133,7 +141,13 @@ def _kinked_fn(x, center, weight, tilt):
 
 def custom_kinked(d):
     c, w, t = d(-1, 2) * d.size, d(0.5, 2) * d.price, d(-1, 1) * d.price
-    return Cost(jaxasc.Custom(_kinked_fn, c, w, t), lambda x: np.where(x < c, -w, w) + t, -np.inf, (t - w, t + w), False)
+    return Cost(
+        jaxasc.Custom(_kinked_fn, c, w, t),
+        lambda x: np.where(x < c, -w, w) + t,
+        -np.inf,
+        (t - w, t + w),
+        False,
+    )
 
 
 SMOOTH = {f.__name__: f for f in (quadratic, power, log, entropy, reciprocal, exponential)}

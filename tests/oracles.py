@@ -39,13 +39,17 @@ def unbounded(bounds, cost):
     down, up = (np.broadcast_to(slope, (rows, n)) for slope in cost.far_slopes)
     up = np.where(bounds.upper == np.inf, up, np.inf)
     down = np.where(np.maximum(bounds.lower, cost.domain) == -np.inf, down, -np.inf)
-    up, down, curved = (np.pad(a, [(0, 0), (0, 1)]) for a in (up, down, np.broadcast_to(cost.curved, (rows, n))))
+    up, down, curved = (
+        np.pad(a, [(0, 0), (0, 1)]) for a in (up, down, np.broadcast_to(cost.curved, (rows, n)))
+    )
     found = np.zeros(rows, bool)
     for i in range(n + 1):
         for j in range(n + 1):
             walls = bounds.prefix_max[:, i:j] if i < j else bounds.prefix_min[:, j:i]
             never_reached = (up[:, i] == down[:, j]) & (curved[:, i] | curved[:, j])
-            found |= (i != j) & np.all(np.isinf(walls), -1) & ((up[:, i] < down[:, j]) | never_reached)
+            found |= (
+                (i != j) & np.all(np.isinf(walls), -1) & ((up[:, i] < down[:, j]) | never_reached)
+            )
     return found
 
 

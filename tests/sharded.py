@@ -41,13 +41,18 @@ def loss(*inputs):
     return jnp.sum(value) + jnp.sum(x), (x, prices)
 
 
-inputs = [jax.device_put(each, NamedSharding(mesh, spec)) for each, spec in zip((center, 1.5, alpha, beta), specs, strict=True)]
+inputs = [
+    jax.device_put(each, NamedSharding(mesh, spec))
+    for each, spec in zip((center, 1.5, alpha, beta), specs, strict=True)
+]
 with jax.set_mesh(mesh):
     compiled = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True)).lower(*inputs).compile()
     (d_center, d_weight, d_alpha), (x, prices) = compiled(*inputs)
 
 assert not re.findall("all-gather|all-to-all|collective-permute", compiled.as_text())
-assert all(each.sharding.is_equivalent_to(NamedSharding(mesh, rows), 2) for each in (x, d_center, d_alpha))
+assert all(
+    each.sharding.is_equivalent_to(NamedSharding(mesh, rows), 2) for each in (x, d_center, d_alpha)
+)
 x, prices = np.asarray(x), np.asarray(prices)
 cost = families.Cost(None, lambda x: 1.5 * (x - center))
 assert oracles.optimal(oracles.Bounds.ascending(alpha, beta), cost, x, prices, 1e-13).all()

@@ -32,7 +32,9 @@ def reference(family):
     return cost, alpha, beta, np.array([solve_row(row) for row in range(4)])
 
 
-@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.optimised), "bisection", "paper"])
+@pytest.mark.parametrize(
+    "method", [pytest.param("auto", marks=pytest.mark.optimised), "bisection", "paper"]
+)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 2e-5)])
 @pytest.mark.parametrize("family", families.SMOOTH)
 def test_matches_scipy(family, dtype, tolerance, method):
@@ -56,7 +58,9 @@ def test_published_optima(two_sided):
 def test_two_years_of_battery_arbitrage_match_highs(dtype, tolerance):
     prices = german_power().price_eur_mwh.to_numpy()[: 104 * 168].reshape(104, 168)
     capacity, rate = 3.7, 1.1
-    solution = jaxasc.solve_nested(jaxasc.Linear(prices.astype(dtype)), 0, capacity, lower=-rate, upper=rate)
+    solution = jaxasc.solve_nested(
+        jaxasc.Linear(prices.astype(dtype)), 0, capacity, lower=-rate, upper=rate
+    )
     expected = [oracles.highs(week, 0, capacity, -rate, rate) for week in prices]
     np.testing.assert_allclose(solution.value, expected, rtol=tolerance)
     stored = np.cumsum(np.asarray(solution.x, float), -1)

@@ -54,7 +54,10 @@ def test_precision(center, alpha, dtype):
 
 def test_pandas_and_lists():
     frame = pd.DataFrame({"a": [0.25, None]}, dtype="Float64")
-    assert solve(Quadratic(5), frame).status.tolist() == [jaxasc.Status.SOLVED, jaxasc.Status.INVALID_INPUT]
+    assert solve(Quadratic(5), frame).status.tolist() == [
+        jaxasc.Status.SOLVED,
+        jaxasc.Status.INVALID_INPUT,
+    ]
     assert len(jax.tree.leaves(Quadratic([1, 2, 3]))) == 2
     assert jax.eval_shape(lambda y: solve(Quadratic([y, 1.0]), [y, 0]), 1.0).x.shape == (2,)
 
@@ -89,12 +92,17 @@ def test_refusals(call, error, message):
 
 def test_the_paper_method_counts_vmapped_rows():
     with pytest.raises(ValueError, match="memory"):
-        jax.eval_shape(jax.vmap(lambda a: solve(Quadratic(), a, method="paper")), np.ones((500, 1000)))
+        jax.eval_shape(
+            jax.vmap(lambda a: solve(Quadratic(), a, method="paper")), np.ones((500, 1000))
+        )
 
 
 def test_printing_and_pickling():
     objective = sum([Quadratic(np.zeros((4, 9))), Linear([1, 2.5]), Custom(jnp.exp)])
-    assert repr(objective) == "Quadratic(center=float64[4, 9], weight=1.0) + Linear(cost=[1, 2.5]) + Custom(exp)"
+    assert (
+        repr(objective)
+        == "Quadratic(center=float64[4, 9], weight=1.0) + Linear(cost=[1, 2.5]) + Custom(exp)"
+    )
     solution = pickle.loads(pickle.dumps(solve(Quadratic(5), [[0.25], [-2]])))
     assert repr(solution).startswith("Solution(1 SOLVED, 1 INFEASIBLE; x=[[0.25], [nan]]")
 
@@ -104,4 +112,6 @@ def test_values():
     np.testing.assert_allclose(jaxasc.Entropy(1, 2).value([-1, 0, np.e]), [np.inf, 0, np.e])
     np.testing.assert_allclose(jaxasc.Power([1, 2, 3], 2).value(-2), [-4, 8, np.inf])
     np.testing.assert_allclose(jaxasc.Reciprocal(8, 1, 2).value(1), 2)
-    np.testing.assert_allclose((jaxasc.Log(1, 2) + jaxasc.Exponential(3, 2)).value(1), 3 * np.e**2 - np.log(4))
+    np.testing.assert_allclose(
+        (jaxasc.Log(1, 2) + jaxasc.Exponential(3, 2)).value(1), 3 * np.e**2 - np.log(4)
+    )

@@ -22,7 +22,9 @@ def _broadcast_as_users_do():
 def loss_and_gradients(make_objective, batched):
     def loss(center, weight):
         def allocate(center, alpha):
-            solution = solve(make_objective(center, weight) + jaxasc.Linear(np.arange(5.0) / 9), alpha)
+            solution = solve(
+                make_objective(center, weight) + jaxasc.Linear(np.arange(5.0) / 9), alpha
+            )
             return jnp.sum(solution.x**3, -1) + solution.value
 
         return jnp.sum((jax.vmap(allocate) if batched else allocate)(center, ALPHA))
@@ -48,15 +50,22 @@ def test_an_input_convex_network_with_a_bad_row():
     def run(weights):
         def loss(weights):
             def network(x, center):
-                return jax.nn.softplus((x - center)[..., None] * weights["in"] + weights["bias"]) @ weights["out"]
+                return (
+                    jax.nn.softplus((x - center)[..., None] * weights["in"] + weights["bias"])
+                    @ weights["out"]
+                )
 
             solution = solve(Custom(network, center), alpha)
-            return jnp.where(solution.ok, jnp.sum(solution.x**2, -1), 0).sum(), solution
+            return jnp.where(solution.ok, jnp.sum(solution.prices**2, -1), 0).sum(), solution
 
         return jax.value_and_grad(loss, has_aux=True)(weights)
 
     def slope(x):
-        return 1 / (1 + np.exp(-(x - center)[..., None] * weights["in"] - weights["bias"])) @ (weights["in"] * weights["out"])
+        return (
+            1
+            / (1 + np.exp(-(x - center)[..., None] * weights["in"] - weights["bias"]))
+            @ (weights["in"] * weights["out"])
+        )
 
     (_, solution), gradient = run(weights)
     assert solution.status.tolist() == [Status.INVALID_INPUT] + [Status.SOLVED] * 59
@@ -71,7 +80,9 @@ def test_undefined_at_and_beyond_its_bounds():
         return x * jnp.log(x) + (1 - x) * jnp.log(1 - x) - score * x
 
     solution = solve(Custom(barrier, CENTER * 20), [0, 0, 0, 0, 2], beta=1)
-    np.testing.assert_allclose(solution.x, jax.nn.sigmoid(solution.prices + CENTER * 20), atol=1e-14)
+    np.testing.assert_allclose(
+        solution.x, jax.nn.sigmoid(solution.prices + CENTER * 20), atol=1e-14
+    )
     np.testing.assert_allclose(solution.x.sum(-1), 2)
 
 

@@ -24,7 +24,8 @@ def nested(objective, prefix_min, prefix_max, lower, upper):
 
 
 def random_like(rng, tree):
-    return jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), tree)
+    """Zeros get no direction: a step below them would be invalid."""
+    return jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)) * (leaf != 0), tree)
 
 
 def moved(inputs, direction, step):
@@ -43,16 +44,27 @@ def assert_close(actual, expected, tolerance=1e-6):
 def generic_problem(family, solver):
     d = families.Draw(2, (16, 7))
     rng = d.rng
-    objective = jax.tree.map(lambda leaf: leaf + rng.uniform(0, 1e-4, np.shape(leaf)), families.ALL[family](d).objective)
+    objective = jax.tree.map(
+        lambda leaf: leaf * rng.uniform(1, 1.001, np.shape(leaf)), families.ALL[family](d).objective
+    )
     alpha = rng.uniform(0.2, 1, d.shape)
     beta = alpha + rng.uniform(0.1, 1, d.shape)
     if solver is ascending:
         return objective, alpha, beta
     path = np.cumsum(alpha, -1)
-    return objective, path - rng.uniform(0, 1, d.shape), path + rng.uniform(0, 1, d.shape), alpha * rng.uniform(0.2, 0.8, d.shape), beta
+    return (
+        objective,
+        path - rng.uniform(0, 1, d.shape),
+        path + rng.uniform(0, 1, d.shape),
+        alpha * rng.uniform(0.2, 0.8, d.shape),
+        beta,
+    )
 
 
-@pytest.mark.parametrize(("family", "solver"), [(family, [ascending, nested][i % 2 or i > 5]) for i, family in enumerate(families.ALL)])
+@pytest.mark.parametrize(
+    ("family", "solver"),
+    [(family, [ascending, nested][i % 2 or i > 5]) for i, family in enumerate(families.ALL)],
+)
 def test_forward_mode_matches_central_differences(family, solver):
     inputs = generic_problem(family, solver)
     direction = random_like(np.random.default_rng(0), inputs)
@@ -61,25 +73,37 @@ def test_forward_mode_matches_central_differences(family, solver):
     assert_close(jvp(inputs)[1], expected)
 
 
-@pytest.mark.parametrize(("family", "solver"), [("entropy", ascending), ("custom_smooth", nested), ("piecewise", nested)])
+@pytest.mark.parametrize(
+    ("family", "solver"), [("entropy", ascending), ("custom_smooth", nested), ("piecewise", nested)]
+)
 def test_gradients_and_hessian_products_match_central_differences(family, solver):
     inputs, rng = generic_problem(family, solver), np.random.default_rng(1)
     direction, weights = random_like(rng, inputs), random_like(rng, jax.eval_shape(solver, *inputs))
 
     def loss(inputs):
-        return sum(jnp.sum(jnp.sin(out) * w) for out, w in zip(solver(*inputs), weights, strict=True))
+        return sum(
+            jnp.sum(jnp.sin(out) * w) for out, w in zip(solver(*inputs), weights, strict=True)
+        )
 
     both = jax.jit(lambda inputs: jax.jvp(jax.value_and_grad(loss), (inputs,), (direction,)))
     (_, gradient), (_, product) = both(inputs)
     slope, expected = central(*(both(moved(inputs, direction, step))[0] for step in (STEP, -STEP)))
-    assert_close(sum(np.vdot(*pair) for pair in zip(*map(jax.tree.leaves, (gradient, direction)), strict=True)), slope)
+    assert_close(
+        sum(
+            np.vdot(*pair)
+            for pair in zip(*map(jax.tree.leaves, (gradient, direction)), strict=True)
+        ),
+        slope,
+    )
     assert_close(product, expected)
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 def test_hessian_in_every_order_of_modes(outer, inner):
-    hessian = jax.jit(outer(inner(lambda y: jnp.sum(jaxasc.solve(jaxasc.Quadratic(y), ALPHA).x ** 2) / 2)))
+    hessian = jax.jit(
+        outer(inner(lambda y: jnp.sum(jaxasc.solve(jaxasc.Quadratic(y), ALPHA).x ** 2) / 2))
+    )
     np.testing.assert_allclose(hessian(Y), J, atol=1e-14)
 
 
@@ -115,7 +139,9 @@ def test_a_nearly_flat_cost_does_not_magnify_rounding():
     weight = np.float32([1, 1e-12, 1])
 
     def allocate(cost):
-        return jaxasc.solve(jaxasc.Quadratic(0.0, weight) + jaxasc.Linear(cost), np.float32([0, 0, 2])).x
+        return jaxasc.solve(
+            jaxasc.Quadratic(0.0, weight) + jaxasc.Linear(cost), np.float32([0, 0, 2])
+        ).x
 
     jacobian = jax.jit(jax.jacrev(allocate))(np.float32([0.1, 0.7, 0.3]))
     np.testing.assert_allclose(jacobian, [[-1, 1, 0], [1, -2, 1], [0, 1, -1]], atol=1e-6)

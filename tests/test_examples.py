@@ -36,12 +36,20 @@ def slsqp(cost, alpha, cap):
         ("cdma_sum_rate", (NOISE, USERS), lambda x: -np.log1p(x / NOISE) / 2, BY_DIMENSION, None),
         ("cdma_least_power", (NOISE, USERS), lambda x: NOISE * np.expm1(2 * x), BY_DIMENSION, None),
         ("sensor_network", (NOISE, np.cumsum(DEMAND)), lambda x: NOISE / (1 - x), DEMAND, 0.99),
-        ("production_smoothing", (DEMAND, 0.58, 0.1), lambda x: x**2 / 2 + 0.1 * np.cumsum(x - DEMAND), DEMAND, 0.58),
+        (
+            "production_smoothing",
+            (DEMAND, 0.58, 0.1),
+            lambda x: x**2 / 2 + 0.1 * np.cumsum(x - DEMAND),
+            DEMAND,
+            0.58,
+        ),
         ("morton", (NOISE, 3, DEMAND), lambda x: NOISE * x**3, DEMAND, None),
     ],
 )
 def test_applications_match_slsqp(name, arguments, cost, alpha, cap):
-    np.testing.assert_allclose(getattr(applications, name)(*arguments), slsqp(cost, alpha, cap), atol=1e-6)
+    np.testing.assert_allclose(
+        getattr(applications, name)(*arguments), slsqp(cost, alpha, cap), atol=1e-6
+    )
 
 
 def test_water_filling():
@@ -69,7 +77,9 @@ def test_solar(tmp_path, capsys):
     worth, solution = solar.schedule_and_worth(jnp.asarray(harvest))
     np.testing.assert_allclose(worth, -solution.prices[:, ::-1], rtol=1e-5)
     noise = np.float64(solar.NOISE[::-1])
-    expected = oracles.pool_adjacent_violators(lambda x: -1 / (noise + x), np.float64(harvest[171, ::-1]), np.full(48, solar.CAP))
+    expected = oracles.pool_adjacent_violators(
+        lambda x: -1 / (noise + x), np.float64(harvest[171, ::-1]), np.full(48, solar.CAP)
+    )
     np.testing.assert_allclose(solution.x[171], expected, atol=2e-6)
 
 

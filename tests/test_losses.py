@@ -39,12 +39,20 @@ def test_fenchel_young_of_entropy_is_kullback_leibler():
 
 
 def test_regret_and_spo_plus():
-    chosen, best, exaggerated = (battery(Linear(c)) for c in (PREDICTED, ACTUAL, 2 * PREDICTED - ACTUAL))
+    chosen, best, exaggerated = (
+        battery(Linear(c)) for c in (PREDICTED, ACTUAL, 2 * PREDICTED - ACTUAL)
+    )
     regret = losses.regret(chosen, Linear(ACTUAL), best)
-    np.testing.assert_allclose(regret, np.sum(ACTUAL * chosen.x, -1) - least_cost(ACTUAL), atol=1e-12)
+    np.testing.assert_allclose(
+        regret, np.sum(ACTUAL * chosen.x, -1) - least_cost(ACTUAL), atol=1e-12
+    )
 
     spo_plus = losses.spo_plus(battery, PREDICTED, ACTUAL)
-    definition = -least_cost(2 * PREDICTED - ACTUAL) + 2 * np.sum(PREDICTED * best.x, -1) - least_cost(ACTUAL)
+    definition = (
+        -least_cost(2 * PREDICTED - ACTUAL)
+        + 2 * np.sum(PREDICTED * best.x, -1)
+        - least_cost(ACTUAL)
+    )
     np.testing.assert_allclose(spo_plus, definition, atol=1e-12)
     assert regret.max() > 0
     assert np.all(spo_plus >= regret - 1e-12)

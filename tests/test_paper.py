@@ -37,7 +37,9 @@ def test_gamma_falls_strictly_and_blocks_end_tight(instances):
         assert np.all(np.diff(gamma[:steps]) < 0)
         assert np.isnan(gamma[steps:]).all()
         assert s[-1] == N
-        np.testing.assert_allclose(np.cumsum(np.asarray(solution.x)[row] - alpha[row])[s - 1], 0, atol=1e-13)
+        np.testing.assert_allclose(
+            np.cumsum(np.asarray(solution.x)[row] - alpha[row])[s - 1], 0, atol=1e-13
+        )
         blocks = np.searchsorted(s, np.arange(N), side="right")
         np.testing.assert_array_equal(np.asarray(solution.blocks)[row], blocks)
         np.testing.assert_allclose(np.asarray(solution.prices)[row], gamma[blocks], rtol=1e-13)
@@ -51,7 +53,11 @@ def test_each_a_solves_equation_11(instances):
             assert np.isnan(a[row, j, :done]).all()
             assert np.nanmax(a[row, j]) == gamma[row, j] == a[row, j, s[row, j] - 1]
             for l in range(done, N):
-                H = np.clip(-cost.objective.weight[row] / a[row, j, l] - cost.objective.offset[row], 0, beta[row])
+                H = np.clip(
+                    -cost.objective.weight[row] / a[row, j, l] - cost.objective.offset[row],
+                    0,
+                    beta[row],
+                )
                 assert np.sum((H - alpha[row])[done : l + 1]) == pytest.approx(0, abs=1e-12)
 
 
@@ -60,7 +66,10 @@ def test_x_is_a_base_that_meets_the_exchange_condition(instances):
     x = np.asarray(solution.x)
     slopes, pairs = cost.slope(x), 0
     for row in range(ROWS):
-        slack = {A: rank - x[row, list(A)].sum() for A, rank in rank_function(alpha[row], beta[row]).items()}
+        slack = {
+            A: rank - x[row, list(A)].sum()
+            for A, rank in rank_function(alpha[row], beta[row]).items()
+        }
         assert min(slack.values()) > -1e-12
         assert abs(slack[SUBSETS[-1]]) < 1e-12
         for e in range(N):

@@ -13,7 +13,9 @@ def solution():
 
 def test_the_three_panels_show_the_row(solution):
     top, middle, bottom = jaxasc.plot.solution(solution, ALPHA, BETA, row=0).axes
-    np.testing.assert_allclose([patch.get_data().values for patch in top.patches], [[0.5, 0.35, 0.15], [1, 1, np.nan]])
+    np.testing.assert_allclose(
+        [patch.get_data().values for patch in top.patches], [[0.5, 0.35, 0.15], [1, 1, np.nan]]
+    )
     np.testing.assert_allclose(middle.lines[0].get_ydata(), [0, 0.5, 0.85, 1])
     np.testing.assert_allclose(middle.lines[1].get_ydata(), [0.5, 0.5, 1])
     np.testing.assert_allclose(bottom.patches[0].get_data().values, [0.5, -0.25, -0.25])

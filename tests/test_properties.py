@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from tests import campaign, families
 
 # Compiling dominates, so each family gets one precision and entry point here. The campaign has all.
-CASES = [(family, [np.float32, np.float64][i % 2], i % 4 != 3) for i, family in enumerate(families.ALL)]
+CASES = [
+    (family, [np.float32, np.float64][i % 2], i % 4 != 3) for i, family in enumerate(families.ALL)
+]
 
 
 @pytest.mark.parametrize(("family", "dtype", "nested"), CASES)
@@ -18,14 +20,22 @@ CASES = [(family, [np.float32, np.float64][i % 2], i % 4 != 3) for i, family in 
 def test_rows_are_right_independent_and_differentiable(family, dtype, nested, data):
     seed = data.draw(st.integers(0, 2**32))
     scale = st.integers(-campaign.MAX_SCALE[dtype], campaign.MAX_SCALE[dtype])
-    batch = campaign.run_batch(family, dtype, nested, seed, (128, 6), data.draw(scale), data.draw(scale))
+    batch = campaign.run_batch(
+        family, dtype, nested, seed, (128, 6), data.draw(scale), data.draw(scale)
+    )
     assert batch.right.all(), np.flatnonzero(~batch.right)
     assert batch.finite_gradients().all()
 
     def spoil_odd_rows(leaf):
-        return np.where(np.arange(128).reshape(-1, *[1] * (leaf.ndim - 1)) % 2, dtype(np.nan), leaf) if leaf.ndim else leaf
+        return (
+            np.where(np.arange(128).reshape(-1, *[1] * (leaf.ndim - 1)) % 2, dtype(np.nan), leaf)
+            if leaf.ndim
+            else leaf
+        )
 
-    spoiled, gradients = campaign.solve_and_differentiate(batch.solver, jax.tree.map(spoil_odd_rows, batch.inputs))
+    spoiled, gradients = campaign.solve_and_differentiate(
+        batch.solver, jax.tree.map(spoil_odd_rows, batch.inputs)
+    )
     assert not np.asarray(spoiled.ok)[1::2].any()
     np.testing.assert_array_equal(np.asarray(spoiled.x)[::2], np.asarray(batch.solution.x)[::2])
     for after, before in zip(*map(jax.tree.leaves, (gradients, batch.gradients)), strict=True):

@@ -23,7 +23,9 @@ def loss(center, weight, alpha, beta):
 def test_log_depth_schedule(monkeypatch, family, dtype, nested):
     batches = [campaign.run_batch(family, dtype, nested, seed, (128, 6)) for seed in range(4)]
     monkeypatch.setattr(_solve, "_cpu_schedule", lambda method: "log_depth")
-    forced = jax.jit(lambda inputs: campaign.solve_and_differentiate.__wrapped__(batches[0].solver, inputs))
+    forced = jax.jit(
+        lambda inputs: campaign.solve_and_differentiate.__wrapped__(batches[0].solver, inputs)
+    )
     assert "xla_cpu_small_call" not in forced.lower(batches[0].inputs).as_text()
     for batch in batches:
         solution, gradients = forced(batch.inputs)
@@ -33,22 +35,39 @@ def test_log_depth_schedule(monkeypatch, family, dtype, nested):
         # Coarse rows sit on kinks, where rounding picks the side.
         smooth = ~batch.coarse
         for a, b in zip(*map(jax.tree.leaves, (gradients, batch.gradients)), strict=True):
-            np.testing.assert_allclose(np.asarray(a)[smooth], np.asarray(b)[smooth], atol=10 * tolerance, rtol=tolerance)
+            np.testing.assert_allclose(
+                np.asarray(a)[smooth], np.asarray(b)[smooth], atol=10 * tolerance, rtol=tolerance
+            )
 
 
-@pytest.mark.parametrize(("family", "n"), [("linear", 1031), ("custom_smooth", 1280)])
-def test_chunks_agree_with_lanes(family, n):
-    d = families.Draw(0, (32, n))
+def long_rows(family, shape):
+    d = families.Draw(0, shape)
     cost, path = families.ALL[family](d), np.cumsum(d(0, 1), -1)
     bounds = oracles.Bounds(path - d(0, 3), path + d(0, 3), -d(0, 1), d(1, 2))
-    inputs = cost.at(np.float64), *vars(bounds).values()
+    return cost, bounds, (cost.at(np.float64), *vars(bounds).values())
+
+
+def test_chunks_agree_with_lanes():
+    cost, bounds, inputs = long_rows("linear", (32, 1031))
     many, gradients = campaign.solve_and_differentiate(campaign.solve_nested, inputs)
-    first_two = jax.tree.map(lambda leaf: leaf[:2] if leaf.ndim else leaf, inputs)
+    first_two = jax.tree.map(lambda leaf: leaf[:2], inputs)
     few, few_gradients = campaign.solve_and_differentiate(campaign.solve_nested, first_two)
     assert oracles.optimal(bounds, cost, many.x, many.prices, 1e-12).all()
     np.testing.assert_allclose(few.x, many.x[:2], atol=1e-12)
     np.testing.assert_array_equal(few.blocks, many.blocks[:2])
     np.testing.assert_allclose(few_gradients[-1], gradients[-1][:2], atol=1e-10)
+
+
+def test_custom_in_chunks():
+    cost, bounds, inputs = long_rows("custom_smooth", (2, 1280))
+    solution = campaign.solve_nested(*inputs)
+    assert oracles.optimal(bounds, cost, solution.x, solution.prices, 1e-12).all()
+
+
+def test_a_problem_made_of_constants_compiles():
+    """XLA folds constants into the loops that it compiles whole, which must not upset them."""
+    run = jax.jit(lambda: jaxasc.solve_nested(jaxasc.Linear([3, 1, 4]), 0, 1, lower=-1, upper=1).x)
+    assert run().tolist() == [0, 1, -1]
 
 
 @pytest.mark.optimised
@@ -63,13 +82,17 @@ def test_vmap_reaches_the_tiles_and_fills_a_ragged_last_one():
     assert "tensor<128x152xf64>" in nested.lower(*inputs).as_text()
     solution = jax.tree.map(lambda leaf: leaf.reshape(301, -1), nested(*inputs))
     cost = families.Cost(None, lambda x: weight[0] * (x - center))
-    assert oracles.optimal(oracles.Bounds.ascending(alpha, beta), cost, solution.x, solution.prices, 1e-14).all()
+    assert oracles.optimal(
+        oracles.Bounds.ascending(alpha, beta), cost, solution.x, solution.prices, 1e-14
+    ).all()
 
 
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 def test_export(platform):
     inputs = [jax.ShapeDtypeStruct((64, 32), np.float32)] * 4
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss, (0, 1, 2, 3))), platforms=[platform])(*inputs)
+    exported = jax.export.export(
+        jax.jit(jax.value_and_grad(loss, (0, 1, 2, 3))), platforms=[platform]
+    )(*inputs)
     text = exported.mlir_module()
     assert not re.search(r"custom_call|callback|stablehlo\.(case|if)\b", text)
     assert len(re.findall(r"stablehlo\.while", text)) == 1

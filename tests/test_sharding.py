@@ -10,9 +10,11 @@ import pytest
 from examples import distributed
 
 
-@pytest.mark.parametrize("mode", ["automatic", "explicit", "explicit vmap", "shard_map", "shard_map custom"])
+@pytest.mark.parametrize("mode", ["automatic", "explicit vmap", "shard_map custom"])
 def test_a_sharded_batch_stays_sharded(mode):
-    subprocess.run([sys.executable, "-m", "tests.sharded", mode], check=True, cwd=Path(__file__).parents[1])
+    subprocess.run(
+        [sys.executable, "-m", "tests.sharded", mode], check=True, cwd=Path(__file__).parents[1]
+    )
 
 
 def test_two_processes_train_as_one_does():

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasc._floats import maximum
 from jaxasc._methods.bisection import bisect, likely_prices
 from jaxasc._methods.bracket import Bracket, Grid, every_float
 from jaxasc._methods.paper import algorithm_1
@@ -15,9 +16,8 @@ from jaxasc._methods.response import response_of
 from jaxasc._methods.verification import verify
 from jaxasc._problem import Problem
 from jaxasc._schedules.base import Schedule
-from jaxasc._status import MAX_VARIABLES, NO_FAULT, faults
-from jaxasc._floats import maximum
 from jaxasc._schedules.maps import Restart
+from jaxasc._status import MAX_VARIABLES, NO_FAULT, faults
 
 Method = Literal["auto", "bisection", "paper"]
 
@@ -53,7 +53,9 @@ def find(method: Method, schedule: Schedule, problem: Problem) -> Answer:
     if not problem.one_sided:  # the checks forgive bounds that cross by a rounding error
         problem = problem._replace(ceiling=maximum(problem.ceiling, problem.floor))
     (x, prices, ties), play, fault = _search(method, schedule, problem, bad_input != NO_FAULT)
-    fault = jnp.minimum(bad_input, jnp.where(fault == NO_FAULT, fault, fault + len(checks) * MAX_VARIABLES))
+    fault = jnp.minimum(
+        bad_input, jnp.where(fault == NO_FAULT, fault, fault + len(checks) * MAX_VARIABLES)
+    )
 
     following = schedule.shift(prices, 1, 0)
     held_down = (prices > following) | ((prices == following) & (problem.floor >= problem.ceiling))
@@ -91,12 +93,20 @@ def _search(method: Method, schedule: Schedule, problem: Problem, hopeless: Arra
         grid = jax.tree.map(lambda a, b: jnp.where(exact, a, b), floats, coarse)
         rounds = jnp.where(exact, bits, coarse_rounds)
         new = conclude(grid, bisect(schedule, problem, response, grid, rounds, exact), exact)
-        return count + 1, jax.tree.map(lambda a, b: jnp.where(kept.fault == NO_FAULT, a, b), kept, new)
+        if hopeless.size == 1:
+            return count + 1, new
+        return count + 1, jax.tree.map(
+            lambda a, b: jnp.where(kept.fault == NO_FAULT, a, b), kept, new
+        )
 
     def unfinished(state: tuple[Array, _Attempt]) -> Array:
         count, kept = state
         return (count < 2) & jnp.any((kept.fault != NO_FAULT) & ~hopeless)
 
     zeros = schedule.full(0, dtype)
-    blank = _Attempt(Point(zeros, zeros, schedule.full(0, jnp.int8)), zeros, schedule.carry(0, hopeless.shape, jnp.int32))
+    blank = _Attempt(
+        Point(zeros, zeros, schedule.full(0, jnp.int8)),
+        zeros,
+        schedule.carry(0, hopeless.shape, jnp.int32),
+    )
     return lax.while_loop(unfinished, attempt, (jnp.int32(0), blank))[1]

@@ -15,7 +15,7 @@ from jaxasc._methods.bracket import Bracket, Grid, pinned
 from jaxasc._methods.response import ClosedForm, Response
 from jaxasc._problem import Problem
 from jaxasc._schedules.base import Schedule
-from jaxasc._schedules.maps import Clip, ClipThenAdd, Map
+from jaxasc._schedules.maps import Clip, ClipThenAdd, Map, Raise
 
 
 def likely_prices(schedule: Schedule, problem: Problem) -> tuple[Grid, int]:
@@ -29,13 +29,18 @@ def likely_prices(schedule: Schedule, problem: Problem) -> tuple[Grid, int]:
     info = jnp.finfo(dtype)
     mean = schedule.sum(problem.alpha) / schedule.n
     near_mean = clip(problem.alpha, -4 * jnp.abs(mean), 4 * jnp.abs(mean))
-    even, uneven = (problem.objective._slope(clip(x, problem.lower, problem.upper)) for x in (mean, near_mean))
+    even, uneven = (
+        problem.objective._slope(clip(x, problem.lower, problem.upper)) for x in (mean, near_mean)
+    )
     uneven = jnp.where(jnp.isfinite(uneven), uneven, even)
     even = jnp.where((problem.lower < problem.upper) & jnp.isfinite(even), even, jnp.nan)
     least = schedule.min(lambda a, b: minimum(minimum(b, a), jnp.inf), even, uneven)
     most = schedule.max(lambda a, b: maximum(maximum(b, a), -jnp.inf), even, uneven)
     free_total = schedule.last(problem.floor) < schedule.last(problem.ceiling)
-    least, most = jnp.where(free_total, minimum(least, 0), least), jnp.where(free_total, maximum(most, 0), most)
+    least, most = (
+        jnp.where(free_total, minimum(least, 0), least),
+        jnp.where(free_total, maximum(most, 0), most),
+    )
 
     # The floats from a power of two to its double are evenly spaced, so they serve as the grid.
     span = maximum(most - least, maximum(jnp.abs(most) / 16, tiny(dtype) ** 0.5))
@@ -43,7 +48,9 @@ def likely_prices(schedule: Schedule, problem: Problem) -> tuple[Grid, int]:
     width = from_key(bottom)
     shift = width - (jnp.floor(least / width * 64) - 1) / 64 * width
 
-    rare_kinks = (schedule.shape[0] * schedule.shape[1]).bit_length() + (6 if info.bits == 32 else 9)
+    rare_kinks = (schedule.shape[0] * schedule.shape[1]).bit_length() + (
+        6 if info.bits == 32 else 9
+    )
     no_curvature = 0 if problem.objective._traits.affine else info.nmant // 2 + 8
     rounds = min(max(rare_kinks, no_curvature), int(info.nmant))
     unit = jnp.full((1,) * bottom.ndim, 1 << (info.nmant - rounds), bottom.dtype)
@@ -51,7 +58,12 @@ def likely_prices(schedule: Schedule, problem: Problem) -> tuple[Grid, int]:
 
 
 def bisect(
-    schedule: Schedule, problem: Problem, response: Response, grid: Grid, rounds: Array | int, exact: Array | bool
+    schedule: Schedule,
+    problem: Problem,
+    response: Response,
+    grid: Grid,
+    rounds: Array | int,
+    exact: Array | bool,
 ) -> Bracket:
     """Search a grid of `2**rounds` prices."""
     keys = grid.unit.dtype
@@ -63,10 +75,14 @@ def bisect(
         step = first_step >> count.astype(keys)
         return step & -grid.unit, -jnp.maximum(step, grid.unit)
 
-    def closed_round(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    inlined = schedule.inlines and problem.objective._traits.cheap
+
+    def closed_round(
+        schedule: Schedule, count: Array, state: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
         key, level = state
         gain = Partial(_gain, response, problem.alpha, grid.shift)
-        if not (schedule.inlines and problem.objective._traits.cheap):
+        if not inlined:
             level = schedule.full(gain(key), level.dtype)
             gain = Partial(_given, level)
         return _round(schedule, problem, gain, key, grid.zero, level, moves(count))
@@ -75,7 +91,9 @@ def bisect(
         key, low, high = state
         x = response.between(grid.price(key), low, high, certain=exact)
         gain = x - problem.alpha
-        moved, _ = _round(schedule, problem, Partial(_given, gain), key, grid.zero, gain, moves(count))
+        moved, _ = _round(
+            schedule, problem, Partial(_given, gain), key, grid.zero, gain, moves(count)
+        )
         return moved, jnp.where(moved >= key, x, low), jnp.where(moved >= key, high, x)
 
     def head(foot: Array) -> Array:
@@ -83,9 +101,12 @@ def bisect(
 
     start = schedule.full(middle, keys)
     if isinstance(response, ClosedForm):
-        key = head(lax.fori_loop(0, rounds, closed_round, (start, schedule.full(0, problem.alpha.dtype)))[0])
+        state = start, schedule.full(0, problem.alpha.dtype)
+        key = head(schedule.repeat(rounds, closed_round, state, only_sweeps=inlined)[0])
         return Bracket(key, response(grid.price(key - grid.unit)), response(grid.price(key)))
-    foot, low, high = lax.fori_loop(0, rounds, numerical_round, (start, response.lower, response.upper))
+    foot, low, high = lax.fori_loop(
+        0, rounds, numerical_round, (start, response.lower, response.upper)
+    )
     return Bracket(head(foot), low, high)
 
 
@@ -116,17 +137,23 @@ def _round(
     def accumulate(key: Array, previous_key: Array, gain_at: Partial, *bounds: Array) -> Map:
         gain = gain_at(key)
         if problem.one_sided:
-            return ClipThenAdd(0.0, jnp.where(key == previous_key, jnp.inf, jnp.zeros_like(gain)), gain)
+            return ClipThenAdd(
+                0.0, jnp.where(key == previous_key, jnp.inf, jnp.zeros_like(gain)), gain
+            )
         return ClipThenAdd(*pinned(previous_key, key, *bounds), gain)
 
     def follow(level: Array, key: Array, up: Array, down: Array, *bounds: Array) -> Map:
         """Unless the level decides, get as near as possible to the next variable's new key."""
         if problem.one_sided:
-            return Clip(0, key + jnp.where(level < 0, up, down), extremes(key.dtype)[1])
+            return Raise(key + jnp.where(level < 0, up, down))
         return Clip(0, *(key + jnp.where(level < bound, up, down) for bound in bounds))
 
     before = [schedule.neighbour(bound, -1, 0) for bound in bounds]
     operands = key, schedule.neighbour(key, -1, None), gain_at, *before
     level = schedule.sweep(accumulate, *operands, start=jnp.zeros((), level.dtype), into=level)
-    beyond = lowest if problem.one_sided else jnp.where(schedule.last(key) < zero_key, highest, lowest)
-    return schedule.sweep(follow, level, key, *moves, *bounds, start=beyond, reverse=True, into=key), level
+    beyond = (
+        lowest if problem.one_sided else jnp.where(schedule.last(key) < zero_key, highest, lowest)
+    )
+    return schedule.sweep(
+        follow, level, key, *moves, *bounds, start=beyond, reverse=True, into=key
+    ), level

@@ -51,16 +51,28 @@ class Bracket(NamedTuple):
 
 def pinned(price: Array, next_price: Array, floor: Array, ceiling: Array) -> tuple[Array, Array]:
     """The bounds on a level: on its floor if the price falls next, on its ceiling if it rises."""
-    return jnp.where(price < next_price, ceiling, floor), jnp.where(price > next_price, floor, ceiling)
+    return jnp.where(price < next_price, ceiling, floor), jnp.where(
+        price > next_price, floor, ceiling
+    )
 
 
-def levels(schedule: Schedule, problem: Problem, x: Array, price: Array) -> Array:
-    """The level after each variable, as reached from the last one held within its pinned bounds."""
+def levels(
+    schedule: Schedule, problem: Problem, x: Array, price: Array, held: bool = False
+) -> Array:
+    """The level after each variable, added up from the last one that the prices pin.
+
+    If `held`, every level in between is held within its bounds before the sum goes on.
+    """
 
     def step(x: Array, alpha: Array, *pins: Array) -> Map:
-        return ClipThenAdd(*pinned(*pins), x - alpha)
+        low, high = pinned(*pins)
+        if not held:
+            low, high = jnp.where(low >= high, low, -jnp.inf), jnp.where(low >= high, high, jnp.inf)
+        return ClipThenAdd(low, high, x - alpha)
 
-    return schedule.sweep(step, x, problem.alpha, *pins_before(schedule, problem, price), start=jnp.zeros((), x.dtype))
+    return schedule.sweep(
+        step, x, problem.alpha, *pins_before(schedule, problem, price), start=jnp.zeros((), x.dtype)
+    )
 
 
 def pins_before(schedule: Schedule, problem: Problem, price: Array) -> tuple[Any, ...]:

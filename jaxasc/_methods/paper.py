@@ -40,7 +40,9 @@ def refuse_if_too_large(shape: Shape) -> None:
     rows, n = math.prod(shape[:-1]), shape[-1]
     remedy = 'Use method="auto" or "bisection", whose cost is linear'
     if n > MAX_VARIABLES:
-        raise ValueError(f"The paper's method takes at most {MAX_VARIABLES} variables, not {n}. {remedy}.")
+        raise ValueError(
+            f"The paper's method takes at most {MAX_VARIABLES} variables, not {n}. {remedy}."
+        )
     if rows * n * n > MAX_ENTRIES:
         raise ValueError(
             f"The paper's method needs memory for batch × n² = {rows} × {n}² numbers, and its limit "
@@ -99,11 +101,17 @@ def trace(schedule: Schedule, problem: Problem, H: Response, solvable: Array) ->
         j, done, so_far = state
         a, gamma, s = _step(schedule, problem.alpha, H, done)
         going = done[..., 0] < n
-        return j + 1, s, Trace(
-            so_far.a.at[..., j, :].set(jnp.where(done <= schedule.index(), from_key(a), jnp.nan)),
-            so_far.gamma.at[..., j].set(jnp.where(going, from_key(gamma[..., 0]), jnp.nan)),
-            so_far.s.at[..., j].set(s[..., 0]),
-            so_far.steps + going.astype(jnp.int32),
+        return (
+            j + 1,
+            s,
+            Trace(
+                so_far.a.at[..., j, :].set(
+                    jnp.where(done <= schedule.index(), from_key(a), jnp.nan)
+                ),
+                so_far.gamma.at[..., j].set(jnp.where(going, from_key(gamma[..., 0]), jnp.nan)),
+                so_far.s.at[..., j].set(s[..., 0]),
+                so_far.steps + going.astype(jnp.int32),
+            ),
         )
 
     blank = Trace(
@@ -113,4 +121,6 @@ def trace(schedule: Schedule, problem: Problem, H: Response, solvable: Array) ->
         _row_zeros(schedule)[..., 0],
     )
     done = jnp.where(solvable[..., None], _row_zeros(schedule), n)
-    return lax.while_loop(lambda state: jnp.any(state[1] < n), record, (jnp.int32(0), done, blank))[2]
+    return lax.while_loop(lambda state: jnp.any(state[1] < n), record, (jnp.int32(0), done, blank))[
+        2
+    ]

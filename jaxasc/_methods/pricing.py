@@ -10,7 +10,13 @@ from jaxasc._schedules.base import Schedule
 
 
 def block_prices(
-    schedule: Schedule, problem: Problem, grid: Grid, bracket: Bracket, x: Array, share: Array, exact: Array | bool
+    schedule: Schedule,
+    problem: Problem,
+    grid: Grid,
+    bracket: Bracket,
+    x: Array,
+    share: Array,
+    exact: Array | bool,
 ) -> Array:
     """The least valid price, as in the paper, or the greatest if there is no least.
 
@@ -20,7 +26,9 @@ def block_prices(
     price = interpolate(grid.price(key - grid.unit), grid.price(key), share)
 
     def choose() -> Array:
-        return _choose(schedule, problem, grid, bracket, x, price, (share == 1) & jnp.logical_not(exact))
+        return _choose(
+            schedule, problem, grid, bracket, x, price, (share == 1) & jnp.logical_not(exact)
+        )
 
     def unusual(grid: Grid, key: Array, x_low: Array, x: Array, upper: Array) -> Array:
         return (grid.sunk(key) | grid.soared(key) | ((x_low < x) & (x >= upper))).astype(x.dtype)
@@ -32,7 +40,13 @@ def block_prices(
 
 
 def _choose(
-    schedule: Schedule, problem: Problem, grid: Grid, bracket: Bracket, x: Array, price: Array, filled: Array
+    schedule: Schedule,
+    problem: Problem,
+    grid: Grid,
+    bracket: Bracket,
+    x: Array,
+    price: Array,
+    filled: Array,
 ) -> Array:
     key = bracket.key
     sunk, soared = grid.sunk(key), grid.soared(key)
@@ -49,12 +63,18 @@ def _choose(
     filled_at = jnp.where(bracket.x_high > bracket.x_low, slope, -jnp.inf)
 
     low, high = pinned(key, schedule.shift(key, 1, grid.zero), problem.floor, problem.ceiling)
-    best = schedule.block_max(jnp.where(sunk, -limit, filled_at), (low >= high) | schedule.is_last())
+    best = schedule.block_max(
+        jnp.where(sunk, -limit, filled_at), (low >= high) | (schedule.index() == schedule.n - 1)
+    )
     filled &= (key != grid.zero) & (best > -jnp.inf)
-    price = jnp.where(sunk, -best, jnp.where(filled, clip(best, grid.price(key - grid.unit), price), price))
+    price = jnp.where(
+        sunk, -best, jnp.where(filled, clip(best, grid.price(key - grid.unit), price), price)
+    )
 
     # A block that is short by a rounding error, or cannot move at all, takes the row's top price.
     unlimited = soared | (price == jnp.inf)
-    top = schedule.max(jnp.where(unlimited, jnp.where(movable, minimum(slope, jnp.inf), -jnp.inf), price))
+    top = schedule.max(
+        jnp.where(unlimited, jnp.where(movable, minimum(slope, jnp.inf), -jnp.inf), price)
+    )
     top = jnp.where(schedule.last(linked) | (top == -jnp.inf), maximum(top, 0), top)
     return jnp.where(unlimited, top, price)

@@ -23,7 +23,9 @@ class Point(NamedTuple):
     """+1 or -1 where a level on its floor or ceiling divides tied variables; or `BLIND`; or 0."""
 
 
-def recover(schedule: Schedule, problem: Problem, grid: Grid, bracket: Bracket, exact: Array | bool) -> Point:
+def recover(
+    schedule: Schedule, problem: Problem, grid: Grid, bracket: Bracket, exact: Array | bool
+) -> Point:
     """Give each variable of a block the same share of its interval [x_low, x_high].
 
     On a coarse grid this is a secant step. On the `exact` one the interval is wide only where the
@@ -41,16 +43,33 @@ def recover(schedule: Schedule, problem: Problem, grid: Grid, bracket: Bracket, 
 
     pins = key, schedule.neighbour(key, 1, grid.zero), problem.floor, problem.ceiling
     start = jnp.zeros((), x_low.dtype)
-    share = schedule.sweep(share_at_end, least, most, schedule.is_last(), grid.bottom + grid.unit, *pins, start=start, reverse=True)
+    share = schedule.sweep(
+        share_at_end,
+        least,
+        most,
+        schedule.is_last(),
+        grid.bottom + grid.unit,
+        *pins,
+        start=start,
+        reverse=True,
+    )
     x = interpolate(x_low, x_high, share)
 
     def settle_ties() -> tuple[Array, Array]:
         low, high = pinned(key, schedule.shift(key, 1, grid.zero), problem.floor, problem.ceiling)
-        feasible, level = _repair(schedule, problem, bracket, x, (least, most), (low, high))
+        reach = (
+            levels(schedule, problem, x_low, key, held=True),
+            levels(schedule, problem, x_high, key, held=True),
+        )
+        feasible, level = _repair(schedule, problem, bracket, x, reach, (low, high))
         return feasible, _ties(schedule, problem, grid, bracket, feasible, level, low >= high)
 
     x, ties = schedule.cond(exact, settle_ties, lambda: (x, schedule.full(0, jnp.int8)))
-    return Point(x, block_prices(schedule, problem, grid, bracket, x, jnp.where(exact, 1, share), exact), ties)
+    return Point(
+        x,
+        block_prices(schedule, problem, grid, bracket, x, jnp.where(exact, 1, share), exact),
+        ties,
+    )
 
 
 def _repair(
@@ -66,11 +85,19 @@ def _repair(
     # Where flat costs leave an infinite choice, stay near 0. A curved cost means it: it runs off.
     far = far_out(wanted.dtype)
     runs_off = problem.objective._strictly_convex() & (x_high - x_low > huge(wanted.dtype) / 2)
-    limit = jnp.where(schedule.max(runs_off.astype(wanted.dtype)) > 0, jnp.inf, far).astype(wanted.dtype)
+    limit = jnp.where(schedule.max(runs_off.astype(wanted.dtype)) > 0, jnp.inf, far).astype(
+        wanted.dtype
+    )
     wanted = jnp.where(jnp.abs(wanted) > limit, clip(0.0, x_low, x_high), wanted)
     undo = problem.alpha - wanted
 
-    def step_back(undo: Array, last: Array, limit: Array, reach: tuple[Array, Array], bounds: tuple[Array, Array]) -> Map:
+    def step_back(
+        undo: Array,
+        last: Array,
+        limit: Array,
+        reach: tuple[Array, Array],
+        bounds: tuple[Array, Array],
+    ) -> Map:
         least, most = (clip(level, *bounds) for level in reach)
         return Clip(undo, jnp.where(last & (jnp.abs(most) < limit), most, least), most)
 
@@ -85,7 +112,13 @@ def _repair(
 
 
 def _ties(
-    schedule: Schedule, problem: Problem, grid: Grid, bracket: Bracket, x: Array, level: Array, ends: Array
+    schedule: Schedule,
+    problem: Problem,
+    grid: Grid,
+    bracket: Bracket,
+    x: Array,
+    level: Array,
+    ends: Array,
 ) -> Array:
     """Find the tight levels that have tied variables on both sides, within one block.
 
@@ -95,16 +128,23 @@ def _ties(
     typical = schedule.sum(jnp.abs(problem.alpha)) / schedule.n
     margin = 64 * epsilon(x.dtype) * (jnp.abs(x) + jnp.abs(level) + typical)
     tied = ((x - x_low > margin) & (x_high - x > margin)).astype(x.dtype)
-    side = jnp.where(level <= problem.floor, 1, jnp.where(level >= problem.ceiling, -1, 0)).astype(jnp.int8)
+    side = jnp.where(level <= problem.floor, 1, jnp.where(level >= problem.ceiling, -1, 0)).astype(
+        jnp.int8
+    )
     zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
-    earlier = schedule.sweep(Restart, tied, schedule.neighbour(ends | (side != 0), -1, True), start=zero)
+    earlier = schedule.sweep(
+        Restart, tied, schedule.neighbour(ends | (side != 0), -1, True), start=zero
+    )
 
     def count_later(tied: Array, end: Array) -> Map:
         return Restart(jnp.where(end, 0, tied), end)
 
     # A total that is free to move acts as one more tied variable.
-    later = schedule.sweep(count_later, schedule.neighbour(tied, 1, 0), ends, start=one, reverse=True)
+    later = schedule.sweep(
+        count_later, schedule.neighbour(tied, 1, 0), ends, start=one, reverse=True
+    )
     size = jnp.abs(grid.price(key))
-    lost = (size >= largest(x.dtype)) | ((size <= tiny(x.dtype)) & problem.objective._strictly_convex())
+    underflow = size <= 4 * tiny(x.dtype) * (1 + problem.objective._slope_factor())
+    lost = (size >= largest(x.dtype)) | (underflow & problem.objective._strictly_convex())
     blind = lost & (tied > 0) & (later > 0)
     return jnp.where(blind, BLIND, jnp.where((earlier > 0) & (later > 0), side, 0))

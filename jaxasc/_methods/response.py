@@ -50,7 +50,9 @@ class Numerical(Pytree):
         low = jnp.where(price >= self.highest_slope, high, low)
         high = jnp.where(price < self.lowest_slope, low, high)
         # The price is mid-way between those of the two ends, so the root is near mid-way too.
-        start = jnp.where(self._far_apart(low, high), clip(self.inside, low, high), low / 2 + high / 2)
+        start = jnp.where(
+            self._far_apart(low, high), clip(self.inside, low, high), low / 2 + high / 2
+        )
         x, previous, stalled = self._newton(price, start, low, high)
 
         def enclose() -> Array:
@@ -63,7 +65,9 @@ class Numerical(Pytree):
     def _far_apart(self, low: Array, high: Array) -> Array:
         return high - low > 1024 * (jnp.abs(self.inside) + jnp.abs(clip(0.0, low, high)))
 
-    def _newton(self, price: Array, start: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    def _newton(
+        self, price: Array, start: Array, low: Array, high: Array
+    ) -> tuple[Array, Array, Array]:
         """The last two iterates, and whether any of them still differ."""
 
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -73,7 +77,12 @@ class Numerical(Pytree):
             moved = jnp.where(_excess_step(x, previous, self.resolution) <= 0, x, moved)
             return count + 1, moved, x, self._any(_excess_step, moved, x, self.resolution)
 
-        state = jnp.int32(0), start, jnp.full_like(start, jnp.inf), self.schedule.carry(True, (), bool)
+        state = (
+            jnp.int32(0),
+            start,
+            jnp.full_like(start, jnp.inf),
+            self.schedule.carry(True, (), bool),
+        )
         return lax.while_loop(lambda state: (state[0] < _NEWTON_STEPS) & state[3], step, state)[1:]
 
     def _enclose(self, price: Array, x: Array, low: Array, high: Array) -> Array:
@@ -89,12 +98,16 @@ class Numerical(Pytree):
 
             # Always move a little, so that the root gets enclosed from its other side too.
             newton = x + jnp.where(below, maximum(move, tolerance), minimum(move, -tolerance))
-            trusted = (low < newton) & (newton < high) & ((count < _NEWTON_STEPS) | (count % 2 == 1))
+            trusted = (
+                (low < newton) & (newton < high) & ((count < _NEWTON_STEPS) | (count % 2 == 1))
+            )
             by_value = ~self._far_apart(low, high) & (count % 4 != 2)
             middle = jnp.where(by_value, low / 2 + high / 2, key_midpoint(low, high))
             # Where the cost is linear in pieces, the root is often at one of the two ends.
             end = jnp.where(below, high, low)
-            by_end = end + jnp.where(below, -4, 4) * (epsilon(x.dtype) * jnp.abs(end) + self.resolution)
+            by_end = end + jnp.where(below, -4, 4) * (
+                epsilon(x.dtype) * jnp.abs(end) + self.resolution
+            )
             try_end = (count < 2) & (curvature == 0) & (low < by_end) & (by_end < high)
             trial = jnp.where(trusted, newton, jnp.where(try_end, by_end, middle))
 

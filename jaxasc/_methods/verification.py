@@ -65,19 +65,28 @@ def verify(
     short, over = _level_violations(schedule, problem, x, price)
     # A cost that is flat within a coarse cell needs the full search, which handles ties.
     objective = problem.objective
-    curved = objective._strictly_convex() if objective._traits.trusted else objective._curvature(x) > 0
+    curved = (
+        objective._strictly_convex() if objective._traits.trusted else objective._curvature(x) > 0
+    )
     resolved = exact | curved | (bracket.x_high - bracket.x_low <= nudge)
     conditions = [
         ~(short & grid.soared(bracket.key) & (x >= problem.upper)),
         ~(over & grid.sunk(bracket.key) & (x <= problem.lower)),
-        ~(jnp.abs(x) >= jnp.where(bracket.x_high - bracket.x_low > huge(dtype) / 2, far_out(dtype), huge(dtype) / 2)),
+        ~(
+            jnp.abs(x)
+            >= jnp.where(
+                bracket.x_high - bracket.x_low > huge(dtype) / 2, far_out(dtype), huge(dtype) / 2
+            )
+        ),
         point.ties != BLIND,
         _stationary(problem, x, price, nudge, precision) & ~short & ~over & resolved,
     ]
     return schedule.min(faults(conditions, schedule.index()))
 
 
-def _level_violations(schedule: Schedule, problem: Problem, x: Array, price: Array) -> tuple[Array, Array]:
+def _level_violations(
+    schedule: Schedule, problem: Problem, x: Array, price: Array
+) -> tuple[Array, Array]:
     """Where a level is below or above what the bounds and the prices demand, beyond rounding."""
     level = levels(schedule, problem, x, price)
 
@@ -103,10 +112,14 @@ def _stationary(problem: Problem, x: Array, price: Array, nudge: Array, precisio
     """The slope is at most the price to the left of x, and at least the price to its right."""
     objective = problem.objective
     scale = minimum(jnp.abs(price) + objective._slope_scale(x), largest(x.dtype))
-    slack = precision * scale + 4 * tiny(x.dtype)
+    slack = precision * scale + 4 * tiny(x.dtype) * (1 + objective._slope_factor())
     left, right = x - nudge, x + nudge
-    met = (left <= problem.lower) | (objective._slope(clip(left, problem.lower, x)) <= price + slack)
-    met &= (right >= problem.upper) | (objective._slope(clip(right, x, problem.upper)) >= price - slack)
+    met = (left <= problem.lower) | (
+        objective._slope(clip(left, problem.lower, x)) <= price + slack
+    )
+    met &= (right >= problem.upper) | (
+        objective._slope(clip(right, x, problem.upper)) >= price - slack
+    )
     if not objective._traits.trusted:
         # Convexity implies the same further out. A NaN there proves nothing, and passes.
         horizon = 8 * (jnp.abs(x) + jnp.abs(problem.inside()))

@@ -1,7 +1,5 @@
-"""What every objective offers, and the sum of several."""
+"""What every objective offers."""
 
-import functools
-import operator
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,7 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxasc._arrays import Numbers, Shape, as_numbers, common_dtype, common_shape, with_rank
+from jaxasc._arrays import (
+    Numbers,
+    Shape,
+    as_numbers,
+    common_dtype,
+    common_shape,
+    describe,
+    with_rank,
+)
 from jaxasc._pytree import Pytree
 
 
@@ -54,16 +60,6 @@ def detach(value: Array, where: Array) -> Array:
     return jnp.where(where, lax.stop_gradient(value), value)
 
 
-def describe(value: Any) -> str:
-    """A parameter in a few characters: its numbers if they are few, else its type and shape."""
-    if isinstance(value, jax.core.Tracer) or np.size(value) > 8:
-        return f"{value.dtype}[{', '.join(map(str, value.shape))}]" if hasattr(value, "dtype") else "…"
-    if isinstance(value, jax.Array | np.ndarray):
-        text = np.array2string(np.asarray(value), separator=", ", formatter={"float": "{:g}".format})
-        return " ".join(text.split())
-    return repr(value)
-
-
 class Objective(Pytree):
     """A cost `sum_e w_e(x_e)`, with each `w_e` convex. Objectives are pytrees, and add with `+`.
 
@@ -80,6 +76,8 @@ class Objective(Pytree):
     def __add__(self, other: "Objective") -> "Objective":
         if not isinstance(other, Objective):
             return NotImplemented
+        from jaxasc._objectives.sum import Sum  # which is itself an Objective
+
         return Sum((*self._terms(), *other._terms()))
 
     def __radd__(self, other: int) -> "Objective":
@@ -137,6 +135,10 @@ class Objective(Pytree):
         """The size of any terms that cancel within the slope, which sets its rounding error."""
         return 0.0
 
+    def _slope_factor(self) -> Array | float:
+        """A slope below this multiple of the smallest float has underflowed."""
+        return 0.0
+
     def _strictly_convex(self) -> Array | bool:
         """Where the minimiser is known to be unique."""
         return False
@@ -185,7 +187,7 @@ class Objective(Pytree):
         """Bring this objective and the named arrays to one rank and one precision."""
         shapes = {name: jnp.shape(value) for name, value in arguments.items()}
         for position, term in enumerate(self._terms()):
-            suffix = f" in term {position}" if isinstance(self, Sum) else ""
+            suffix = f" in term {position}" if position else ""
             shapes |= {name + suffix: shape for name, shape in term._shapes().items()}
         values = jax.tree.leaves((self, arguments))
         shape, dtype = common_shape(shapes), common_dtype(values)
@@ -199,79 +201,3 @@ class Objective(Pytree):
     def _detached(self, elements: Array, rows: Array) -> "Objective":
         """This objective with no gradient to or from the given elements, which include `rows`."""
         return jax.tree.map(lambda leaf: detach(leaf, elements), self)
-
-
-class Sum(Objective):
-    """What `+` makes."""
-
-    terms: tuple[Objective, ...]
-
-    def __post_init__(self) -> None:
-        pass
-
-    def __repr__(self) -> str:
-        return " + ".join(map(repr, self.terms))
-
-    def _split(self) -> tuple[list[Objective], list[Array]]:
-        """The terms that curve, and the unit costs of the linear ones. At least one term is kept."""
-        linear = [term for term in self.terms if hasattr(term, "cost")]
-        curved = [term for term in self.terms if term not in linear] or [linear.pop()]
-        return curved, [vars(term)["cost"] for term in linear]
-
-    @property
-    def _traits(self) -> Traits:
-        curved, _ = self._split()
-        if len(curved) == 1:
-            return curved[0]._traits
-        each = [term._traits for term in curved]
-        return Traits(
-            kinked=any(traits.kinked for traits in each),
-            stepped=all(traits.stepped for traits in each),
-            trusted=all(traits.trusted for traits in each),
-        )
-
-    def _total(self, part: Callable[[Objective], Any], combine: Any = operator.add) -> Any:
-        return functools.reduce(combine, map(part, self.terms))
-
-    def _value(self, x: Array) -> Array:
-        return self._total(lambda term: term._value(x))
-
-    def _slope(self, x: Array) -> Array:
-        return self._total(lambda term: term._slope(x))
-
-    def _inverse_slope(self) -> Partial | None:
-        curved, costs = self._split()
-        inverse = curved[0]._inverse_slope()
-        if len(curved) > 1 or inverse is None:
-            return None
-        return Partial(_tilted, inverse, sum(costs))
-
-    def _slope_scale(self, x: Array) -> Array:
-        return self._total(lambda term: jnp.abs(term._slope(x)) + term._slope_scale(x))
-
-    def _strictly_convex(self) -> Array | bool:
-        return self._total(lambda term: term._strictly_convex(), operator.or_)
-
-    def _domain(self) -> Array:
-        return self._total(lambda term: term._domain(), lambda a, b: jnp.where(a >= b, a, b))
-
-    def _unmasked(self) -> tuple[Self, Array | bool]:
-        terms, masks = zip(*(term._unmasked() for term in self.terms), strict=True)
-        return self._replace(terms=terms), functools.reduce(operator.or_, masks)
-
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        for term in self.terms:
-            yield from term._requirements(inside)
-
-    def _terms(self) -> tuple[Objective, ...]:
-        return self.terms
-
-    def _conform(self, frame: Frame) -> Objective:
-        return Sum(tuple(term._conform(frame) for term in self.terms))
-
-    def _detached(self, elements: Array, rows: Array) -> Objective:
-        return Sum(tuple(term._detached(elements, rows) for term in self.terms))
-
-
-def _tilted(inverse_slope: Partial, cost: Array, price: Array) -> Array:
-    return inverse_slope(price - cost)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasc._arrays import Numbers, Shape, as_numbers, is_float, with_rank
-from jaxasc._objectives.base import Frame, Objective, Requirement, Traits, describe, detach
+from jaxasc._arrays import Numbers, Shape, as_numbers, describe, is_float, with_rank
+from jaxasc._objectives.base import Frame, Objective, Requirement, Traits, detach
 from jaxasc._pytree import static
 from jaxasc._rowwise import Program, Rowwise
 
@@ -32,7 +32,9 @@ class Custom(Objective):
 
     def __init__(self, fn: Callable[..., Array], *params: Numbers) -> None:
         if not callable(fn):
-            raise TypeError(f"Custom needs a function first, but got {type(fn).__name__}. {_REMEDY}")
+            raise TypeError(
+                f"Custom needs a function first, but got {type(fn).__name__}. {_REMEDY}"
+            )
         converted = (as_numbers(param, f"Custom's parameter {i}") for i, param in enumerate(params))
         vars(self).update(fn=fn, params=tuple(converted))
 
@@ -46,13 +48,18 @@ class Custom(Objective):
     def _param_dtypes(self, dtype: np.dtype) -> list[np.dtype]:
         """Integer arrays stay integers, since they may be indices."""
         numbers = (is_float(param) or type(param) is int for param in self.params)
-        return [dtype if number else jnp.result_type(p) for number, p in zip(numbers, self.params, strict=True)]
+        return [
+            dtype if number else jnp.result_type(p)
+            for number, p in zip(numbers, self.params, strict=True)
+        ]
 
     def _probe(self, shape: Shape, dtype: np.dtype) -> Any:
         """The result for a single row shows the shape and precision of what `fn` closes over."""
 
         def result_for(shape: Shape) -> Any:
-            arguments = [jax.ShapeDtypeStruct(shape, each) for each in (dtype, *self._param_dtypes(dtype))]
+            arguments = [
+                jax.ShapeDtypeStruct(shape, each) for each in (dtype, *self._param_dtypes(dtype))
+            ]
             with jax.numpy_rank_promotion("allow"):
                 return jax.eval_shape(lambda *arguments: self.fn(*arguments), *arguments)
 
@@ -66,7 +73,9 @@ class Custom(Objective):
                 raise
         if not hasattr(result, "shape") or (shape and result.shape[-1:] != shape[-1:] != (1,)):
             found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
-            raise ValueError(f"Custom's function gave {found} for {shape[-1:]} variables. {_REMEDY}")
+            raise ValueError(
+                f"Custom's function gave {found} for {shape[-1:]} variables. {_REMEDY}"
+            )
         return result
 
     def _conform(self, frame: Frame) -> Objective:
@@ -102,7 +111,9 @@ class Traced(Objective):
 
     def _requirements(self, inside: Array) -> Iterator[Requirement]:
         for i, param in enumerate(self.function.params):
-            yield Requirement(~jnp.isnan(param), f"Custom's parameter {i} is NaN. Give it a number.")
+            yield Requirement(
+                ~jnp.isnan(param), f"Custom's parameter {i} is NaN. Give it a number."
+            )
         yield Requirement(
             jnp.isnan(inside) | ~jnp.isnan(self._value(inside)),
             "Custom's function is NaN between the bounds on x. Check its parameters "
@@ -113,7 +124,9 @@ class Traced(Objective):
         def by_row(constant: Array) -> Array:
             if self.function.spans_rows or not is_float(constant):
                 return constant
-            return detach(constant, rows.reshape(rows.shape[:-1] + (1,) * (constant.ndim - rows.ndim + 1)))
+            return detach(
+                constant, rows.reshape(rows.shape[:-1] + (1,) * (constant.ndim - rows.ndim + 1))
+            )
 
         params = tuple(detach(param, elements) for param in self.function.params)
         constants = tuple(map(by_row, self.function.constants))

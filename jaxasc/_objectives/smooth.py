@@ -44,7 +44,9 @@ class Quadratic(Objective):
         return self.weight * (x - self.center)
 
     def _inverse_slope(self) -> Partial:
-        return Partial(lambda c, give, price: c + price * give, self.center, 1 / jnp.abs(self.weight))
+        return Partial(
+            lambda c, give, price: c + price * give, self.center, 1 / jnp.abs(self.weight)
+        )
 
     def _strictly_convex(self) -> Array:
         return self.weight > 0
@@ -86,6 +88,9 @@ class Power(Objective):
             return jnp.where((exponent == 1) | (factor == 0), _step_at(factor, price), x)
 
         return Partial(inverse, self.exponent, self.weight * self.exponent)
+
+    def _slope_factor(self) -> Array:
+        return jnp.abs(self.weight * self.exponent)
 
     def _strictly_convex(self) -> Array:
         return self._bend() > 0
@@ -194,6 +199,9 @@ class Reciprocal(Objective):
 
         return Partial(inverse, self.weight * self.exponent, self.offset, 1 / (self.exponent + 1))
 
+    def _slope_factor(self) -> Array:
+        return jnp.abs(self.weight * self.exponent)
+
     def _strictly_convex(self) -> Array:
         return (self.weight > 0) & (self.exponent > 0)
 
@@ -224,6 +232,9 @@ class Exponential(Objective):
             return jnp.where(factor == 0, _step_at(0.0, price), x)
 
         return Partial(inverse, self.weight * self.rate, self.rate)
+
+    def _slope_factor(self) -> Array:
+        return jnp.abs(self.weight * self.rate)
 
     def _strictly_convex(self) -> Array:
         return (self.weight > 0) & (self.rate != 0)

@@ -1,6 +1,7 @@
 """What a method may ask of a schedule: sweeps, neighbours and reductions along a row."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -66,7 +67,12 @@ class Schedule(abc.ABC):
 
     @abc.abstractmethod
     def sweep(
-        self, step: Callable[..., Map], *operands: Any, start: Array, reverse: bool = False, into: Array | None = None
+        self,
+        step: Callable[..., Map],
+        *operands: Any,
+        start: Array,
+        reverse: bool = False,
+        into: Array | None = None,
     ) -> Array:
         """The state after each variable in turn has done `state = step(*operands).apply(state)`.
 
@@ -77,8 +83,9 @@ class Schedule(abc.ABC):
     def last(self, values: Array) -> Array:
         """The value of each row's last variable, keeping the axes."""
 
-    def is_last(self) -> Array:
-        return self.index() == self.n - 1
+    def is_last(self) -> Any:
+        """An operand for a sweep, true at each row's last variable."""
+        return self.neighbour(jnp.zeros((1,) * len(self.shape), bool), 1, True)
 
     # Each takes an array, or else a short elementwise function and its operands.
 
@@ -96,21 +103,37 @@ class Schedule(abc.ABC):
             return then() if needed else otherwise()
         return lax.cond(needed, then, otherwise)
 
-    def block_sum(self, term: Callable[..., Array], *operands: Array, ends: Array, beyond: float = 0) -> Array:
+    def repeat(
+        self,
+        times: Array | int,
+        body: Callable[["Schedule", Array, T], T],
+        state: T,
+        only_sweeps: bool,
+    ) -> T:
+        """Loop over `body(schedule, count, state)`. Say if it touches whole arrays only in sweeps."""
+        return lax.fori_loop(0, times, functools.partial(body, self), state)
+
+    def block_sum(
+        self, term: Callable[..., Array], *operands: Array, ends: Array, beyond: float = 0
+    ) -> Array:
         """The sum of `term(*operands)` over each variable's block."""
 
         def step(first: Array, *operands: Array) -> Map:
             return Restart(term(*operands), first)
 
         start = jnp.zeros((), operands[0].dtype)
-        return self._spread(self.sweep(step, self.neighbour(ends, -1, None), *operands, start=start), ends, beyond)
+        return self._spread(
+            self.sweep(step, self.neighbour(ends, -1, None), *operands, start=start), ends, beyond
+        )
 
     def block_max(self, values: Array, ends: Array, beyond: float = 0) -> Array:
         def step(first: Array, value: Array) -> Map:
             return Clip(0.0, value, jnp.where(first, value, jnp.inf))
 
         start = jnp.full((), -jnp.inf, values.dtype)
-        return self._spread(self.sweep(step, self.neighbour(ends, -1, None), values, start=start), ends, beyond)
+        return self._spread(
+            self.sweep(step, self.neighbour(ends, -1, None), values, start=start), ends, beyond
+        )
 
     def _spread(self, values: Array, ends: Array, beyond: float) -> Array:
         """The value at the end of each variable's block, or `beyond` if the block never ends."""

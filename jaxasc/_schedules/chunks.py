@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -59,7 +58,14 @@ class Chunks(Lanes):
         by_chunk = super().reduce(combine, term, *operands)
         return lax.reduce(by_chunk, neutral_of(combine, by_chunk.dtype), combine, [1])[None]
 
-    def _term(self, combine: Combine, term: Callable[..., Array], operands: Any, position: Array, like: Array) -> Array:
+    def _term(
+        self,
+        combine: Combine,
+        term: Callable[..., Array],
+        operands: Any,
+        position: Array,
+        like: Array,
+    ) -> Array:
         values = super()._term(combine, term, operands, position, like)
         return jnp.where(self._index_at(position) < self.n, values, neutral_of(combine, like.dtype))
 
@@ -85,15 +91,22 @@ class Chunks(Lanes):
         return jax.tree.map(lambda a, b: jnp.where(inside, a, b), real, real.identity(like))
 
     def sweep(
-        self, step: Callable[..., Map], *operands: Any, start: Array, reverse: bool = False, into: Array | None = None
+        self,
+        step: Callable[..., Map],
+        *operands: Any,
+        start: Array,
+        reverse: bool = False,
+        into: Array | None = None,
     ) -> Array:
         like = self.carry(0, (1, self.shape[1]), start.dtype)
-        kind = type(jax.eval_shape(lambda: self._step(step, operands, jnp.uint32(0), like).composable()))
+        kind = type(
+            jax.eval_shape(lambda: self._step(step, operands, jnp.uint32(0), like).composable())
+        )
 
-        def compose(operands: Any, position: Array, so_far: Any) -> Map:
-            return so_far.then(self._step(step, operands, position, so_far.add).composable())
+        def compose(position: Array, so_far: Any) -> Map:
+            return so_far.then(self._step(step, operands, position, so_far[0]).composable())
 
-        whole = self._loop(compose, operands, kind.identity(like), reverse)
+        whole = self._loop(compose, kind.identity(like), reverse)
         entries = self._entries(whole, self.carry(start, (1, 1), start.dtype), reverse)
         return super().sweep(step, *operands, start=entries, reverse=reverse, into=into)
 
@@ -103,8 +116,8 @@ class Chunks(Lanes):
         def cross(state: Array, chunk: Composable) -> tuple[Array, Array]:
             return chunk.apply(state), state
 
-        def across(whole: Composable, start: Array) -> Array:
+        def across(start: Array) -> Array:
             chunks = jax.tree.map(lambda part: part[0], whole)
             return lax.scan(cross, start[0, 0], chunks, reverse=reverse)[1][None]
 
-        return as_one_kernel(lambda operands, _: across(*operands), (whole, start), ())
+        return as_one_kernel(across, start)

@@ -1,5 +1,6 @@
 """The CPU schedule for a batch: step along the rows in order, one row to each vector lane."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,24 +17,33 @@ from jaxasc._schedules.base import Combine, Schedule, neutral_of
 from jaxasc._schedules.maps import Map
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 MAX_LANES = 256
 """XLA would spread a wider step over threads, which it cannot do inside `as_one_kernel`."""
 
 
-def as_one_kernel(loop: Callable[[Any, T], T], operands: Any, carry: T) -> T:
+def as_one_kernel(loop: Callable[[T], U], carry: T) -> U:
     """Ask XLA to compile a loop whole, not to dispatch each operation of each step.
 
-    These are the attributes that XLA gives to the smallest loops by itself. They change only the
-    speed. The loop may close over nothing, and hold only elementwise steps of at most `MAX_LANES`.
+    These are the attributes that XLA gives to the smallest loops by itself. The loop must take
+    more than one trip, and hold only short elementwise steps of at most `MAX_LANES` lanes.
     """
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)(carry)
 
     @jax.jit
-    def sweep(operands: Any, carry: T) -> tuple[T, list[Array]]:
-        # XLA aborts if an argument of such a kernel turns out to be unused, so touch them all.
-        return loop(operands, carry), [leaf[:1, :1] for leaf in jax.tree.leaves(operands)]
+    def sweep(operands: list[Array], carry: T) -> tuple[list[Array], list[Array]]:
+        results = jax.core.eval_jaxpr(traced.jaxpr, operands, *jax.tree.leaves(carry))
+        return results, [lax.slice(each, (0,) * each.ndim, (1,) * each.ndim) for each in operands]
 
-    return set_xla_metadata(sweep(operands, carry), xla_cpu_small_call="true", inlineable="false")[0]
+    # XLA aborts if an argument of such a kernel ends up unused. So each is touched above, and
+    # hidden here from constant folding, which would copy a constant in and drop its uses.
+    results, _ = set_xla_metadata(
+        sweep(*lax.optimization_barrier((traced.consts, carry))),
+        xla_cpu_small_call="true",
+        inlineable="false",
+    )
+    return jax.tree.structure(shapes).unflatten(results)
 
 
 def _unfused(function: Callable[..., Array], *arrays: Any) -> Array:
@@ -69,6 +79,7 @@ class Lanes(Schedule):
         super().__init__(operands)
         self.n = self.depth = n
         self.shape = (n, lanes)
+        self._makes_kernels = n > 1
 
     def arrange(self, operands: T) -> T:
         """Bring arrays of shape (tiles, rows, n, ...) into this layout, behind the axis of tiles."""
@@ -92,13 +103,22 @@ class Lanes(Schedule):
 
     def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:
         # XLA's own reductions wake its threads, which takes longer than reducing a tile.
-        def fold(operands: Any, position: Array, so_far: Array) -> Array:
+        def fold(position: Array, so_far: Array) -> Array:
             return combine(so_far, self._term(combine, term, operands, position, so_far))
 
         dtype = jax.eval_shape(term, *operands).dtype
-        return self._loop(fold, operands, self.carry(neutral_of(combine, dtype), (1, self.shape[1]), dtype), False)
+        return self._loop(
+            fold, self.carry(neutral_of(combine, dtype), (1, self.shape[1]), dtype), False
+        )
 
-    def _term(self, combine: Combine, term: Callable[..., Array], operands: Any, position: Array, like: Array) -> Array:
+    def _term(
+        self,
+        combine: Combine,
+        term: Callable[..., Array],
+        operands: Any,
+        position: Array,
+        like: Array,
+    ) -> Array:
         return jnp.broadcast_to(term(*self._read(operands, position)), like.shape)
 
     def last(self, values: Array) -> Array:
@@ -113,37 +133,59 @@ class Lanes(Schedule):
         lanes = max(view.values.shape[1], view.edge.shape[1])
         body = jnp.broadcast_to(view.values, (self.shape[0], lanes))
         edge = jnp.broadcast_to(view.edge, (1, lanes))
-        return _unfused(lambda body, edge: jnp.concatenate([body[1:], edge] if offset > 0 else [edge, body[:-1]]), body, edge)
+        return _unfused(
+            lambda body, edge: jnp.concatenate(
+                [body[1:], edge] if offset > 0 else [edge, body[:-1]]
+            ),
+            body,
+            edge,
+        )
 
     def sweep(
-        self, step: Callable[..., Map], *operands: Any, start: Array, reverse: bool = False, into: Array | None = None
+        self,
+        step: Callable[..., Map],
+        *operands: Any,
+        start: Array,
+        reverse: bool = False,
+        into: Array | None = None,
     ) -> Array:
-        # Reading `into` from the carry, not from the operands, lets XLA overwrite it in place.
-        others = jax.tree.map(lambda leaf: None if leaf is into else leaf, operands)
-
-        def advance(others: Any, position: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def advance(position: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             state, result = carry
-            current = jax.tree.map(lambda a, b: result if a is into else b, operands, others)
+            # Reading `into` from the carry lets XLA overwrite it in place.
+            current = jax.tree.map(lambda leaf: result if leaf is into else leaf, operands)
             state = self._step(step, current, position, state).apply(state)
             return state, lax.dynamic_update_slice_in_dim(result, state, position, 0)
 
         state = self.carry(start, (1, self.shape[1]), start.dtype)
         result = self.full(0, start.dtype) if into is None else into
-        return self._loop(advance, others, (state, result), reverse)[1]
+        return self._loop(advance, (state, result), reverse)[1]
+
+    def repeat(
+        self,
+        times: Array | int,
+        body: Callable[[Schedule, Array, T], T],
+        state: T,
+        only_sweeps: bool,
+    ) -> T:
+        if not (only_sweeps and self._makes_kernels):
+            return super().repeat(times, body, state, only_sweeps)
+        within = copy.copy(self)
+        within._makes_kernels = False
+        return as_one_kernel(lambda state: within.repeat(times, body, state, only_sweeps), state)
 
     def _step(self, step: Callable[..., Map], operands: Any, position: Array, like: Array) -> Map:
         return step(*self._read(operands, position))
 
-    def _loop(self, advance: Callable[[Any, Array, T], T], operands: Any, carry: T, reverse: bool) -> T:
+    def _loop(self, advance: Callable[[Array, T], T], carry: T, reverse: bool) -> T:
         steps = np.uint32(self.shape[0])  # unsigned, so that indexing need not wrap
 
-        def loop(operands: Any, carry: T) -> T:
-            def body(count: Array, carry: T) -> T:
-                return advance(operands, steps - 1 - count if reverse else count, carry)
+        def body(count: Array, carry: T) -> T:
+            return advance(steps - 1 - count if reverse else count, carry)
 
+        def loop(carry: T) -> T:
             return lax.fori_loop(np.uint32(0), steps, body, carry)
 
-        return as_one_kernel(loop, operands, carry)
+        return as_one_kernel(loop, carry) if self._makes_kernels else loop(carry)
 
     def _read(self, operands: Any, position: Array) -> Any:
         def at(values: Array, position: Array) -> Array:
@@ -154,6 +196,8 @@ class Lanes(Schedule):
                 return at(node, position)
             beside = at(node.values, position + 1 if node.offset > 0 else position - 1)
             outermost = self.shape[0] - 1 if node.offset > 0 else 0
-            return beside if node.edge is None else jnp.where(position == outermost, node.edge, beside)
+            return (
+                beside if node.edge is None else jnp.where(position == outermost, node.edge, beside)
+            )
 
         return jax.tree.map(read, operands, is_leaf=lambda node: isinstance(node, Neighbour))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._floats import clip, extremes
+from jaxasc._floats import clip, extremes, maximum
 
 
 class Clip(NamedTuple):
@@ -30,6 +30,25 @@ class Clip(NamedTuple):
 
     def then(self, later: "Clip") -> "Clip":
         return Clip(self.add + later.add, later.apply(self.low), later.apply(self.high))
+
+
+class Raise(NamedTuple):
+    """state -> max(state, low)"""
+
+    low: Any
+
+    @classmethod
+    def identity(cls, like: Array) -> Self:
+        return cls(jnp.full_like(like, extremes(like.dtype)[0]))
+
+    def composable(self) -> Self:
+        return self
+
+    def apply(self, state: Array) -> Array:
+        return maximum(state, self.low)
+
+    def then(self, later: "Raise") -> "Raise":
+        return Raise(later.apply(self.low))
 
 
 class ClipThenAdd(NamedTuple):
@@ -66,5 +85,5 @@ class Restart(NamedTuple):
         return Restart(later.apply(self.add), self.restart | later.restart)
 
 
-Composable = Clip | Restart
+Composable = Clip | Raise | Restart
 Map = Composable | ClipThenAdd

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -30,7 +29,9 @@ class LogDepth(Schedule):
     def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:
         values = term(*operands)
         values = self.full(values, values.dtype)
-        return lax.reduce(values, neutral_of(combine, values.dtype), combine, [values.ndim - 1])[..., None]
+        return lax.reduce(values, neutral_of(combine, values.dtype), combine, [values.ndim - 1])[
+            ..., None
+        ]
 
     def last(self, values: Array) -> Array:
         return values[..., -1:]
@@ -38,10 +39,19 @@ class LogDepth(Schedule):
     def shift(self, values: Array, offset: int, fill: ArrayLike) -> Array:
         values = jnp.broadcast_to(values, (*values.shape[:-1], self.n))
         edge = self.n - 1 if offset > 0 else 0
-        return jnp.where(self.index() == edge, jnp.asarray(fill, values.dtype), jnp.roll(values, -offset, axis=-1))
+        return jnp.where(
+            self.index() == edge,
+            jnp.asarray(fill, values.dtype),
+            jnp.roll(values, -offset, axis=-1),
+        )
 
     def sweep(
-        self, step: Callable[..., Map], *operands: Any, start: Array, reverse: bool = False, into: Array | None = None
+        self,
+        step: Callable[..., Map],
+        *operands: Any,
+        start: Array,
+        reverse: bool = False,
+        into: Array | None = None,
     ) -> Array:
         maps = step(*operands).composable()
         dtypes = maps.identity(start)

@@ -24,7 +24,9 @@ def _spec_for(array: Any, spec: tuple[Any, ...]) -> PartitionSpec:
 def over_explicit_axes(function: Callable[[Any], Any], operands: Any, rank: int) -> Any:
     """Explicit axes show in the arrays' types, so `shard_map` can follow them."""
     shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(operands)]
-    mesh = next((each.mesh for each in shardings if AxisType.Explicit in each.mesh.axis_types), None)
+    mesh = next(
+        (each.mesh for each in shardings if AxisType.Explicit in each.mesh.axis_types), None
+    )
     if mesh is None:
         return function(operands)
     spec = _batch_spec([each.spec for each in shardings], rank)

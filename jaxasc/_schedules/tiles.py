@@ -59,7 +59,9 @@ def run_in_tiles(kernel: Kernel, operands: Any, rank: int, n: int) -> Any:
     arranged = schedule.arrange(jax.tree.map(cut, operands))
 
     def run_tile(tile: Array) -> Any:
-        return kernel(schedule, jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else tile], arranged))
+        return kernel(
+            schedule, jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else tile], arranged)
+        )
 
     def join(result: Array) -> Array:
         return schedule.restore(result).reshape(tiles * height, -1)[:rows].reshape(*batch, -1)

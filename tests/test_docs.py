@@ -1,0 +1,75 @@
+"""Run the code in the README, the manual and the docstrings, with JAX's default settings."""
+
+import doctest
+import importlib.util
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxasc
+from jaxasc import _solve
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+HAS_TORCH = importlib.util.find_spec("torch") is not None
+
+
+@pytest.fixture(autouse=True)
+def _defaults():
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES[1:] if code_blocks(page)], ids=lambda page: page.name
+)
+def test_manual(page):
+    namespace = {}
+    for block in code_blocks(page):
+        if HAS_TORCH or "import torch" not in block:
+            exec(compile(block, page, "exec"), namespace)
+
+
+def test_readme_prints_what_its_comments_say():
+    (block,), printed = code_blocks(PAGES[0]), []
+    exec(block, {"print": printed.append})
+    promised = [eval(comment) for comment in re.findall(r"# (\[.*\])", block)]
+    np.testing.assert_allclose(printed, promised, atol=1e-6)
+
+
+@pytest.mark.parametrize("module", [_solve, jaxasc.losses], ids=lambda module: module.__name__)
+def test_docstrings(module):
+    failed, attempted = doctest.testmod(module, extraglobs=vars(jaxasc))
+    assert attempted
+    assert not failed
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())
+    ]
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_importing_loads_no_extra_and_changes_no_setting():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxasc
+assert before.items() <= jax.config.values.items()
+assert not {"torch", "matplotlib", "pandas", "optax"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
