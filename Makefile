@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench battery campaign
+.PHONY: demo test lint bench battery pictures campaign
 
 demo: $(VENV)/has-examples
 	$(BIN)/python -m examples.solar
 
 battery: $(VENV)/has-examples
 	$(BIN)/python -m examples.battery
+
+pictures: demo battery
+	cp out/solar.png out/battery.png out/battery_day.png docs/
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(TESTS)

@@ -6,6 +6,7 @@ python -m benchmarks [--output FOLDER] [GROUP ...]
 import argparse
 import os
 import platform
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from matplotlib import pyplot
 
 import jaxasc
 from benchmarks import cases, instances
-from benchmarks.timing import best_times, seconds
+from benchmarks.timing import best_times
 
 HEADER = [
     "| Case | jaxasc, ns per variable | Error | Against | Its ns | Its error | Result | Target |",
@@ -52,14 +53,15 @@ def measure(comparison: cases.Comparison) -> tuple[str, float]:
 
 
 def first_calls() -> Iterator[str]:
-    yield "| First call with gradient, float32 | Tracing and compiling | Working memory, bytes per variable |"
+    yield "| With gradient, float32 | First call (target: 3 s) | Working bytes per variable |"
     yield "|---|--:|--:|"
     for shape in (1, 3), (4096, 256), (1, 1_000_000):
         jax.clear_caches()
-        lowered, programs = jax.jit(cases.gradients).lower, []
+        start = time.perf_counter()
         inputs = [jax.ShapeDtypeStruct(shape, jnp.float32)] * 4
-        taken = seconds(lambda: programs.append(lowered(*inputs).compile()))  # noqa: B023
-        memory = programs[0].memory_analysis().temp_size_in_bytes / np.prod(shape)
+        analysis = jax.jit(cases.gradients).lower(*inputs).compile().memory_analysis()
+        taken = time.perf_counter() - start
+        memory = analysis.temp_size_in_bytes / np.prod(shape) if analysis else np.nan
         yield f"| {shape[0]:,} × {shape[1]:,} | {taken:.1f} s | {memory:,.0f} |"
 
 
@@ -80,7 +82,7 @@ def machine() -> str:
         else []
     )
     processor = names[0].split(": ")[1] if names else platform.machine()
-    return f"JAX {jax.__version__} on {device.device_kind}; host: {os.cpu_count()} cores of {processor}."
+    return f"JAX {jax.__version__} on {device.device_kind}, with {os.cpu_count()} × {processor}."
 
 
 def draw(speed_ups: dict[str, float]) -> pyplot.Figure:

@@ -51,7 +51,7 @@ def exact_gradient(arrays: Arrays) -> np.ndarray:
     _, weight, alpha, beta = arrays
     x = heap.prepare(*arrays)()
     tight = np.cumsum(x - alpha, -1) < 1e-9
-    block = (np.cumsum(tight) - tight.ravel()).reshape(x.shape)
+    block: np.ndarray = (np.cumsum(tight) - tight.ravel()).reshape(x.shape)
     free = (x > 0) & (x < beta)
     mean, total = (
         np.bincount(block.ravel(), (free * each / weight).ravel())[block] for each in (2 * x, 1)

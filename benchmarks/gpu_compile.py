@@ -43,9 +43,7 @@ def main() -> None:
     array = jax.ShapeDtypeStruct(
         (4096, 256), jnp.float32, sharding=jax.sharding.SingleDeviceSharding(device)
     )
-    print(
-        "| Program | Loops | Kernels in the loop | Kernels in all | Working memory, bytes per variable |"
-    )
+    print("| Program | Loops | Kernels in the loop | Kernels in all | Working bytes per variable |")
     print("|---|--:|--:|--:|--:|")
     for name, function in ("forward", loss), ("with gradient", jax.grad(loss, (0, 1, 2, 3))):
         program = jax.jit(function).lower(*[array] * 4).compile()

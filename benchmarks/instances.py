@@ -35,7 +35,7 @@ def one_block_each(rows: int = 4096, n: int = 256) -> Arrays:
 def published_instance(n: int, two_sided: bool) -> tuple[jaxasc.Objective, dict[str, Any]]:
     """The objective and the bounds, for `solve_nested`, of an instance in `PUBLISHED`."""
     rng = np.random.default_rng(np.random.SeedSequence([20261111, n, 0]))
-    a, lower, upper = (rng.uniform(*ends, n) for ends in ((0, 1), (0.1, 0.5), (0.5, 0.9)))
+    a, lower, upper = (rng.uniform(low, high, n) for low, high in ((0, 1), (0.1, 0.5), (0.5, 0.9)))
     walks = np.array([np.cumsum(rng.uniform(lower, upper)) for _ in range(2)])
     prefix_min = walks.min(0)
     prefix_max = walks.max(0) if two_sided else np.full(n, np.inf)

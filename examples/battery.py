@@ -17,6 +17,7 @@ from matplotlib import pyplot
 from tqdm import tqdm
 
 import jaxasc
+import jaxasc.plot
 from examples.datasets import german_power
 
 CAPACITY, RATE = 2.0, 1.0  # MWh and MW. The battery is lossless, and starts each day empty.
@@ -164,7 +165,8 @@ def main(
         for name, runs in forecasts.items()
     }
 
-    most = -schedule(jaxasc.Linear(test.prices)).value.sum().item()
+    ideal = schedule(jaxasc.Linear(test.prices))
+    most = -ideal.value.sum().item()
     print(f"{'2024, in EUR':20}{'regret':>8}{'std':>6}{'profit':>8}{'RMSE':>7}")
     for name, daily in regrets.items():
         total = daily.sum(1)
@@ -173,7 +175,9 @@ def main(
         print(f"{name:20}{total.mean():8.0f}{spread:6.0f}{most - total.mean():8.0f}{error:7.1f}")
     output.parent.mkdir(exist_ok=True)
     draw(regrets).savefig(output)
-    print(f"Saved the plot as {output}.")
+    bounds = {"prefix_min": 0, "prefix_max": CAPACITY, "lower": -RATE, "upper": RATE}
+    jaxasc.plot.solution(ideal, row=171, **bounds).savefig(output.with_stem("battery_day"))
+    print(f"Saved the plots in {output.parent}.")
     return regrets
 
 

@@ -21,7 +21,7 @@ from examples.datasets import colorado_solar
 
 SLOTS = 48
 HOURS = (np.arange(SLOTS) + 0.5) / 2
-NOISE = np.float32(0.1 + 0.3 * np.exp(-(((HOURS - 18) / 2.5) ** 2)))  # W: the evening is busy
+NOISE = (0.1 + 0.3 * np.exp(-(((HOURS - 18) / 2.5) ** 2))).astype(np.float32)  # W: busy evenings
 CAP = 0.55  # W
 
 

@@ -18,6 +18,7 @@ def as_numbers(value: Numbers, name: str) -> Any:
     if type(value) in (bool, int, float):
         return value
     remedy = "Pass a number, a list of numbers with rows of equal length, or an array."
+    array: Any
     try:
         if isinstance(value, jax.Array):
             array = value

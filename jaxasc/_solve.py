@@ -41,8 +41,8 @@ def solve(
         method: `"bisection"` takes a fixed number of O(n) rounds. `"auto"` tries a verified
             shortcut first, where that is faster. `"paper"` is the slow Algorithm 1, for study.
 
-    >>> solve(Quadratic([0, 0.6, 0.4]), alpha=[0.5, 0, 0.5])
-    Solution(SOLVED; x=[0.5, 0.35, 0.15], prices=[0.5, -0.25, -0.25], blocks=[0, 1, 1], value=0.1875)
+    >>> solve(Quadratic([0, 1, 1]), alpha=[1, 0, 1])
+    Solution(SOLVED; x=[1, 0.5, 0.5], prices=[1, -0.5, -0.5], blocks=[0, 1, 1], value=0.75)
     """
     _check_method(method, get_args(Method))
     return _solve(

@@ -22,7 +22,8 @@ def fenchel_young(solution: Solution, objective: Objective, target: Numbers) -> 
     `solution` is the one for `objective`, and `target` is a feasible allocation. The loss is 0
     only where the target is optimal, and it is convex in any parameter that enters the cost
     linearly. Its gradient in the objective needs no derivative of x, and so is useful even for a
-    linear cost; the bounds get none. For `Entropy` on the simplex it is the Kullback-Leibler divergence from a softmax.
+    linear cost; the bounds get none. For `Entropy` on the simplex it is the Kullback-Leibler
+    divergence from a softmax.
 
     >>> objective = Quadratic([1.0, 0.0])
     >>> fenchel_young(solve(objective, [0, 1]), objective, target=[0.5, 0.5]).item()

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._floats import maximum
-from jaxasc._methods.bisection import bisect, likely_prices
+from jaxasc._methods.bisection import bisect
 from jaxasc._methods.bracket import Bracket, Grid, every_float
 from jaxasc._methods.paper import algorithm_1
 from jaxasc._methods.recovery import Point, recover
 from jaxasc._methods.response import response_of
+from jaxasc._methods.shortcut import likely_prices
 from jaxasc._methods.verification import verify
 from jaxasc._problem import Problem
 from jaxasc._schedules.base import Schedule

@@ -6,55 +6,18 @@ price must go up; one at or over its ceiling, that it must go down. A backward s
 such verdict to the undecided variables before it.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxasc._floats import clip, extremes, from_key, maximum, minimum, tiny, to_key
+from jaxasc._floats import extremes, from_key
 from jaxasc._methods.bracket import Bracket, Grid, pinned
-from jaxasc._methods.response import ClosedForm, Response
+from jaxasc._methods.response import ClosedForm, Numerical, Response
 from jaxasc._problem import Problem
 from jaxasc._schedules.base import Schedule
 from jaxasc._schedules.maps import Clip, ClipThenAdd, Map, Raise
-
-
-def likely_prices(schedule: Schedule, problem: Problem) -> tuple[Grid, int]:
-    """An even grid over the range where each row's prices are likely to be, and its rounds.
-
-    Prices lie between the least and the greatest slope at any feasible point. The points tried
-    here need not be feasible, so the range is only a guess. The grid is fine enough that
-    interpolating within a cell is exact to rounding, unless a variable meets a bound inside it.
-    """
-    dtype = problem.alpha.dtype
-    info = jnp.finfo(dtype)
-    mean = schedule.sum(problem.alpha) / schedule.n
-    near_mean = clip(problem.alpha, -4 * jnp.abs(mean), 4 * jnp.abs(mean))
-    even, uneven = (
-        problem.objective._slope(clip(x, problem.lower, problem.upper)) for x in (mean, near_mean)
-    )
-    uneven = jnp.where(jnp.isfinite(uneven), uneven, even)
-    even = jnp.where((problem.lower < problem.upper) & jnp.isfinite(even), even, jnp.nan)
-    least = schedule.min(lambda a, b: minimum(minimum(b, a), jnp.inf), even, uneven)
-    most = schedule.max(lambda a, b: maximum(maximum(b, a), -jnp.inf), even, uneven)
-    free_total = schedule.last(problem.floor) < schedule.last(problem.ceiling)
-    least, most = (
-        jnp.where(free_total, minimum(least, 0), least),
-        jnp.where(free_total, maximum(most, 0), most),
-    )
-
-    # The floats from a power of two to its double are evenly spaced, so they serve as the grid.
-    span = maximum(most - least, maximum(jnp.abs(most) / 16, tiny(dtype) ** 0.5))
-    bottom = to_key(2.1 * span) & -(1 << info.nmant)
-    width = from_key(bottom)
-    shift = width - (jnp.floor(least / width * 64) - 1) / 64 * width
-
-    rare_kinks = (schedule.shape[0] * schedule.shape[1]).bit_length() + (
-        6 if info.bits == 32 else 9
-    )
-    no_curvature = 0 if problem.objective._traits.affine else info.nmant // 2 + 8
-    rounds = min(max(rare_kinks, no_curvature), int(info.nmant))
-    unit = jnp.full((1,) * bottom.ndim, 1 << (info.nmant - rounds), bottom.dtype)
-    return Grid(bottom, bottom + (1 << info.nmant), unit, shift), rounds
 
 
 def bisect(
@@ -87,7 +50,7 @@ def bisect(
             gain = Partial(_given, level)
         return _round(schedule, problem, gain, key, grid.zero, level, moves(count))
 
-    def numerical_round(count: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def numerical_round(response: Numerical, count: Array, state: Any) -> Any:
         key, low, high = state
         x = response.between(grid.price(key), low, high, certain=exact)
         gain = x - problem.alpha
@@ -105,7 +68,7 @@ def bisect(
         key = head(schedule.repeat(rounds, closed_round, state, only_sweeps=inlined)[0])
         return Bracket(key, response(grid.price(key - grid.unit)), response(grid.price(key)))
     foot, low, high = lax.fori_loop(
-        0, rounds, numerical_round, (start, response.lower, response.upper)
+        0, rounds, Partial(numerical_round, response), (start, response.lower, response.upper)
     )
     return Bracket(head(foot), low, high)
 

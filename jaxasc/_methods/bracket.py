@@ -36,8 +36,8 @@ class Grid(NamedTuple):
 
 
 def every_float(like: Array) -> Grid:
-    ends = (to_key(jnp.full_like(like, end)) for end in (-jnp.inf, jnp.inf))
-    return Grid(*ends, jnp.ones_like(like, key_dtype(like.dtype)), jnp.zeros_like(like))
+    bottom, top = (to_key(jnp.full_like(like, end)) for end in (-jnp.inf, jnp.inf))
+    return Grid(bottom, top, jnp.ones_like(like, key_dtype(like.dtype)), jnp.zeros_like(like))
 
 
 class Bracket(NamedTuple):

@@ -38,10 +38,11 @@ class Trace(NamedTuple):
 
 def refuse_if_too_large(shape: Shape) -> None:
     rows, n = math.prod(shape[:-1]), shape[-1]
-    remedy = 'Use method="auto" or "bisection", whose cost is linear'
+    remedy = 'Use method="auto", whose cost is linear in n'
     if n > MAX_VARIABLES:
         raise ValueError(
-            f"The paper's method takes at most {MAX_VARIABLES} variables, not {n}. {remedy}."
+            f"The paper's method takes at most {MAX_VARIABLES} variables, and this row "
+            f"has {n}. {remedy}."
         )
     if rows * n * n > MAX_ENTRIES:
         raise ValueError(

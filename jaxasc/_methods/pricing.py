@@ -60,7 +60,7 @@ def _choose(
     after = jnp.where(linked, schedule.shift(settled, 1, 0), jnp.inf)
     limit = minimum(jnp.where(movable, maximum(slope, -jnp.inf), jnp.inf), minimum(before, after))
     # A block that fills up inside a coarse cell takes the slope of the last variable to do so.
-    filled_at = jnp.where(bracket.x_high > bracket.x_low, slope, -jnp.inf)
+    filled_at = jnp.where((bracket.x_low < x) & (x >= problem.upper), slope, -jnp.inf)
 
     low, high = pinned(key, schedule.shift(key, 1, grid.zero), problem.floor, problem.ceiling)
     best = schedule.block_max(

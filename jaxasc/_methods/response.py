@@ -15,6 +15,8 @@ from jaxasc._schedules.base import Schedule
 _NEWTON_STEPS = 8
 """How many steps Newton's method gets unguarded, and again before every other step bisects."""
 
+_State = tuple[Array, Array, Array, Array]
+
 
 class ClosedForm(Pytree):
     inverse_slope: Partial
@@ -70,7 +72,7 @@ class Numerical(Pytree):
     ) -> tuple[Array, Array, Array]:
         """The last two iterates, and whether any of them still differ."""
 
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(state: _State) -> _State:
             count, x, previous, _ = state
             slope, curvature = derivative(self.objective._slope, x)
             moved = clip(x + (price - slope) / curvature, low, high)
@@ -86,7 +88,7 @@ class Numerical(Pytree):
         return lax.while_loop(lambda state: (state[0] < _NEWTON_STEPS) & state[3], step, state)[1:]
 
     def _enclose(self, price: Array, x: Array, low: Array, high: Array) -> Array:
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(state: _State) -> _State:
             count, x, old_low, old_high = state
             slope, curvature = derivative(self.objective._slope, x)
             # Where the function is undefined, head for the inside.
@@ -112,9 +114,10 @@ class Numerical(Pytree):
             trial = jnp.where(trusted, newton, jnp.where(try_end, by_end, middle))
 
             done = ~(high - low > 3 * tolerance)
-            return count + 1, *(jnp.where(done, root, each) for each in (trial, low, high))
+            x, low, high = (jnp.where(done, root, each) for each in (trial, low, high))
+            return count + 1, x, low, high
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
+        def unfinished(state: _State) -> Array:
             count, _, low, high = state
             return (count < 4 * jnp.finfo(x.dtype).bits + 16) & self._any(jnp.subtract, high, low)
 

@@ -91,7 +91,7 @@ class Piecewise(Objective):
             pieces = getattr(self, name)
             yield Requirement(
                 jnp.all(valid, -1) & jnp.all(pieces[..., 1:] >= pieces[..., :-1], -1),
-                f"{self._label(name)} are NaN, infinite or out of order. Give them in rising order.",
+                f"{self._label(name)} are NaN, infinite or out of order. Give rising numbers.",
             )
         complaint = f"{self._label('curvature')} is NaN or infinite. Give it a finite value."
         yield Requirement(jnp.isfinite(self.curvature), complaint)

@@ -25,7 +25,7 @@ class Sum(Objective):
         return " + ".join(map(repr, self.terms))
 
     def _split(self) -> tuple[list[Objective], list[Array]]:
-        """The terms that curve, and the unit costs of the linear ones. At least one term is kept."""
+        """The terms that curve, or else one linear one, and the unit costs of the rest."""
         linear = [term for term in self.terms if isinstance(term, Linear)]
         curved = [term for term in self.terms if term not in linear] or [linear.pop()]
         return curved, [term.cost for term in linear]

@@ -62,7 +62,7 @@ class Schedule(abc.ABC):
         """For each variable e, the value at e + offset (which is ±1), or `fill` past the end."""
 
     def neighbour(self, values: Array, offset: int, fill: ArrayLike | None) -> Any:
-        """Like `shift`, but only an operand for a sweep, and so perhaps no copy. None fills with anything."""
+        """`shift` as an operand for a sweep, perhaps with no copy. A fill of None is any value."""
         return self.shift(values, offset, False if fill is None else fill)
 
     @abc.abstractmethod
@@ -110,7 +110,7 @@ class Schedule(abc.ABC):
         state: T,
         only_sweeps: bool,
     ) -> T:
-        """Loop over `body(schedule, count, state)`. Say if it touches whole arrays only in sweeps."""
+        """Loop over `body(schedule, count, state)`. Say if its bulk work is all in sweeps."""
         return lax.fori_loop(0, times, functools.partial(body, self), state)
 
     def block_sum(
@@ -151,4 +151,4 @@ def _as_term(values: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def neutral_of(combine: Combine, dtype: DTypeLike) -> np.ndarray:
     lowest, highest = extremes(dtype)
-    return np.array({lax.add: 0, lax.min: highest, lax.max: lowest}[combine], dtype)
+    return np.array(highest if combine is lax.min else lowest if combine is lax.max else 0, dtype)

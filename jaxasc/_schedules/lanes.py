@@ -43,7 +43,7 @@ def as_one_kernel(loop: Callable[[T], U], carry: T) -> U:
         xla_cpu_small_call="true",
         inlineable="false",
     )
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _unfused(function: Callable[..., Array], *arrays: Any) -> Array:
@@ -82,7 +82,7 @@ class Lanes(Schedule):
         self._makes_kernels = n > 1
 
     def arrange(self, operands: T) -> T:
-        """Bring arrays of shape (tiles, rows, n, ...) into this layout, behind the axis of tiles."""
+        """Bring arrays of shape (tiles, rows, n, ...) into this layout, tile by tile."""
 
         def arrange(node: Any) -> Any:
             return self._arrange_rowwise(node) if isinstance(node, Rowwise) else self._arrange(node)

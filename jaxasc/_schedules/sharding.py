@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.custom_partitioning import SdyShardingRule, custom_partitioning
+from jax.experimental.custom_partitioning import ArrayMapping, SdyShardingRule, custom_partitioning
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxasc._schedules.tiles import batch_shape
@@ -54,7 +54,7 @@ def over_automatic_axes(function: Callable[[Any], Any], operands: Any, rank: int
         return function(operands)
     leaves, structure = jax.tree.flatten(operands)
     batch = batch_shape(operands, rank)
-    traced = jax.jit(lambda *leaves: function(structure.unflatten(leaves)))
+    traced = jax.jit(lambda *leaves: function(jax.tree.unflatten(structure, leaves)))
 
     def partition(mesh: Any, inputs: Any, outputs: Any) -> Any:
         spec = _batch_spec([each.sharding.spec for each in jax.tree.leaves(outputs)], rank)
@@ -64,11 +64,12 @@ def over_automatic_axes(function: Callable[[Any], Any], operands: Any, rank: int
 
         return mesh, traced, shardings(outputs), shardings(inputs)
 
-    def factors(name: str, array: Any) -> tuple[str, ...]:
-        return tuple(
+    def factors(name: str, array: Any) -> ArrayMapping:
+        names = (
             f"batch{axis}" if axis < rank and size == batch[axis] else f"{name}_{axis}"
             for axis, size in enumerate(array.shape)
         )
+        return ArrayMapping(*names)
 
     results = jax.tree.leaves(traced.eval_shape(*leaves))
     rule = SdyShardingRule(
