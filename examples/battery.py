@@ -72,7 +72,6 @@ def schedule(cost: jaxasc.Objective) -> jaxasc.Solution:
     return jaxasc.solve_nested(cost, 0, CAPACITY, lower=-RATE, upper=RATE)
 
 
-@jax.jit
 def regret(forecast: jax.Array, prices: jax.Array) -> jax.Array:
     """Euros lost each day against perfect foresight."""
     truth = jaxasc.Linear(prices)

@@ -1,6 +1,7 @@
 """Learn alpha and beta by gradient: recover a plant's demands and capacities from what it made.
 
 A bound shows in the data only where it binds, so the observations span many different costs.
+The last capacity never binds: the last period makes no more than its own demand.
 
     python -m examples.learn_bounds
 """

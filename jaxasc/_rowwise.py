@@ -45,6 +45,8 @@ class Rowwise(Pytree):
     """These broadcast against x."""
     constants: tuple[Array, ...]
     """Closed-over values, each behind batch axes of its own."""
+    never: Array
+    """False. Under `shard_map` it varies over the mesh axes that x did when it was traced."""
     program: Program = static()
     transposed: bool = static(default=False)
     """Whether x and the parameters have the shape (n, rows)."""
@@ -74,4 +76,5 @@ class Rowwise(Pytree):
             each.squeeze([level for level in range(rank) if each.shape[level] == 1])
             for each in self.constants
         )
-        return apply(constants, *(jnp.broadcast_to(each, shape) for each in (x, *self.params)))
+        arguments = (jnp.broadcast_to(each, shape) for each in (x, *self.params))
+        return apply(constants, *(jnp.where(self.never.reshape(()), a, a) for a in arguments))

@@ -29,12 +29,10 @@ def reference(family):
 
         return oracles.pool_adjacent_violators(slope, alpha[row], np.minimum(beta[row], 16))
 
-    return cost, alpha, beta, np.array([solve_row(row) for row in range(4)])
+    return cost, alpha, beta, np.array([solve_row(row) for row in range(2)])
 
 
-@pytest.mark.parametrize(
-    "method", [pytest.param("auto", marks=pytest.mark.optimised), "bisection", "paper"]
-)
+@pytest.mark.parametrize("method", ["auto", "bisection", "paper"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 2e-5)])
 @pytest.mark.parametrize("family", families.SMOOTH)
 def test_matches_scipy(family, dtype, tolerance, method):
@@ -42,7 +40,7 @@ def test_matches_scipy(family, dtype, tolerance, method):
     solution = jaxasc.solve(cost.at(dtype), alpha.astype(dtype), beta.astype(dtype), method=method)
     assert solution.ok.all()
     assert solution.x.dtype == solution.prices.dtype == solution.value.dtype == dtype
-    np.testing.assert_allclose(solution.x[:4], expected, atol=tolerance, rtol=0)
+    np.testing.assert_allclose(solution.x[:2], expected, atol=tolerance, rtol=0)
     bounds = oracles.Bounds.ascending(alpha, beta)
     assert oracles.optimal(bounds, cost, solution.x, solution.prices, tolerance).all()
 

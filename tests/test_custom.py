@@ -32,6 +32,7 @@ def loss_and_gradients(make_objective, batched):
     return jax.jit(jax.value_and_grad(loss, (0, 1)))(CENTER, 1.5)
 
 
+@pytest.mark.every_platform
 @pytest.mark.parametrize("batched", [False, True], ids=["closes over a batch", "closes over vmap"])
 def test_closed_over_values_get_gradients(batched):
     actual = loss_and_gradients(lambda c, w: Custom(lambda x: w / 2 * (x - c) ** 2), batched)
@@ -90,7 +91,7 @@ def test_non_convex_costs_are_not_solved():
     def wavy(x, bend, wave):
         return bend * x**2 + wave * jnp.cos(9 * x)
 
-    solution = solve(Custom(wavy, [[1], [-1], [0.1]], [[0], [0], [1]]), [0, 0, 0, 0, 2], beta=1.5)
+    solution = solve(Custom(wavy, [[1], [-1], [0.1]], [[0], [0], [1.0]]), [0, 0, 0, 0, 2], beta=1.5)
     assert solution.ok.tolist() == [True, False, False]
 
 

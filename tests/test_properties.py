@@ -14,6 +14,7 @@ CASES = [
 ]
 
 
+@pytest.mark.every_platform
 @pytest.mark.parametrize(("family", "dtype", "nested"), CASES)
 @settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(data=st.data())

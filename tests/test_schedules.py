@@ -87,6 +87,7 @@ def test_vmap_reaches_the_tiles_and_fills_a_ragged_last_one():
     ).all()
 
 
+@pytest.mark.every_platform
 @pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
 def test_export(platform):
     inputs = [jax.ShapeDtypeStruct((64, 32), np.float32)] * 4
@@ -94,7 +95,8 @@ def test_export(platform):
         jax.jit(jax.value_and_grad(loss, (0, 1, 2, 3))), platforms=[platform]
     )(*inputs)
     text = exported.mlir_module()
-    assert not re.search(r"custom_call|callback|stablehlo\.(case|if)\b", text)
+    assert not re.search(r"custom_call|callback|xla_cpu|stablehlo\.if", text)
+    assert text.count("stablehlo.case") <= 2  # the choices of platform, for solve and for gradient
     assert len(re.findall(r"stablehlo\.while", text)) == 1
 
 

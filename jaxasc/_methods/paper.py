@@ -41,13 +41,13 @@ def refuse_if_too_large(shape: Shape) -> None:
     remedy = 'Use method="auto", whose cost is linear in n'
     if n > MAX_VARIABLES:
         raise ValueError(
-            f"The paper's method takes at most {MAX_VARIABLES} variables, and this row "
+            f"The paper's method takes at most {MAX_VARIABLES} variables, and a row here "
             f"has {n}. {remedy}."
         )
     if rows * n * n > MAX_ENTRIES:
         raise ValueError(
-            f"The paper's method needs memory for batch × n² = {rows} × {n}² numbers, and its limit "
-            f"is {MAX_ENTRIES}. {remedy}, or split the batch."
+            f"The paper's method needs memory for batch × n² = {rows} × {n}² numbers, and its "
+            f"limit is {MAX_ENTRIES}. {remedy}, or split the batch."
         )
 
 

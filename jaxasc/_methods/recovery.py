@@ -145,6 +145,11 @@ def _ties(
     )
     size = jnp.abs(grid.price(key))
     underflow = size <= 4 * tiny(x.dtype) * (1 + problem.objective._slope_factor())
-    lost = (size >= largest(x.dtype)) | (underflow & problem.objective._strictly_convex())
-    blind = lost & (tied > 0) & (later > 0)
+    overflow = size >= largest(x.dtype)
+    rivals = schedule.sum(
+        ((overflow | underflow) & (problem.lower < problem.upper)).astype(x.dtype)
+    )
+    blind = (
+        (overflow | (underflow & problem.objective._strictly_convex())) & (tied > 0) & (rivals > 1)
+    )
     return jnp.where(blind, BLIND, jnp.where((earlier > 0) & (later > 0), side, 0))

@@ -93,7 +93,8 @@ class Custom(Objective):
             raise ValueError(f"Custom's function gave shape {found} for {sample.shape}. {_REMEDY}")
         params = (with_rank(p, rank, dtype) for p, dtype in zip(self.params, dtypes, strict=True))
         constants = (with_rank(each, jnp.ndim(each) + max(rank - 1, 0)) for each in traced.consts)
-        return Traced(Rowwise(tuple(params), tuple(constants), Program(traced, self.fn)))
+        never = jnp.zeros_like(sample, bool, shape=(1,) * rank)
+        return Traced(Rowwise(tuple(params), tuple(constants), never, Program(traced, self.fn)))
 
 
 class Traced(Objective):
@@ -124,9 +125,13 @@ class Traced(Objective):
         def by_row(constant: Array) -> Array:
             if self.function.spans_rows or not is_float(constant):
                 return constant
-            return detach(
-                constant, rows.reshape(rows.shape[:-1] + (1,) * (constant.ndim - rows.ndim + 1))
+            extra = (1,) * (constant.ndim - rows.ndim + 1)
+            masked = detach(constant, rows.reshape(rows.shape[:-1] + extra))
+            # Under `shard_map`, the traced function cannot take a constant that starts to vary.
+            before, after = (
+                jax.typeof(jnp.zeros_like(a, bool, shape=())) for a in (constant, masked)
             )
+            return masked if before == after or not after.sharding.mesh.manual_axes else constant
 
         params = tuple(detach(param, elements) for param in self.function.params)
         constants = tuple(map(by_row, self.function.constants))

@@ -4,7 +4,7 @@ import functools
 from typing import Any, Literal
 
 import jax
-from jax import lax
+from jax.lax import platform_dependent
 
 from jaxasc._rowwise import Rowwise
 from jaxasc._schedules.rows import InOrder, LogDepth
@@ -47,4 +47,4 @@ def _run_on_device(kernel: Kernel, rank: int, n: int, on_cpu: Choice, operands: 
         tiled = functools.partial(run_in_tiles, kernel, rank=rank, n=n)
         return over_automatic_axes(tiled, operands, rank)
 
-    return lax.platform_dependent(operands, cpu=cpu, default=log_depth)
+    return platform_dependent(operands, cpu=cpu, default=log_depth)
