@@ -22,26 +22,15 @@ def _spec_for(array: Any, spec: tuple[Any, ...]) -> PartitionSpec:
 
 
 def over_explicit_axes(function: Callable[[Any], Any], operands: Any, rank: int) -> Any:
-    """Explicit axes show in the arrays' types, so `shard_map` can follow them."""
+    """Treat explicit axes as automatic within the function, and give its results their types."""
     shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(operands)]
     mesh = next(
         (each.mesh for each in shardings if AxisType.Explicit in each.mesh.axis_types), None
     )
     if mesh is None:
         return function(operands)
-    spec = _batch_spec([each.spec for each in shardings], rank)
-    specs = jax.tree.map(lambda leaf: _spec_for(leaf, spec), operands)
-    operands = jax.tree.map(
-        lambda leaf, spec: jax.sharding.reshard(leaf, NamedSharding(mesh, spec)), operands, specs
-    )
-    return jax.shard_map(
-        function,
-        mesh=mesh,
-        in_specs=(specs,),
-        out_specs=PartitionSpec(*spec),
-        axis_names=set(mesh.explicit_axes),
-        check_vma=False,
-    )(operands)
+    by_rows = NamedSharding(mesh, PartitionSpec(*_batch_spec([each.spec for each in shardings], rank)))
+    return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=by_rows)(operands)
 
 
 def over_automatic_axes(function: Callable[[Any], Any], operands: Any, rank: int) -> Any:
@@ -62,7 +51,13 @@ def over_automatic_axes(function: Callable[[Any], Any], operands: Any, rank: int
         def shardings(arrays: Any) -> Any:
             return jax.tree.map(lambda each: NamedSharding(mesh, _spec_for(each, spec)), arrays)
 
-        return mesh, traced, shardings(outputs), shardings(inputs)
+        def on_one_device(*leaves: Any) -> Any:
+            # This is traced while compiling, when the caller's explicit mesh is current again.
+            automatic = dict.fromkeys(mesh.axis_names, AxisType.Auto)
+            with jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types(automatic)):
+                return traced(*leaves)
+
+        return mesh, on_one_device, shardings(outputs), shardings(inputs)
 
     def factors(name: str, array: Any) -> ArrayMapping:
         names = (
