@@ -39,11 +39,11 @@ def moreau(arrays: Arrays) -> Run:
         cones=moreau.Cones(num_zero_cones=n, num_nonneg_cones=3 * n - 1),
         settings=moreau.Settings(device="cpu", batch_size=rows, enable_grad=True, solver="ipm"),
     )
-    padding = [(0, 0), (0, n - 1)]
+    padding, A_values = [(0, 0), (0, n - 1)], np.tile(A.data, (rows, 1))
     q, b = np.pad(-weight * center, padding), np.hstack([alpha, beta, np.zeros((rows, 2 * n - 1))])
 
     def run() -> tuple[Any, Any]:
-        solver.setup(weight, A.data)
+        solver.setup(weight, A_values)
         x = np.asarray(solver.solve(q, b).x)[:, :n]
         return x, -weight * solver.backward(np.pad(2 * x, padding))["dq"][:, :n]
 
