@@ -47,7 +47,7 @@ def _differentiable_jvp(on_cpu: _schedules.Choice, primals: Any, tangents: Any) 
 
     kinked = problem.objective._traits.stepped or problem.objective._traits.kinked
     play = jnp.where(answer.ok, answer.play, 1) if kinked else jnp.ones((1,) * x.ndim, x.dtype)
-    system = System(roles.priority, play, answer.tight != 0)
+    system = System(roles.priority, play, answer.tight)
 
     def apply(unknowns: Array) -> Array:
         move, price = unknowns

@@ -23,8 +23,8 @@ class System(NamedTuple):
     those, free ones (1 / curvature) share it. Failing those, the held one (negative) nearest 0."""
     play: Array
     """The proportions in which flat or held variables share."""
-    ends: Array
-    """The last variable of each block. The price of a block without an end cannot change."""
+    tight: Array
+    """Not 0 at the last variable of each block. The price of a block without an end cannot change."""
 
 
 def _is_free(priority: Array) -> Array:
@@ -45,7 +45,8 @@ def solve_blocks(schedule: Schedule, operands: tuple[System, Array, Array]) -> t
 
     In this order a variable of almost no curvature does not magnify rounding errors.
     """
-    (priority, play, ends), force, excess = operands
+    (priority, play, tight), force, excess = operands
+    ends = tight != 0
     top = schedule.block_max(priority, ends, beyond=jnp.inf)
     weight = _weight(priority, top, play)
     total = schedule.block_sum(lambda weight: weight, weight, ends=ends, beyond=jnp.inf)

@@ -1,7 +1,6 @@
 """Statuses, and the record of what went wrong in a row."""
 
 import enum
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -35,13 +34,12 @@ class Cause(NamedTuple):
     message: str
 
 
-def faults(conditions: Sequence[Array], index: Array, first_cause: int = 0) -> Array:
+def faults(conditions: Sequence[Array], index: Array) -> Array:
     """A code for each variable. A row's least code is its first unmet condition's first index."""
-    codes = (
-        jnp.where(met, NO_FAULT, cause * MAX_VARIABLES + index)
-        for cause, met in enumerate(conditions, first_cause)
-    )
-    return functools.reduce(jnp.minimum, codes)
+    code = jnp.int32(NO_FAULT)
+    for cause, met in reversed(list(enumerate(conditions))):
+        code = jnp.where(met, code, cause * MAX_VARIABLES)
+    return jnp.where(code == NO_FAULT, NO_FAULT, code + index)
 
 
 def status_of(fault: Array, causes: Sequence[Cause]) -> Array:

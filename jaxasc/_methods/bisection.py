@@ -17,7 +17,7 @@ from jaxasc._methods.bracket import Bracket, Grid, pinned
 from jaxasc._methods.response import ClosedForm, Numerical, Response
 from jaxasc._problem import Problem
 from jaxasc._schedules.base import Schedule
-from jaxasc._schedules.maps import Clip, ClipThenAdd, Map, Raise
+from jaxasc._schedules.maps import AddThenRaise, Clip, ClipThenAdd, Map, Raise
 
 
 def bisect(
@@ -40,23 +40,19 @@ def bisect(
 
     inlined = schedule.inlines and problem.objective._traits.cheap
 
-    def closed_round(
-        schedule: Schedule, count: Array, state: tuple[Array, Array]
-    ) -> tuple[Array, Array]:
-        key, level = state
-        gain = Partial(_gain, response, problem.alpha, grid.shift)
-        if not inlined:
-            level = schedule.full(gain(key), level.dtype)
-            gain = Partial(_given, level)
-        return _round(schedule, problem, gain, key, grid.zero, level, moves(count))
+    def move(schedule: Schedule, count: Array, key: Array, gain_at: Partial) -> Array:
+        if problem.one_sided:
+            return _falling_round(schedule, gain_at, key, *moves(count))
+        return _round(schedule, problem, gain_at, key, grid.zero, *moves(count))
+
+    def closed_round(schedule: Schedule, count: Array, key: Array) -> Array:
+        gain_at = Partial(_gain, response, problem.alpha, grid.shift)
+        return move(schedule, count, key, gain_at if inlined else Partial(_given, gain_at(key)))
 
     def numerical_round(response: Numerical, count: Array, state: Any) -> Any:
         key, low, high = state
         x = response.between(grid.price(key), low, high, certain=exact)
-        gain = x - problem.alpha
-        moved, _ = _round(
-            schedule, problem, Partial(_given, gain), key, grid.zero, gain, moves(count)
-        )
+        moved = move(schedule, count, key, Partial(_gain_of, x, problem.alpha))
         return moved, jnp.where(moved >= key, x, low), jnp.where(moved >= key, high, x)
 
     def head(foot: Array) -> Array:
@@ -64,8 +60,7 @@ def bisect(
 
     start = schedule.full(middle, keys)
     if isinstance(response, ClosedForm):
-        state = start, schedule.full(0, problem.alpha.dtype)
-        key = head(schedule.repeat(rounds, closed_round, state, only_sweeps=inlined)[0])
+        key = head(schedule.repeat(rounds, closed_round, start, only_sweeps=inlined))
         return Bracket(key, response(grid.price(key - grid.unit)), response(grid.price(key)))
     foot, low, high = lax.fori_loop(
         0, rounds, Partial(numerical_round, response), (start, response.lower, response.upper)
@@ -75,6 +70,10 @@ def bisect(
 
 def _gain(response: ClosedForm, alpha: Array, shift: Array, key: Array) -> Array:
     return response(from_key(key) - shift) - alpha
+
+
+def _gain_of(x: Array, alpha: Array, key: Array) -> Array:
+    return x - alpha
 
 
 def _given(gain: Array, key: Array) -> Array:
@@ -87,36 +86,47 @@ def _round(
     gain_at: Partial,
     key: Array,
     zero_key: Array,
-    level: Array,
-    moves: tuple[Array, Array],
-) -> tuple[Array, Array]:
-    """Move every key up or down, given the gain in level at each. Overwrites `key` and `level`.
-
-    Where prices can only fall, knowing the floor and the ceiling saves a third of the operations.
-    """
+    up: Array,
+    down: Array,
+) -> Array:
+    """Move every key up or down, given the gain in level at each."""
     lowest, highest = (jnp.asarray(end, key.dtype) for end in extremes(key.dtype))
-    bounds = [] if problem.one_sided else [problem.floor, problem.ceiling]
+    bounds = problem.floor, problem.ceiling
 
     def accumulate(key: Array, previous_key: Array, gain_at: Partial, *bounds: Array) -> Map:
-        gain = gain_at(key)
-        if problem.one_sided:
-            return ClipThenAdd(
-                0.0, jnp.where(key == previous_key, jnp.inf, jnp.zeros_like(gain)), gain
-            )
-        return ClipThenAdd(*pinned(previous_key, key, *bounds), gain)
+        return ClipThenAdd(*pinned(previous_key, key, *bounds), gain_at(key))
 
     def follow(level: Array, key: Array, up: Array, down: Array, *bounds: Array) -> Map:
         """Unless the level decides, get as near as possible to the next variable's new key."""
-        if problem.one_sided:
-            return Raise(key + jnp.where(level < 0, up, down))
         return Clip(0, *(key + jnp.where(level < bound, up, down) for bound in bounds))
 
-    before = [schedule.neighbour(bound, -1, 0) for bound in bounds]
+    before = (schedule.neighbour(bound, -1, 0) for bound in bounds)
     operands = key, schedule.neighbour(key, -1, None), gain_at, *before
-    level = schedule.sweep(accumulate, *operands, start=jnp.zeros((), level.dtype), into=level)
-    beyond = (
-        lowest if problem.one_sided else jnp.where(schedule.last(key) < zero_key, highest, lowest)
-    )
+    level = schedule.sweep(accumulate, *operands, start=from_key(jnp.zeros((), key.dtype)))
+    beyond = jnp.where(schedule.last(key) < zero_key, highest, lowest)
     return schedule.sweep(
-        follow, level, key, *moves, *bounds, start=beyond, reverse=True, into=key
-    ), level
+        follow, level, key, up, down, *bounds, start=beyond, reverse=True, into=key
+    )
+
+
+def _falling_round(
+    schedule: Schedule, gain_at: Partial, key: Array, up: Array, down: Array
+) -> Array:
+    """`_round` where prices can only fall. It needs no bounds and stores no levels.
+
+    Each key moves as its own level says, and is then raised to the highest key after it.
+    """
+
+    def accumulate(key: Array, previous_key: Array, gain_at: Partial, up: Array, _: Array) -> Map:
+        gain = gain_at(key)
+        same_price = previous_key <= key + up  # whether or not that key has moved yet
+        return AddThenRaise(jnp.where(same_price, gain, -jnp.inf), gain)
+
+    def moved(level: Array, key: Array, _: Array, __: Partial, up: Array, down: Array) -> Array:
+        return key + jnp.where(level < 0, up, down)
+
+    operands = key, schedule.neighbour(key, -1, None), gain_at, up, down
+    empty = from_key(jnp.zeros((), key.dtype))
+    key = schedule.sweep(accumulate, *operands, start=empty, into=key, keep=moved)
+    lowest = jnp.asarray(extremes(key.dtype)[0], key.dtype)
+    return schedule.sweep(Raise, key, start=lowest, reverse=True, into=key)

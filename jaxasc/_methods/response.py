@@ -49,18 +49,20 @@ class Numerical(Pytree):
         A `certain` answer is enclosed from both sides. Otherwise a small Newton step is trusted,
         which a kink or a barrier can fool.
         """
-        low = jnp.where(price >= self.highest_slope, high, low)
-        high = jnp.where(price < self.lowest_slope, low, high)
-        # The price is mid-way between those of the two ends, so the root is near mid-way too.
-        start = jnp.where(
-            self._far_apart(low, high), clip(self.inside, low, high), low / 2 + high / 2
-        )
-        x, previous, stalled = self._newton(price, start, low, high)
+        at_high, at_low = price >= self.highest_slope, price < self.lowest_slope
+
+        def start() -> Array:
+            # The price is mid-way between those of the two ends, so the root is near mid-way too.
+            far_apart = self._far_apart(low, high)
+            middle = jnp.where(far_apart, clip(self.inside, low, high), low / 2 + high / 2)
+            return jnp.where(at_high, high, jnp.where(at_low, low, middle))
+
+        x, moving, stalled = self._newton(price, start(), ~at_high & ~at_low, low, high)
 
         def enclose() -> Array:
-            converged = _excess_step(x, previous, self.resolution) <= 0
-            ends = (jnp.where(converged & jnp.logical_not(certain), x, end) for end in (low, high))
-            return self._enclose(price, jnp.where(converged, x, start), *ends)
+            settled = at_high | at_low | ((moving == 0) & jnp.logical_not(certain))
+            ends = (jnp.where(settled, x, end) for end in (low, high))
+            return self._enclose(price, jnp.where(moving == 0, x, start()), *ends)
 
         return self.schedule.cond(certain is True or certain | stalled, enclose, lambda: x)
 
@@ -68,24 +70,26 @@ class Numerical(Pytree):
         return high - low > 1024 * (jnp.abs(self.inside) + jnp.abs(clip(0.0, low, high)))
 
     def _newton(
-        self, price: Array, start: Array, low: Array, high: Array
+        self, price: Array, start: Array, moving: Array, low: Array, high: Array
     ) -> tuple[Array, Array, Array]:
-        """The last two iterates, and whether any of them still differ."""
+        """The last iterate, a 1 where that has not converged, and whether there is any such."""
 
         def step(state: _State) -> _State:
-            count, x, previous, _ = state
+            count, x, moving, _ = state
             slope, curvature = derivative(self.objective._slope, x)
-            moved = clip(x + (price - slope) / curvature, low, high)
-            moved = jnp.where(_excess_step(x, previous, self.resolution) <= 0, x, moved)
-            return count + 1, moved, x, self._any(_excess_step, moved, x, self.resolution)
+            # An x stops when it converges, so that it does not depend on how long others take.
+            moved = jnp.where(moving > 0, clip(x + (price - slope) / curvature, low, high), x)
+            moving = self._is_large_step(x, moved).astype(jnp.int8)
+            return count + 1, moved, moving, self._any(lambda flag: flag, moving)
 
-        state = (
-            jnp.int32(0),
-            start,
-            jnp.full_like(start, jnp.inf),
-            self.schedule.carry(True, (), bool),
-        )
+        state = jnp.int32(0), start, moving.astype(jnp.int8), self.schedule.carry(True, (), bool)
         return lax.while_loop(lambda state: (state[0] < _NEWTON_STEPS) & state[3], step, state)[1:]
+
+    def _is_large_step(self, x: Array, moved: Array) -> Array:
+        """After a smaller one, converging quadratically, the next step would be nothing."""
+        root_epsilon = epsilon(x.dtype) ** 0.5
+        small = root_epsilon / 2 * jnp.abs(moved) + self.resolution / root_epsilon
+        return jnp.abs(moved - x) > small
 
     def _enclose(self, price: Array, x: Array, low: Array, high: Array) -> Array:
         def step(state: _State) -> _State:
@@ -98,8 +102,9 @@ class Numerical(Pytree):
             move = (price - slope) / jnp.abs(curvature)
             root = clip(jnp.where(jnp.isfinite(move), x + move, x), low, high)
 
-            # Always move a little, so that the root gets enclosed from its other side too.
-            newton = x + jnp.where(below, maximum(move, tolerance), minimum(move, -tolerance))
+            # Always move enough to change the slope, so as to enclose the root from its other side.
+            least = maximum(epsilon(x.dtype) * jnp.abs(price / curvature), tolerance)
+            newton = x + jnp.where(below, maximum(move, least), minimum(move, -least))
             trusted = (
                 (low < newton) & (newton < high) & ((count < _NEWTON_STEPS) | (count % 2 == 1))
             )
@@ -126,12 +131,6 @@ class Numerical(Pytree):
     def _any(self, term: Callable[..., Array], *operands: Array) -> Array:
         """Whether the term is positive anywhere."""
         return jnp.any(self.schedule.max(lambda *each: maximum(term(*each), 0), *operands) > 0)
-
-
-def _excess_step(x: Array, previous: Array, resolution: Array) -> Array:
-    """Positive unless the step was so small that, converging quadratically, the next is nothing."""
-    root_epsilon = epsilon(x.dtype) ** 0.5
-    return jnp.abs(x - previous) - (root_epsilon / 2 * jnp.abs(x) + resolution / root_epsilon)
 
 
 Response = ClosedForm | Numerical

@@ -19,6 +19,10 @@ T = TypeVar("T")
 Combine = Callable[[Array, Array], Array]
 
 
+def the_state(state: Array, *operands: Any) -> Array:
+    return state
+
+
 class Schedule(abc.ABC):
     """A memory layout for rows of `n` variables, and a way to sweep along them.
 
@@ -73,10 +77,13 @@ class Schedule(abc.ABC):
         start: Array,
         reverse: bool = False,
         into: Array | None = None,
+        keep: Callable[..., Array] = the_state,
     ) -> Array:
         """The state after each variable in turn has done `state = step(*operands).apply(state)`.
 
         `into` offers an array of the result's type for reuse; it may be one of the operands.
+        If so, a neighbour that the sweep has passed may show either its old value or its new one.
+        With `into`, the result can be `keep(state, *operands)` instead of the state.
         """
 
     @abc.abstractmethod

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasc._rowwise import Rowwise
-from jaxasc._schedules.base import Combine, neutral_of
+from jaxasc._schedules.base import Combine, neutral_of, the_state
 from jaxasc._schedules.lanes import Lanes, Neighbour, as_one_kernel
 from jaxasc._schedules.maps import Composable, Map
 
@@ -31,21 +31,20 @@ class Chunks(Lanes):
         self._padding = steps * lanes - n
 
     def _arrange(self, rows: Array) -> Array:
-        tiles, _, n, *rest = rows.shape
+        _, n, *rest = rows.shape
         if n == 1:
             return rows
-        padded = jnp.concatenate([rows, rows[:, :, : self._padding]], axis=2)
-        return super()._arrange(padded.reshape(tiles, *self.shape[::-1], *rest))
+        padded = jnp.concatenate([rows, rows[:, : self._padding]], axis=1)
+        return super()._arrange(padded.reshape(*self.shape[::-1], *rest))
 
     def _arrange_rowwise(self, function: Rowwise) -> Any:
         def evaluate(function: Rowwise, x: Array) -> Array:
-            row = self.restore(jnp.broadcast_to(x, (1, *self.shape)))[0]
-            return self._arrange(function(row)[None])[0]
+            return self._arrange(function(self.restore(jnp.broadcast_to(x, self.shape))))
 
         return jax.tree_util.Partial(evaluate, function)
 
     def restore(self, values: Array) -> Array:
-        return super().restore(values).reshape(len(values), 1, -1)[..., : self.n]
+        return super().restore(values).reshape(1, -1)[:, : self.n]
 
     def index(self) -> Array:
         return self._index_at(jnp.arange(self.shape[0])[:, None])
@@ -97,6 +96,7 @@ class Chunks(Lanes):
         start: Array,
         reverse: bool = False,
         into: Array | None = None,
+        keep: Callable[..., Array] = the_state,
     ) -> Array:
         like = self.carry(0, (1, self.shape[1]), start.dtype)
         kind = type(
@@ -108,7 +108,7 @@ class Chunks(Lanes):
 
         whole = self._loop(compose, kind.identity(like), reverse)
         entries = self._entries(whole, self.carry(start, (1, 1), start.dtype), reverse)
-        return super().sweep(step, *operands, start=entries, reverse=reverse, into=into)
+        return super().sweep(step, *operands, start=entries, reverse=reverse, into=into, keep=keep)
 
     def _entries(self, whole: Composable, start: Array, reverse: bool) -> Array:
         """The state with which each chunk is entered."""

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxasc._pytree import Pytree, static
 from jaxasc._rowwise import Rowwise
-from jaxasc._schedules.base import Combine, Schedule, neutral_of
+from jaxasc._schedules.base import Combine, Schedule, neutral_of, the_state
 from jaxasc._schedules.maps import Map
 
 T = TypeVar("T")
@@ -51,14 +51,13 @@ def _unfused(function: Callable[..., Array], *arrays: Any) -> Array:
     return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
 
 
-def _transpose(tiles: Array) -> Array:
-    """Swap the two axes after the first."""
-    count, height, width, *rest = tiles.shape
+def _transpose(tile: Array) -> Array:
+    """Swap the first two axes."""
+    height, width, *rest = tile.shape
     if 1 in (height, width):
-        return tiles.swapaxes(1, 2)
+        return tile.swapaxes(0, 1)
     # Flattening makes XLA move the data, where it would otherwise relabel the layout.
-    flat = _unfused(lambda tiles: tiles.swapaxes(1, 2).ravel(), tiles)
-    return flat.reshape(count, width, height, *rest)
+    return _unfused(lambda tile: tile.swapaxes(0, 1).ravel(), tile).reshape(width, height, *rest)
 
 
 class Neighbour(Pytree):
@@ -82,7 +81,7 @@ class Lanes(Schedule):
         self._makes_kernels = n > 1
 
     def arrange(self, operands: T) -> T:
-        """Bring arrays of shape (tiles, rows, n, ...) into this layout, tile by tile."""
+        """Bring arrays of shape (rows, n, ...) into this layout."""
 
         def arrange(node: Any) -> Any:
             return self._arrange_rowwise(node) if isinstance(node, Rowwise) else self._arrange(node)
@@ -148,13 +147,15 @@ class Lanes(Schedule):
         start: Array,
         reverse: bool = False,
         into: Array | None = None,
+        keep: Callable[..., Array] = the_state,
     ) -> Array:
         def advance(position: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             state, result = carry
             # Reading `into` from the carry lets XLA overwrite it in place.
             current = jax.tree.map(lambda leaf: result if leaf is into else leaf, operands)
             state = self._step(step, current, position, state).apply(state)
-            return state, lax.dynamic_update_slice_in_dim(result, state, position, 0)
+            kept = keep(state, *self._read(current, position))
+            return state, lax.dynamic_update_slice_in_dim(result, kept, position, 0)
 
         state = self.carry(start, (1, self.shape[1]), start.dtype)
         result = self.full(0, start.dtype) if into is None else into

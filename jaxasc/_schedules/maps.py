@@ -51,6 +51,26 @@ class Raise(NamedTuple):
         return Raise(later.apply(self.low))
 
 
+class AddThenRaise(NamedTuple):
+    """state -> max(state + add, low)"""
+
+    add: Any
+    low: Any
+
+    @classmethod
+    def identity(cls, like: Array) -> Self:
+        return cls(jnp.zeros_like(like), jnp.full_like(like, -jnp.inf))
+
+    def composable(self) -> Self:
+        return self
+
+    def apply(self, state: Array) -> Array:
+        return maximum(state + self.add, self.low)
+
+    def then(self, later: "AddThenRaise") -> "AddThenRaise":
+        return AddThenRaise(self.add + later.add, later.apply(self.low))
+
+
 class ClipThenAdd(NamedTuple):
     """state -> clip(state, low, high) + add"""
 
@@ -85,5 +105,5 @@ class Restart(NamedTuple):
         return Restart(later.apply(self.add), self.restart | later.restart)
 
 
-Composable = Clip | Raise | Restart
+Composable = Clip | Raise | AddThenRaise | Restart
 Map = Composable | ClipThenAdd

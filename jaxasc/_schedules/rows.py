@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxasc._arrays import Shape, with_rank
-from jaxasc._schedules.base import Combine, Schedule, neutral_of
+from jaxasc._schedules.base import Combine, Schedule, neutral_of, the_state
 from jaxasc._schedules.maps import Composable, Map
 
 
@@ -52,15 +52,17 @@ class LogDepth(Schedule):
         start: Array,
         reverse: bool = False,
         into: Array | None = None,
+        keep: Callable[..., Array] = the_state,
     ) -> Array:
         maps = step(*operands).composable()
         dtypes = maps.identity(start)
         maps = jax.tree.map(lambda part, like: self.full(part, like.dtype), maps, dtypes)
         start = self.carry(start, (*self.shape[:-1], 1), start.dtype)
         if not reverse:
-            return self._states(maps, start)
+            return keep(self._states(maps, start), *operands)
         # Flipped here, so that both directions share one trace.
-        return self._states(jax.tree.map(lambda part: jnp.flip(part, -1), maps), start)[..., ::-1]
+        states = self._states(jax.tree.map(lambda part: jnp.flip(part, -1), maps), start)
+        return keep(states[..., ::-1], *operands)
 
     @staticmethod
     @jax.jit

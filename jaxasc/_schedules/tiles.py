@@ -44,26 +44,28 @@ def run_in_tiles(kernel: Kernel, operands: Any, rank: int, n: int) -> Any:
     rows = math.prod(batch)
     layout, height, lanes = _tiling(rows, n)
 
-    tiles = math.ceil(rows / height)
+    schedule = layout(operands, n, lanes)
 
-    def cut(leaf: Array) -> Array:
+    def flatten(leaf: Array) -> Array:
         rest = leaf.shape[rank:]
         if math.prod(leaf.shape[:rank]) == 1:
-            return leaf.reshape(1, 1, *rest)
-        flat = jnp.broadcast_to(leaf, batch + rest).reshape(rows, *rest)
-        # Spare lanes repeat the first rows, so that they cost no extra attempt.
-        spare = jnp.take(flat, np.arange(tiles * height - rows) % rows, axis=0)
-        return jnp.concatenate([flat, spare]).reshape(tiles, height, *rest)
+            return leaf.reshape(1, *rest)
+        return jnp.broadcast_to(leaf, batch + rest).reshape(rows, *rest)
 
-    schedule = layout(operands, n, lanes)
-    arranged = schedule.arrange(jax.tree.map(cut, operands))
+    flat = jax.tree.map(flatten, operands)
 
-    def run_tile(tile: Array) -> Any:
-        return kernel(
-            schedule, jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else tile], arranged)
-        )
+    def run_tile(_: None, first: Array) -> tuple[None, Any]:
+        def cut(leaf: Array) -> Array:
+            return leaf if len(leaf) == 1 else lax.dynamic_slice_in_dim(leaf, first, height)
 
-    def join(result: Array) -> Array:
-        return schedule.restore(result).reshape(tiles * height, -1)[:rows].reshape(*batch, -1)
+        results = kernel(schedule, schedule.arrange(jax.tree.map(cut, flat)))
+        return None, jax.tree.map(schedule.restore, results)
 
-    return jax.tree.map(join, lax.map(run_tile, jnp.arange(tiles, dtype=jnp.uint32)))
+    def join(tiles: Array) -> Array:
+        whole = tiles[:-1].reshape(-1, tiles.shape[-1])
+        return jnp.concatenate([whole[: rows - height], tiles[-1]]).reshape(*batch, -1)
+
+    firsts = np.minimum(np.arange(0, rows, height), rows - height).astype(np.uint32)
+    if rows % height == 0:
+        join = lambda tiles: tiles.reshape(*batch, -1)
+    return jax.tree.map(join, lax.scan(run_tile, None, firsts)[1])
