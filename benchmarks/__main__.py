@@ -25,6 +25,10 @@ HEADER = [
 ]
 
 
+def _times(ratio: float) -> str:
+    return f"{ratio:.2f}×" if ratio < 10 else f"{ratio:,.0f}×"
+
+
 def measure(comparison: cases.Comparison) -> tuple[str, float]:
     """A row of the table, and the speed-up per variable."""
     ours, rival = comparison.ours, comparison.rival
@@ -32,7 +36,7 @@ def measure(comparison: cases.Comparison) -> tuple[str, float]:
     my_rate, their_rate = 1e9 * mine / ours.variables, 1e9 * theirs / rival.variables
     speed_up, target = their_rate / my_rate, ""
     result = (
-        f"{mine / theirs:.2f}× the time" if comparison.internal else f"{speed_up:,.1f}× as fast"
+        f"{mine / theirs:.2f}× the time" if comparison.internal else f"{_times(speed_up)} as fast"
     )
     if comparison.at_least:
         target = (
@@ -44,10 +48,10 @@ def measure(comparison: cases.Comparison) -> tuple[str, float]:
         )
     cells = (
         f"{my_rate:,.0f}",
-        f"{ours.error:.0e}",
+        ours.errors(),
         rival.name,
         f"{their_rate:,.0f}",
-        f"{rival.error:.0e}",
+        rival.errors(),
     )
     return f"| {' | '.join([comparison.case, *cells, result, target])} |", speed_up
 
@@ -88,7 +92,7 @@ def machine() -> str:
 def draw(speed_ups: dict[str, float]) -> pyplot.Figure:
     figure, axes = pyplot.subplots(figsize=(9, 4.2), layout="constrained")
     bars = axes.barh(list(speed_ups), np.array(list(speed_ups.values())) - 1, left=1)
-    axes.bar_label(bars, [f"{ratio:,.1f}×" for ratio in speed_ups.values()], padding=3)
+    axes.bar_label(bars, [_times(ratio) for ratio in speed_ups.values()], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(
         xscale="log",

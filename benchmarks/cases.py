@@ -20,6 +20,11 @@ class Side:
     run: Callable[[], Any]
     variables: int
     error: float
+    gradient_error: float | None = None
+
+    def errors(self) -> str:
+        errors = self.error, self.gradient_error
+        return " / ".join(f"{each:.0e}" for each in errors if each is not None)
 
 
 @dataclasses.dataclass
@@ -46,6 +51,11 @@ def gap(actual: Any, expected: Any) -> float:
     return float(np.abs(np.asarray(actual, float) - expected).max())
 
 
+def gradient_gap(actual: Any, arrays: Arrays) -> float:
+    """The median row's error: in the worst row, the least error in x can cross a kink."""
+    return float(np.median(np.abs(np.asarray(actual, float) - exact_gradient(arrays)).max(-1)))
+
+
 def exact_gradient(arrays: Arrays) -> np.ndarray:
     """The gradient of sum(x**2) in the centres, in closed form from the C solver's blocks."""
     _, weight, alpha, beta = arrays
@@ -67,10 +77,18 @@ def compiled(
     return Side(name, lambda: jitted(*inputs), result.size, gap(result, expected))
 
 
+def rounded(arrays: Any, dtype: Any) -> Any:
+    return [each.astype(dtype).astype(float) for each in arrays]
+
+
 def ours(arrays: Arrays, dtype: Any, name: str = "jaxasc", function: Any = allocate) -> Side:
-    rounded: Any = [each.astype(dtype).astype(float) for each in arrays]
-    expected = exact_gradient(rounded) if function is gradients else heap.prepare(*rounded)()
-    return compiled(name, function, arrays, dtype, expected)
+    return compiled(name, function, arrays, dtype, heap.prepare(*rounded(arrays, dtype))())
+
+
+def with_gradient(forward: Side, arrays: Arrays, dtype: Any) -> Side:
+    inputs, jitted = [jnp.asarray(each, dtype) for each in arrays], jax.jit(gradients)
+    error = gradient_gap(jitted(*inputs)[0], rounded(arrays, dtype))
+    return dataclasses.replace(forward, run=lambda: jitted(*inputs), gradient_error=error)
 
 
 def c_solver(arrays: Arrays) -> Side:
@@ -93,7 +111,7 @@ def against_c() -> Iterator[Comparison]:
 
 def against_layers() -> Iterator[Comparison]:
     arrays = instances.standard()
-    side = ours(arrays, np.float64, function=gradients)
+    side = with_gradient(ours(arrays, np.float64), arrays, np.float64)
     for name, peer, rows, target in [
         ("Moreau", peers.moreau, 128, 75),
         ("cvxpylayers", peers.cvxpylayers, 8, None),
@@ -101,7 +119,8 @@ def against_layers() -> Iterator[Comparison]:
     ]:
         some: Any = [each[:rows] for each in arrays]
         run = peer(some)
-        rival = Side(name, run, some[0].size, gap(run()[1], exact_gradient(some)))
+        x, gradient = run()
+        rival = Side(name, run, x.size, gap(x, heap.prepare(*some)()), gradient_gap(gradient, some))
         yield Comparison("standard, float64, with gradient", side, rival, at_least=target)
 
 
@@ -131,7 +150,8 @@ def against_itself() -> Iterator[Comparison]:
 
     yield compare("`vmap(solve)`, float32", ours(arrays, single, function=jax.vmap(allocate)), 1.2)
     for dtype in (single, np.float64):
-        both, forward = ours(arrays, dtype, function=gradients), ours(arrays, dtype, "forward")
+        forward = ours(arrays, dtype, "forward")
+        both = with_gradient(forward, arrays, dtype)
         yield compare(f"with gradient, {dtype.__name__}", both, 1.5, forward)
     yield compare("10 times n, float32", ours(instances.standard(4096, 2560), single), 14)
     yield compare("10 times the batch, float32", ours(instances.standard(40960, 256), single), 12)
@@ -143,7 +163,7 @@ def against_itself() -> Iterator[Comparison]:
     center, weight, alpha, beta = arrays
     demand = np.cumsum(alpha, -1).astype(single)
     store = center, weight, demand, demand + 2, beta
-    in_double = nested(*(each.astype(single).astype(float) for each in store))
+    in_double = nested(*rounded(store, single))
     yield compare(
         "`solve_nested`, a store of 2, float32",
         compiled("jaxasc", nested, store, single, in_double),
@@ -155,9 +175,7 @@ def against_itself() -> Iterator[Comparison]:
             jaxasc.solve(family(offset, weight), alpha, beta).x
         )
 
-    channels = [
-        each.astype(single).astype(float) for each in (np.abs(center) + 0.1, weight, alpha, beta)
-    ]
+    channels = rounded((np.abs(center) + 0.1, weight, alpha, beta), single)
     closed, custom = logs(jaxasc.Log), logs(lambda *params: jaxasc.Custom(_log_cost, *params))
     sides = [
         compiled(name, f, channels, single, closed(*channels))

@@ -14,7 +14,7 @@ def seconds(run: Callable[[], Any]) -> float:
 
 
 def best_times(
-    runs: Sequence[Callable[[], Any]], repeats: int = 15, budget: float = 10
+    runs: Sequence[Callable[[], Any]], repeats: int = 50, budget: float = 10
 ) -> list[float]:
     """Each call's best time after a warm-up. They take turns, so that all meet the same noise.
 

@@ -24,7 +24,7 @@ class System(NamedTuple):
     play: Array
     """The proportions in which flat or held variables share."""
     tight: Array
-    """Not 0 at the last variable of each block. The price of a block without an end cannot change."""
+    """Not 0 where a block ends. The price of a block without an end cannot change."""
 
 
 def _is_free(priority: Array) -> Array:

@@ -48,14 +48,17 @@ class _Attempt(NamedTuple):
 
 
 def find(method: Method, schedule: Schedule, problem: Problem) -> Answer:
-    checks = [check.met for check in problem.checks()]
-    bad_input = schedule.min(faults(checks, schedule.index()))
+    def input_faults(problem: Problem, index: Array) -> Array:
+        return faults([check.met for check in problem.checks()], index)
+
+    short, first_cause = problem.objective._traits.cheap, len(problem.checks())
+    bad_input = schedule.min(schedule.map(input_faults, problem, schedule.index(), short=short))
     problem = problem.folded()[0].with_finite_box()
     if not problem.one_sided:  # the checks forgive bounds that cross by a rounding error
         problem = problem._replace(ceiling=maximum(problem.ceiling, problem.floor))
     (x, prices, ties), play, fault = _search(method, schedule, problem, bad_input != NO_FAULT)
     fault = jnp.minimum(
-        bad_input, jnp.where(fault == NO_FAULT, fault, fault + len(checks) * MAX_VARIABLES)
+        bad_input, jnp.where(fault == NO_FAULT, fault, fault + first_cause * MAX_VARIABLES)
     )
 
     following = schedule.shift(prices, 1, 0)

@@ -61,11 +61,19 @@ def bisect(
     start = schedule.full(middle, keys)
     if isinstance(response, ClosedForm):
         key = head(schedule.repeat(rounds, closed_round, start, only_sweeps=inlined))
-        return Bracket(key, response(grid.price(key - grid.unit)), response(grid.price(key)))
+        ends = (
+            schedule.map(_respond, response, grid, key, back, short=inlined)
+            for back in (grid.unit, jnp.zeros_like(grid.unit))
+        )
+        return Bracket(key, *ends)
     foot, low, high = lax.fori_loop(
         0, rounds, Partial(numerical_round, response), (start, response.lower, response.upper)
     )
     return Bracket(head(foot), low, high)
+
+
+def _respond(response: ClosedForm, grid: Grid, key: Array, back: Array) -> Array:
+    return response(grid.price(key - back))
 
 
 def _gain(response: ClosedForm, alpha: Array, shift: Array, key: Array) -> Array:

@@ -23,7 +23,11 @@ def block_prices(
     More than one is valid only in a block whose variables all lie on bounds, which is rare.
     """
     key = bracket.key
-    price = interpolate(grid.price(key - grid.unit), grid.price(key), share)
+
+    def within_cell(grid: Grid, key: Array, share: Array) -> Array:
+        return interpolate(grid.price(key - grid.unit), grid.price(key), share)
+
+    price = schedule.map(within_cell, grid, key, share)
 
     def choose() -> Array:
         return _choose(

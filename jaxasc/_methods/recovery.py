@@ -53,7 +53,7 @@ def recover(
         start=start,
         reverse=True,
     )
-    x = interpolate(x_low, x_high, share)
+    x = schedule.map(interpolate, x_low, x_high, share)
 
     def settle_ties() -> tuple[Array, Array]:
         low, high = pinned(key, schedule.shift(key, 1, grid.zero), problem.floor, problem.ceiling)

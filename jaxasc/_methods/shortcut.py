@@ -39,12 +39,22 @@ def _likely_range(schedule: Schedule, problem: Problem) -> tuple[Array, Array]:
 
     The two points tried here need not be feasible, so this is only a guess.
     """
+
+    def even_slope(problem: Problem, mean: Array) -> Array:
+        slope = problem.objective._slope(clip(mean, problem.lower, problem.upper))
+        return jnp.where((problem.lower < problem.upper) & jnp.isfinite(slope), slope, jnp.nan)
+
+    def uneven_slope(problem: Problem, mean: Array) -> Array:
+        x = clip(problem.alpha, -4 * jnp.abs(mean), 4 * jnp.abs(mean))
+        slope = problem.objective._slope(clip(x, problem.lower, problem.upper))
+        return jnp.where(jnp.isfinite(slope), slope, jnp.nan)
+
     mean = schedule.sum(problem.alpha) / schedule.n
-    points = mean, clip(problem.alpha, -4 * jnp.abs(mean), 4 * jnp.abs(mean))
-    even, uneven = (problem.objective._slope(clip(x, problem.lower, problem.upper)) for x in points)
-    uneven = jnp.where(jnp.isfinite(uneven), uneven, even)
-    even = jnp.where((problem.lower < problem.upper) & jnp.isfinite(even), even, jnp.nan)
-    # In this order, a variable whose `even` is NaN drops out.
+    even, uneven = (
+        schedule.map(slope, problem, mean, short=problem.objective._traits.cheap)
+        for slope in (even_slope, uneven_slope)
+    )
+    # In this order, a NaN in `uneven` is ignored, and one in `even` drops the variable.
     least = schedule.min(lambda a, b: minimum(minimum(a, b), jnp.inf), uneven, even)
     most = schedule.max(lambda a, b: maximum(maximum(a, b), -jnp.inf), uneven, even)
     free_total = schedule.last(problem.floor) < schedule.last(problem.ceiling)

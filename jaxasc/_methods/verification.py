@@ -1,5 +1,7 @@
 """Check an answer against the optimality conditions, and say why if it fails them."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -55,57 +57,76 @@ def verify(
     exact: Array | bool,
 ) -> Array:
     """Each row's fault, as an index into `CAUSES` and a position."""
-    x, price, _ = point
-    dtype = x.dtype
+    x, price, ties = point
+    dtype, traits = x.dtype, problem.objective._traits
     precision = jnp.where(exact, _ULPS_EXACT, _ULPS_SHORTCUT).astype(dtype) * epsilon(dtype)
-    nudge = precision * jnp.abs(x) + 4 * tiny(dtype)
+    least_nudge = jnp.full((1,) * x.ndim, 4 * tiny(dtype), dtype)
     if isinstance(response, Numerical):
-        nudge += precision / epsilon(dtype) * response.resolution
+        least_nudge += precision / epsilon(dtype) * response.resolution
 
-    short, over = _level_violations(schedule, problem, x, price)
-    # A cost that is flat within a coarse cell needs the full search, which handles ties.
-    objective = problem.objective
-    curved = (
-        objective._strictly_convex() if objective._traits.trusted else objective._curvature(x) > 0
-    )
-    resolved = exact | curved | (bracket.x_high - bracket.x_low <= nudge)
+    def optimal(problem: Problem, x: Array, price: Array, bracket: Bracket, least: Array) -> Array:
+        objective, nudge = problem.objective, precision * jnp.abs(x) + least
+        # A cost that is flat within a coarse cell needs the full search, which handles ties.
+        curved = objective._strictly_convex() if traits.trusted else objective._curvature(x) > 0
+        resolved = exact | curved | (bracket.x_high - bracket.x_low <= nudge)
+        return (resolved & _stationary(problem, x, price, nudge, precision)).astype(jnp.int8)
+
+    met = schedule.map(optimal, problem, x, price, bracket, least_nudge, short=traits.cheap)
+    side = _level_violations(schedule, problem, x, price)
+    operands = grid, bracket, x, ties, problem.lower, problem.upper, side, met
+    return schedule.min(_diagnose, *operands, schedule.index())
+
+
+def _diagnose(
+    grid: Grid,
+    bracket: Bracket,
+    x: Array,
+    ties: Array,
+    lower: Array,
+    upper: Array,
+    side: Array,
+    stationary: Array,
+    index: Array,
+) -> Array:
+    far = huge(x.dtype) / 2
+    limit = jnp.where(bracket.x_high - bracket.x_low > far, far_out(x.dtype), far)
     conditions = [
-        ~(short & grid.soared(bracket.key) & (x >= problem.upper)),
-        ~(over & grid.sunk(bracket.key) & (x <= problem.lower)),
-        ~(
-            jnp.abs(x)
-            >= jnp.where(
-                bracket.x_high - bracket.x_low > huge(dtype) / 2, far_out(dtype), huge(dtype) / 2
-            )
-        ),
-        point.ties != BLIND,
-        _stationary(problem, x, price, nudge, precision) & ~short & ~over & resolved,
+        ~((side < 0) & grid.soared(bracket.key) & (x >= upper)),
+        ~((side > 0) & grid.sunk(bracket.key) & (x <= lower)),
+        ~(jnp.abs(x) >= limit),
+        ties != BLIND,
+        (stationary > 0) & (side == 0),
     ]
-    return schedule.min(faults(conditions, schedule.index()))
+    return faults(conditions, index)
 
 
-def _level_violations(
-    schedule: Schedule, problem: Problem, x: Array, price: Array
-) -> tuple[Array, Array]:
-    """Where a level is below or above what the bounds and the prices demand, beyond rounding."""
+def _level_violations(schedule: Schedule, problem: Problem, x: Array, price: Array) -> Array:
+    """-1 or +1 where a level is below or above what bounds and prices demand, beyond rounding."""
     level = levels(schedule, problem, x, price)
 
     def terms(x: Array, alpha: Array) -> Array:
         return 4 * (jnp.abs(x) + jnp.abs(alpha))
 
-    def accumulate(x: Array, alpha: Array, level: Array, most: Array, *pins: Array) -> Map:
+    def accumulate(level: Array, before: tuple[Array, ...], _: Any) -> Map:
         """A bound on the rounding error since the last pinned level, in units of epsilon."""
+        x, alpha, most, *pins = before
         low, high = pinned(*pins)
         return ClipThenAdd(0.0, jnp.where(low >= high, 0, most), terms(x, alpha) + jnp.abs(level))
+
+    def side(error: Array, level: Array, _: Any, after: tuple[Array, ...]) -> Array:
+        datum, *pins = after
+        low, high = pinned(*pins)
+        tolerance = epsilon(x.dtype) * (error + 8 * jnp.abs(datum)) + schedule.n * tiny(x.dtype)
+        above = jnp.where(level <= high + tolerance, 0, 1)
+        return jnp.where(level >= low - tolerance, above, -1).astype(jnp.int8)
 
     most = jnp.full((1,) * x.ndim, jnp.inf, x.dtype)
     if schedule.depth < schedule.n:
         most = schedule.sum(terms, x, problem.alpha) + schedule.depth * schedule.max(jnp.abs, level)
-    operands = x, problem.alpha, level, most, *pins_before(schedule, problem, price)
-    error = schedule.sweep(accumulate, *operands, start=jnp.zeros((), x.dtype))
-    tolerance = epsilon(x.dtype) * (error + 8 * jnp.abs(problem.datum)) + schedule.n * tiny(x.dtype)
-    low, high = pinned(price, schedule.shift(price, 1, 0), problem.floor, problem.ceiling)
-    return ~(level >= low - tolerance), ~(level <= high + tolerance)
+    before = x, problem.alpha, most, *pins_before(schedule, problem, price)
+    after = problem.datum, price, schedule.neighbour(price, 1, 0), problem.floor, problem.ceiling
+    start, into = jnp.zeros((), x.dtype), schedule.full(0, jnp.int8)
+    return schedule.sweep(accumulate, level, before, after, start=start, into=into, keep=side)
 
 
 def _stationary(problem: Problem, x: Array, price: Array, nudge: Array, precision: Array) -> Array:

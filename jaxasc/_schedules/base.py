@@ -57,6 +57,10 @@ class Schedule(abc.ABC):
     def index(self) -> Array:
         """Each variable's position in its row."""
 
+    def map(self, term: Callable[..., Array], *operands: Any, short: bool = True) -> Array:
+        """`term(*operands)`, which is elementwise. Say if it is `short`: plain arithmetic only."""
+        return term(*operands)
+
     @abc.abstractmethod
     def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:
         """Combine `term(*operands)` along each row, keeping the axes."""

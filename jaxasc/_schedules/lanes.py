@@ -1,6 +1,7 @@
 """The CPU schedule for a batch: step along the rows in order, one row to each vector lane."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,6 +22,8 @@ U = TypeVar("U")
 
 MAX_LANES = 256
 """XLA would spread a wider step over threads, which it cannot do inside `as_one_kernel`."""
+
+_SMALL_TILE_BYTES = 1 << 17
 
 
 def as_one_kernel(loop: Callable[[T], U], carry: T) -> U:
@@ -99,6 +102,21 @@ class Lanes(Schedule):
 
     def index(self) -> Array:
         return jnp.arange(self.n, dtype=jnp.int32)[:, None]
+
+    def map(self, term: Callable[..., Array], *operands: Any, short: bool = True) -> Array:
+        # Done in one piece, it would wake XLA's threads, which a small tile does not repay.
+        itemsize = max(leaf.dtype.itemsize for leaf in jax.tree.leaves(operands))
+        if not short or math.prod(self.shape) * itemsize > _SMALL_TILE_BYTES:
+            return term(*operands)
+        term = jax.jit(term)
+
+        def fill(position: Array, result: Array) -> Array:
+            values = term(*self._read(operands, position))
+            values = jnp.broadcast_to(values, (1, self.shape[1]))
+            return lax.dynamic_update_slice_in_dim(result, values, position, 0)
+
+        first = jax.eval_shape(lambda: term(*self._read(operands, np.uint32(0))))
+        return self._loop(fill, self.full(0, first.dtype), False)
 
     def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:
         # XLA's own reductions wake its threads, which takes longer than reducing a tile.

@@ -29,7 +29,9 @@ def over_explicit_axes(function: Callable[[Any], Any], operands: Any, rank: int)
     )
     if mesh is None:
         return function(operands)
-    by_rows = NamedSharding(mesh, PartitionSpec(*_batch_spec([each.spec for each in shardings], rank)))
+    by_rows = NamedSharding(
+        mesh, PartitionSpec(*_batch_spec([each.spec for each in shardings], rank))
+    )
     return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=by_rows)(operands)
 
 

@@ -43,7 +43,6 @@ def run_in_tiles(kernel: Kernel, operands: Any, rank: int, n: int) -> Any:
     batch = batch_shape(operands, rank)
     rows = math.prod(batch)
     layout, height, lanes = _tiling(rows, n)
-
     schedule = layout(operands, n, lanes)
 
     def flatten(leaf: Array) -> Array:
@@ -62,10 +61,11 @@ def run_in_tiles(kernel: Kernel, operands: Any, rank: int, n: int) -> Any:
         return None, jax.tree.map(schedule.restore, results)
 
     def join(tiles: Array) -> Array:
-        whole = tiles[:-1].reshape(-1, tiles.shape[-1])
-        return jnp.concatenate([whole[: rows - height], tiles[-1]]).reshape(*batch, -1)
+        result = tiles.reshape(-1, tiles.shape[-1])
+        if len(result) > rows:
+            result = jnp.concatenate([result[: rows - height], tiles[-1]])
+        return result.reshape(*batch, -1)
 
+    # The last tile overlaps the one before it, so that nothing needs padding.
     firsts = np.minimum(np.arange(0, rows, height), rows - height).astype(np.uint32)
-    if rows % height == 0:
-        join = lambda tiles: tiles.reshape(*batch, -1)
     return jax.tree.map(join, lax.scan(run_tile, None, firsts)[1])
