@@ -10,7 +10,14 @@ from tests import campaign, families
 
 # Compiling dominates, so each family gets one precision and entry point here. The campaign has all.
 CASES = [
-    (family, [np.float32, np.float64][i % 2], i % 4 != 3) for i, family in enumerate(families.ALL)
+    pytest.param(
+        family,
+        [np.float32, np.float64][i % 2],
+        i % 4 != 3,
+        # This one takes longer to run unoptimised than to optimise.
+        marks=[pytest.mark.optimised] if family == "entropy+quadratic" else [],
+    )
+    for i, family in enumerate(families.ALL)
 ]
 
 

@@ -104,7 +104,8 @@ def test_export(platform):
     )(*inputs)
     text = exported.mlir_module()
     assert not re.search(r"custom_call|callback|xla_cpu|stablehlo\.if", text)
-    assert text.count("stablehlo.case") <= 2  # the choices of platform, for solve and for gradient
+    # The solve and its gradient each choose by platform, and JAX lowers a choice to two cases.
+    assert text.count("stablehlo.case") <= 4
     assert len(re.findall(r"stablehlo\.while", text)) == 1
 
 

@@ -108,7 +108,7 @@ class Numerical(Pytree):
             trusted = (
                 (low < newton) & (newton < high) & ((count < _NEWTON_STEPS) | (count % 2 == 1))
             )
-            by_value = ~self._far_apart(low, high) & (count % 4 != 2)
+            by_value = ~self._far_apart(low, high) & (count < _NEWTON_STEPS)
             middle = jnp.where(by_value, low / 2 + high / 2, key_midpoint(low, high))
             # Where the cost is linear in pieces, the root is often at one of the two ends.
             end = jnp.where(below, high, low)
@@ -124,7 +124,8 @@ class Numerical(Pytree):
 
         def unfinished(state: _State) -> Array:
             count, _, low, high = state
-            return (count < 4 * jnp.finfo(x.dtype).bits + 16) & self._any(jnp.subtract, high, low)
+            enough = 2 * (jnp.finfo(x.dtype).bits + _NEWTON_STEPS)
+            return (count < enough) & self._any(jnp.subtract, high, low)
 
         return lax.while_loop(unfinished, step, (jnp.int32(0), x, low, high))[1]
 
