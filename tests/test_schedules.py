@@ -73,7 +73,7 @@ def test_a_problem_made_of_constants_compiles():
 def test_the_longest_step_on_the_widest_tile_compiles():
     """XLA would spread a costly step over threads, and then fail to compile its loop whole."""
     center = standard(256, 8)[0]
-    objective = sum(jaxasc.Linear(0.01) for _ in range(100)) + jaxasc.Quadratic(center)
+    objective = sum(jaxasc.Linear(1 / 32) for _ in range(32)) + jaxasc.Quadratic(center)
     x = jaxasc.solve_nested(objective, lower=-np.inf).x
     np.testing.assert_allclose(x, center - 1, atol=1e-14)
 

@@ -9,10 +9,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxasc._pytree import Pytree, static
 from jaxasc._rowwise import Rowwise
 from jaxasc._schedules.base import Combine, neutral_of, the_state
 from jaxasc._schedules.lanes import Lanes, Neighbour, as_one_kernel
 from jaxasc._schedules.maps import Composable, Map
+
+
+class _InChunks(Pytree):
+    """Stands in for a function that has to see its row in order."""
+
+    function: Rowwise
+    params: tuple[Array, ...]
+    chunks: "Chunks" = static()
+
+    def __call__(self, x: Array) -> Array:
+        row = self.chunks.restore(jnp.broadcast_to(x, self.chunks.shape))
+        return self.chunks.arrange(self.function(row))
 
 
 class Chunks(Lanes):
@@ -38,10 +51,7 @@ class Chunks(Lanes):
         return super()._arrange(padded.reshape(*self.shape[::-1], *rest))
 
     def _arrange_rowwise(self, function: Rowwise) -> Any:
-        def evaluate(function: Rowwise, x: Array) -> Array:
-            return self._arrange(function(self.restore(jnp.broadcast_to(x, self.shape))))
-
-        return jax.tree_util.Partial(evaluate, function)
+        return _InChunks(function, self.arrange(function.params), self)
 
     def restore(self, values: Array) -> Array:
         return super().restore(values).reshape(1, -1)[:, : self.n]
