@@ -1,3 +1,5 @@
+import doctest
+
 import jax
 import numpy as np
 import pytest
@@ -51,3 +53,9 @@ def test_memory_is_shared_and_no_gradient_is_recorded_unless_needed():
     assert not result.requires_grad
     tensor = torch.ones(64)
     assert jaxasc.torch._to_jax(tensor).unsafe_buffer_pointer() == tensor.data_ptr()
+
+
+def test_docstring():
+    failed, attempted = doctest.testmod(jaxasc.torch, extraglobs=vars(jaxasc) | {"torch": torch})
+    assert attempted
+    assert not failed

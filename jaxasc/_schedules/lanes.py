@@ -115,7 +115,7 @@ class Lanes(Schedule):
             values = jnp.broadcast_to(values, (1, self.shape[1]))
             return lax.dynamic_update_slice_in_dim(result, values, position, 0)
 
-        first = jax.eval_shape(lambda: term(*self._read(operands, np.uint32(0))))
+        first = jax.eval_shape(lambda: term(*self._read(operands, jnp.uint32(0))))
         return self._loop(fill, self.full(0, first.dtype), False)
 
     def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxasc._arrays import Shape
@@ -67,5 +66,5 @@ def run_in_tiles(kernel: Kernel, operands: Any, rank: int, n: int) -> Any:
         return result.reshape(*batch, -1)
 
     # The last tile overlaps the one before it, so that nothing needs padding.
-    firsts = np.minimum(np.arange(0, rows, height), rows - height).astype(np.uint32)
+    firsts = jnp.minimum(jnp.arange(0, rows, height, jnp.uint32), rows - height)
     return jax.tree.map(join, lax.scan(run_tile, None, firsts)[1])
