@@ -91,7 +91,8 @@ def _kink_position(roles: Roles, answer: Answer, x: Array, objective: Objective)
         jnp.where(roles.on_kink, x + side, roles.harmless) for side in (-roles.reach, roles.reach)
     )
     jump = jnp.where(roles.on_kink, objective._slope(after) - objective._slope(before), 1)
-    return (objective._value(before) - objective._value(after)) / jump
+    scale = lax.stop_gradient(1 / jump)  # or the square of a small jump would underflow
+    return (objective._value(before) - objective._value(after)) * scale / (jump * scale)
 
 
 def _previous(values: Array) -> Array:

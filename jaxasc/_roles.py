@@ -54,6 +54,6 @@ def _slope_jumps(problem: Problem, x: Array, reach: Array) -> Array:
         derivative(problem.objective._slope, clip(x + side, problem.lower, problem.upper))
         for side in (-reach, reach)
     )
-    rounding = epsilon(x.dtype) * (jnp.abs(left) + jnp.abs(right))
+    rounding = epsilon(x.dtype) * (jnp.abs(left) + jnp.abs(right)) + tiny(x.dtype)
     explained = reach * maximum(left_bend, right_bend) + rounding
     return (right - left > 64 * explained) & jnp.isfinite(right - left)

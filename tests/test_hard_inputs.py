@@ -177,6 +177,23 @@ def test_prices_beyond_the_floats_are_not_passed_off_as_solved():
     close(solution.x[2, 0], (60 + np.log(2)) / 30)
 
 
+def test_a_tiny_jump_in_slope_still_carries_x_with_its_knot():
+    def first(objective):
+        return jaxasc.solve_nested(objective, lower=-1, upper=9).x[0]
+
+    small_jump = jaxasc.Piecewise(np.float32([[1], [0]]), np.float32([-1e-25, 1e-25]))
+    gradient = jax.jit(jax.grad(first))(small_jump)
+    close(gradient.knots, [[1], [0]])
+    close(gradient.slopes * small_jump.slopes, 0)
+
+
+def test_a_runaway_does_not_hide_that_a_row_is_infeasible():
+    solution = jaxasc.solve_nested(
+        jaxasc.Linear([-1.0, -2.0, 3.0]), [-inf, 2, -inf], [inf, inf, 1], lower=[-inf, 0, 0]
+    )
+    assert solution.status == Status.INFEASIBLE
+
+
 def test_nested_statuses():
     rows = {  # cost, prefix_min, prefix_max, lower, upper
         (Status.UNBOUNDED, "infinity"): ([1, -1], -inf, inf, 0, inf),

@@ -56,9 +56,7 @@ def pinned(price: Array, next_price: Array, floor: Array, ceiling: Array) -> tup
     )
 
 
-def levels(
-    schedule: Schedule, problem: Problem, x: Array, price: Array, held: bool = False
-) -> Array:
+def levels(schedule: Schedule, problem: Problem, x: Array, key: Array, held: bool = False) -> Array:
     """The level after each variable, added up from the last one that the prices pin.
 
     If `held`, every level in between is held within its bounds before the sum goes on.
@@ -71,11 +69,11 @@ def levels(
         return ClipThenAdd(low, high, x - alpha)
 
     return schedule.sweep(
-        step, x, problem.alpha, *pins_before(schedule, problem, price), start=jnp.zeros((), x.dtype)
+        step, x, problem.alpha, *pins_before(schedule, problem, key), start=jnp.zeros((), x.dtype)
     )
 
 
-def pins_before(schedule: Schedule, problem: Problem, price: Array) -> tuple[Any, ...]:
+def pins_before(schedule: Schedule, problem: Problem, key: Array) -> tuple[Any, ...]:
     """Operands of a sweep that `pinned` turns into the bounds on the level before each variable."""
     bounds = (schedule.neighbour(bound, -1, 0) for bound in (problem.floor, problem.ceiling))
-    return schedule.neighbour(price, -1, None), price, *bounds
+    return schedule.neighbour(key, -1, None), key, *bounds

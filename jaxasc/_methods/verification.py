@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._floats import clip, epsilon, far_out, huge, largest, minimum, tiny
+from jaxasc._floats import clip, epsilon, far_out, huge, largest, maximum, minimum, tiny
 from jaxasc._methods.bracket import Bracket, Grid, levels, pinned, pins_before
 from jaxasc._methods.recovery import BLIND, Point
 from jaxasc._methods.response import Numerical, Response
@@ -72,7 +72,7 @@ def verify(
         return (resolved & _stationary(problem, x, price, nudge, precision)).astype(jnp.int8)
 
     met = schedule.map(optimal, problem, x, price, bracket, least_nudge, short=traits.cheap)
-    side = _level_violations(schedule, problem, x, price)
+    side = _level_violations(schedule, problem, grid, bracket.key, x, price)
     operands = grid, bracket, x, ties, problem.lower, problem.upper, side, met
     return schedule.min(_diagnose, *operands, schedule.index())
 
@@ -100,9 +100,14 @@ def _diagnose(
     return faults(conditions, index)
 
 
-def _level_violations(schedule: Schedule, problem: Problem, x: Array, price: Array) -> Array:
-    """-1 or +1 where a level is below or above what bounds and prices demand, beyond rounding."""
-    level = levels(schedule, problem, x, price)
+def _level_violations(
+    schedule: Schedule, problem: Problem, grid: Grid, key: Array, x: Array, price: Array
+) -> Array:
+    """-1 or +1 where a level is below or above what bounds and prices demand, beyond rounding.
+
+    Sums restart at each level that the keys pin, so one block's rounding hides no other's fault.
+    """
+    level = levels(schedule, problem, x, key)
 
     def terms(x: Array, alpha: Array) -> Array:
         return 4 * (jnp.abs(x) + jnp.abs(alpha))
@@ -113,9 +118,10 @@ def _level_violations(schedule: Schedule, problem: Problem, x: Array, price: Arr
         low, high = pinned(*pins)
         return ClipThenAdd(0.0, jnp.where(low >= high, 0, most), terms(x, alpha) + jnp.abs(level))
 
-    def side(error: Array, level: Array, _: Any, after: tuple[Array, ...]) -> Array:
-        datum, *pins = after
-        low, high = pinned(*pins)
+    def side(error: Array, level: Array, _: Any, after: tuple[Any, ...]) -> Array:
+        datum, keys, prices, bounds = after
+        by_key, by_price = pinned(*keys, *bounds), pinned(*prices, *bounds)
+        low, high = maximum(by_key[0], by_price[0]), minimum(by_key[1], by_price[1])
         tolerance = epsilon(x.dtype) * (error + 8 * jnp.abs(datum)) + schedule.n * tiny(x.dtype)
         above = jnp.where(level <= high + tolerance, 0, 1)
         return jnp.where(level >= low - tolerance, above, -1).astype(jnp.int8)
@@ -123,8 +129,10 @@ def _level_violations(schedule: Schedule, problem: Problem, x: Array, price: Arr
     most = jnp.full((1,) * x.ndim, jnp.inf, x.dtype)
     if schedule.depth < schedule.n:
         most = schedule.sum(terms, x, problem.alpha) + schedule.depth * schedule.max(jnp.abs, level)
-    before = x, problem.alpha, most, *pins_before(schedule, problem, price)
-    after = problem.datum, price, schedule.neighbour(price, 1, 0), problem.floor, problem.ceiling
+    before = x, problem.alpha, most, *pins_before(schedule, problem, key)
+    keys = key, schedule.neighbour(key, 1, grid.zero)
+    prices = price, schedule.neighbour(price, 1, 0)
+    after = problem.datum, keys, prices, (problem.floor, problem.ceiling)
     start, into = jnp.zeros((), x.dtype), schedule.full(0, jnp.int8)
     return schedule.sweep(accumulate, level, before, after, start=start, into=into, keep=side)
 
