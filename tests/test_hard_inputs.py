@@ -194,6 +194,23 @@ def test_a_runaway_does_not_hide_that_a_row_is_infeasible():
     assert solution.status == Status.INFEASIBLE
 
 
+def test_a_small_step_within_wide_bounds_is_solved():
+    """x is interpolated between its bounds, so it carries their rounding error, not its own."""
+    rng = np.random.default_rng(0)
+    first, second, lower, upper = (
+        np.float32(rng.uniform(*ends, (200, 1)))
+        for ends in [(0.05, 0.1), (0, 0.04), (-1, -0.5), (1, 2)]
+    )
+    solution = jaxasc.solve_nested(
+        jaxasc.Linear(np.float32([-3, -2])),
+        -1,
+        np.hstack([first, second]),
+        lower=lower,
+        upper=upper,
+    )
+    close(solution.x, np.hstack([first, second - first]))
+
+
 def test_nested_statuses():
     rows = {  # cost, prefix_min, prefix_max, lower, upper
         (Status.UNBOUNDED, "infinity"): ([1, -1], -inf, inf, 0, inf),

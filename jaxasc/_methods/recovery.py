@@ -83,11 +83,10 @@ def _repair(
     """Walk back from the end, keeping each wanted x unless the level before it is out of reach."""
     _, x_low, x_high = bracket
     # Where flat costs leave an infinite choice, stay near 0. A curved cost means it: it runs off.
-    far = far_out(wanted.dtype)
-    runs_off = problem.objective._strictly_convex() & (x_high - x_low > huge(wanted.dtype) / 2)
-    limit = jnp.where(schedule.max(runs_off.astype(wanted.dtype)) > 0, jnp.inf, far).astype(
-        wanted.dtype
-    )
+    limit = jnp.full((1,) * wanted.ndim, far_out(wanted.dtype), wanted.dtype)
+    if (curved := problem.objective._strictly_convex()) is not False:
+        runs_off = (curved & (x_high - x_low > huge(wanted.dtype) / 2)).astype(wanted.dtype)
+        limit = jnp.where(schedule.max(runs_off) > 0, jnp.inf, limit)
     wanted = jnp.where(jnp.abs(wanted) > limit, clip(0.0, x_low, x_high), wanted)
     undo = problem.alpha - wanted
 

@@ -116,7 +116,9 @@ def _level_violations(
         """A bound on the rounding error since the last pinned level, in units of epsilon."""
         x, alpha, most, *pins = before
         low, high = pinned(*pins)
-        return ClipThenAdd(0.0, jnp.where(low >= high, 0, most), terms(x, alpha) + jnp.abs(level))
+        initial = jnp.where(low >= high, 4 * jnp.abs(low), 0)  # what recovery leaves unrepaired
+        limit = jnp.where(low >= high, initial, most)
+        return ClipThenAdd(initial, limit, terms(x, alpha) + jnp.abs(level))
 
     def side(error: Array, level: Array, _: Any, after: tuple[Any, ...]) -> Array:
         datum, keys, prices, bounds = after

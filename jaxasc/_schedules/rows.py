@@ -28,10 +28,9 @@ class LogDepth(Schedule):
 
     def reduce(self, combine: Combine, term: Callable[..., Array], *operands: Any) -> Array:
         values = term(*operands)
-        values = self.full(values, values.dtype)
-        return lax.reduce(values, neutral_of(combine, values.dtype), combine, [values.ndim - 1])[
-            ..., None
-        ]
+        values = self.carry(values, (*values.shape[:-1], self.n), values.dtype)
+        neutral = neutral_of(combine, values.dtype)
+        return lax.reduce(values, neutral, combine, [values.ndim - 1])[..., None]
 
     def last(self, values: Array) -> Array:
         return values[..., -1:]
