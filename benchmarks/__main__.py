@@ -97,7 +97,7 @@ def draw(speed_ups: dict[str, float]) -> pyplot.Figure:
     axes.set(
         xscale="log",
         xlabel="times as fast as the rival, per variable",
-        xlim=(0.3, 3 * max(speed_ups.values())),
+        xlim=(min(1, *speed_ups.values()) / 3, 3 * max(speed_ups.values())),
     )
     axes.invert_yaxis()
     return figure
