@@ -3,6 +3,7 @@
 import importlib as _importlib
 
 from jaxasc import losses
+from jaxasc._kernel import kernels
 from jaxasc._methods.paper import Trace
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.custom import Custom
@@ -26,6 +27,7 @@ __all__ = [
     "Solution",
     "Status",
     "Trace",
+    "kernels",
     "losses",
     "paper_trace",
     "solve",

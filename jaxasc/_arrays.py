@@ -1,4 +1,4 @@
-"""Turn what users pass into arrays, and settle one shape and one precision for them."""
+"""Settle one shape and one precision for arrays, and describe them."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
@@ -6,33 +6,11 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-Numbers: TypeAlias = Any
-"""A Python number, a nested list, a NumPy or JAX array, or a pandas object."""
+from jaxasc._reading import untracked
 
 Shape: TypeAlias = tuple[int, ...]
-
-
-def as_numbers(value: Numbers, name: str) -> Any:
-    """`value` as one pytree leaf. Python scalars stay as they are, and so weakly typed."""
-    if type(value) in (bool, int, float):
-        return value
-    remedy = "Pass a number, a list of numbers with rows of equal length, or an array."
-    array: Any
-    try:
-        if isinstance(value, jax.Array):
-            array = value
-        elif any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
-            array = jnp.asarray(value)
-        else:
-            array = np.asarray(value)
-            if array.dtype == object and hasattr(value, "to_numpy"):
-                array = value.to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} is not an array of numbers. {remedy}") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}. {remedy}")
-    return array
 
 
 def is_float(value: Any) -> bool:
@@ -65,8 +43,14 @@ def with_rank(value: Any, rank: int, dtype: Any = None) -> jax.Array:
     return array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
+def detach(value: jax.Array, where: jax.Array) -> jax.Array:
+    """`value`, but constant where asked. Not even a NaN flows back through those elements."""
+    return jnp.where(where, lax.stop_gradient(value), value)
+
+
 def describe(value: Any) -> str:
     """A parameter in a few characters: its numbers if they are few, else its type and shape."""
+    value = untracked(value)
     if isinstance(value, jax.core.Tracer) or np.size(value) > 8:
         return (
             f"{value.dtype}[{', '.join(map(str, value.shape))}]" if hasattr(value, "dtype") else "…"

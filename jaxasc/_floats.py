@@ -78,6 +78,13 @@ def to_key(x: Array) -> Array:
     return jnp.where(x <= -tiny(x.dtype), _mirror(x.dtype) - bits, jnp.maximum(bits, 0))
 
 
+def key_range(dtype: DTypeLike) -> tuple[int, int]:
+    """The keys of -inf and inf."""
+    info = jnp.finfo(dtype)
+    top = ((1 << int(info.nexp)) - 1) << int(info.nmant)
+    return -(top - (1 << int(info.nmant)) + 1), top
+
+
 def from_key(key: Array) -> Array:
     dtype = np.dtype(f"float{jnp.iinfo(key.dtype).bits}")
     return lax.bitcast_convert_type(jnp.where(key < 0, _mirror(dtype) - key, key), dtype)

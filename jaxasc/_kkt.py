@@ -8,13 +8,15 @@ The unknowns are a move for each variable and one change of price for each block
 The system is symmetric, so the same solve serves forward and reverse mode.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasc._dispatch import Kernel, Result, Routine
 from jaxasc._floats import maximum, tiny
-from jaxasc._schedules.base import Schedule
+from jaxasc._sweeps import block_max, block_sum
 
 
 class System(NamedTuple):
@@ -27,41 +29,40 @@ class System(NamedTuple):
     """Not 0 where a block ends. The price of a block without an end cannot change."""
 
 
-def _is_free(priority: Array) -> Array:
-    return (priority > 0) & (priority < jnp.inf)
-
-
-def _weight(priority: Array, top: Array, play: Array) -> Array:
-    chosen = jnp.where(priority == top, play + tiny(play.dtype), 0)
-    return jnp.where(_is_free(top), maximum(priority, 0) / top, chosen)
-
-
-def _own_move(priority: Array, force: Array, mean_force: Array) -> Array:
-    return jnp.where(_is_free(priority), priority * (force - mean_force), 0)
-
-
-def solve_blocks(schedule: Schedule, operands: tuple[System, Array, Array]) -> tuple[Array, Array]:
+def solve_blocks(system: System, force: Array, excess: Array) -> tuple[Array, Array]:
     """Move at the block's mean force first, then share out what the block still lacks.
 
     In this order a variable of almost no curvature does not magnify rounding errors.
     """
-    (priority, play, tight), force, excess = operands
+    priority, play, tight = system
     ends = tight != 0
-    top = schedule.block_max(priority, ends, beyond=jnp.inf)
-    weight = _weight(priority, top, play)
-    total = schedule.block_sum(lambda weight: weight, weight, ends=ends, beyond=jnp.inf)
+    top = block_max(priority, ends, beyond=jnp.inf)
+    chosen = jnp.where(priority == top, play + tiny(play.dtype), 0)
+    weight = jnp.where(_is_free(top), maximum(priority, 0) / top, chosen)
+    total = block_sum(weight, ends, beyond=jnp.inf)
 
-    def weighted(weight: Array, total: Array, values: Array) -> Array:
+    def weighted(values: Array) -> Array:
         return jnp.where(weight > 0, weight / total * values, 0)
 
-    mean_force = schedule.block_sum(weighted, weight, total, force, ends=ends)
-    lack = schedule.block_sum(
-        lambda excess, *own: -excess - _own_move(*own),
-        excess,
-        priority,
-        force,
-        mean_force,
-        ends=ends,
-    )
-    move = _own_move(priority, force, mean_force) + weighted(weight, total, lack)
-    return move, jnp.where(_is_free(top), lack / (total * top), 0) - mean_force
+    mean_force = block_sum(weighted(force), ends)
+    own_move = jnp.where(_is_free(priority), priority * (force - mean_force), 0)
+    lack = block_sum(-excess - own_move, ends)
+    return own_move + weighted(lack), jnp.where(_is_free(top), lack / (total * top), 0) - mean_force
+
+
+def _is_free(priority: Array) -> Array:
+    return (priority > 0) & (priority < jnp.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class SolveBlocks(Routine):
+    """`solve_blocks` of (system, force, excess)."""
+
+    results = (Result(), Result())
+
+    def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
+        return solve_blocks(*operands)
+
+    def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> list[Array]:
+        system, force, excess = operands
+        return kernel("blocks", [*system, force, excess])

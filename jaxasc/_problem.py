@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._arrays import Shape, with_rank
-from jaxasc._floats import clip, epsilon, huge, interior_point
+from jaxasc._floats import clip, epsilon, huge, interior_point, maximum, tiny
 from jaxasc._objectives.base import Objective
 from jaxasc._pytree import Pytree, static
 from jaxasc._status import Cause, Status
@@ -19,11 +19,11 @@ class Check(NamedTuple):
     cause: Cause
 
 
-def _valid(met: Array, complaint: str) -> Check:
+def valid(met: Array, complaint: str) -> Check:
     return Check(met, Cause(Status.INVALID_INPUT, complaint))
 
 
-def _feasible(met: Array, complaint: str) -> Check:
+def feasible(met: Array, complaint: str) -> Check:
     return Check(met, Cause(Status.INFEASIBLE, complaint))
 
 
@@ -50,6 +50,14 @@ class Problem(Pytree):
         """A harmless x: between the bounds, or above them where they meet."""
         return interior_point(self.lower, jnp.where(self.upper > self.lower, self.upper, jnp.inf))
 
+    def typical(self) -> Array:
+        """The size of a row's demands."""
+        return jnp.mean(jnp.abs(self.alpha), -1, keepdims=True)
+
+    def resolution(self) -> Array:
+        """Differences in x smaller than this are lost in the row's sums."""
+        return epsilon(self.alpha.dtype) / 8 * self.typical() + tiny(self.alpha.dtype)
+
     def folded(self) -> tuple["Problem", Array | bool]:
         """Fold the objective's domain and masks into the bounds on x. Also returns the masks."""
         objective, masked = self.objective._unmasked()
@@ -58,10 +66,18 @@ class Problem(Pytree):
         upper = jnp.where(masked, lower, self.upper)
         return self._replace(objective=objective, lower=lower, upper=upper), masked
 
-    def with_finite_box(self) -> "Problem":
-        limit = huge(self.alpha.dtype)
-        lower, upper = (clip(bound, -limit, limit) for bound in (self.lower, self.upper))
-        return self._replace(lower=lower, upper=upper)
+    def searchable(self, like: Array) -> "Problem":
+        """Folded, with a finite box, and with every bound as large as `like`."""
+        problem, limit = self.folded()[0], huge(like.dtype)
+        bounds = {
+            "alpha": problem.alpha,
+            "lower": clip(problem.lower, -limit, limit),
+            "upper": clip(problem.upper, -limit, limit),
+            "floor": problem.floor,
+            # The checks forgive bounds that cross by a rounding error.
+            "ceiling": maximum(problem.ceiling, problem.floor),
+        }
+        return problem._replace(**{name: each + jnp.zeros_like(like) for name, each in bounds.items()})
 
     def checks(self) -> list[Check]:
         """What can be told of the input before solving, the most basic first."""
@@ -69,9 +85,9 @@ class Problem(Pytree):
         inside = jnp.where(folded.upper > folded.lower, folded.inside(), jnp.nan)
         return [
             *self._bound_checks(),
-            *(_valid(*requirement) for requirement in folded.objective._requirements(inside)),
-            _valid(folded.upper > -jnp.inf, "A masked variable has no lower bound. Give it one."),
-            _feasible(
+            *(valid(*requirement) for requirement in folded.objective._requirements(inside)),
+            valid(folded.upper > -jnp.inf, "A masked variable has no lower bound. Give it one."),
+            feasible(
                 folded.lower <= folded.upper,
                 "The objective is undefined at every x up to the upper bound. Raise that bound, or "
                 "the objective's offset.",
@@ -81,24 +97,24 @@ class Problem(Pytree):
     def _bound_checks(self) -> list[Check]:
         if self.one_sided:
             return [
-                _valid(jnp.isfinite(self.alpha), "alpha is NaN or infinite. Give a finite value."),
-                _valid(
+                valid(jnp.isfinite(self.alpha), "alpha is NaN or infinite. Give a finite value."),
+                valid(
                     self.upper >= 0, "beta is negative or NaN. Give 0 or more, or inf for no cap."
                 ),
             ]
         rounding = 8 * epsilon(self.datum.dtype) * jnp.abs(self.datum)
         return [
-            _valid(
+            valid(
                 self.floor < jnp.inf, "prefix_min is NaN or inf. Give a number, or -inf for none."
             ),
-            _valid(
+            valid(
                 self.ceiling > -jnp.inf,
                 "prefix_max is NaN or -inf. Give a number, or inf for none.",
             ),
-            _valid(self.lower < jnp.inf, "lower is NaN or inf. Give a number, or -inf for none."),
-            _valid(self.upper > -jnp.inf, "upper is NaN or -inf. Give a number, or inf for none."),
-            _valid(self.lower <= self.upper, "lower exceeds upper. Order the two bounds."),
-            _feasible(
+            valid(self.lower < jnp.inf, "lower is NaN or inf. Give a number, or -inf for none."),
+            valid(self.upper > -jnp.inf, "upper is NaN or -inf. Give a number, or inf for none."),
+            valid(self.lower <= self.upper, "lower exceeds upper. Order the two bounds."),
+            feasible(
                 self.floor <= self.ceiling + rounding,
                 "prefix_min exceeds prefix_max. Order the two bounds.",
             ),

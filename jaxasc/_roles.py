@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._floats import clip, epsilon, huge, largest, maximum, minimum, tiny
-from jaxasc._methods import Answer
+from jaxasc._methods.answer import Answer
 from jaxasc._objectives.base import derivative
 from jaxasc._problem import Problem
 
@@ -37,7 +37,7 @@ def roles_of(problem: Problem, answer: Answer) -> Roles:
 
     reach, on_kink = jnp.zeros_like(x), jnp.zeros_like(between)
     if problem.objective._traits.kinked:
-        typical = jnp.mean(jnp.abs(problem.alpha), -1, keepdims=True)
+        typical = problem.typical()
         reach = epsilon(dtype) * (8 * jnp.abs(x) + typical) + 8 * tiny(dtype)
         on_kink = between & _slope_jumps(problem, x, reach)
 

@@ -1,12 +1,12 @@
 """What a solve returns."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxasc._arrays import describe
 from jaxasc._pytree import Pytree, static
+from jaxasc._reading import untracked
 from jaxasc._status import MAX_VARIABLES, Cause, Status
 
 _ROWS_NAMED = 3
@@ -43,9 +43,10 @@ class Solution(Pytree):
                 "raise_for_status() cannot see the statuses under jit or vmap. Return the solution "
                 "and call it outside, or mask with solution.ok."
             )
-        if jnp.all(self.ok):
+        ok = untracked(self.ok)
+        if ok.all():
             return
-        failed, fault = np.argwhere(~np.asarray(self.ok)), np.asarray(self._fault)
+        failed, fault = np.argwhere(~np.asarray(ok)), np.asarray(untracked(self._fault))
         lines = [f"{len(failed)} of {fault.size} rows failed."] if fault.ndim else []
         for row in map(tuple, failed[:_ROWS_NAMED].tolist()):
             code, index = divmod(int(fault[row]), MAX_VARIABLES)
@@ -55,16 +56,23 @@ class Solution(Pytree):
         raise ValueError("\n  ".join(lines))
 
     def __repr__(self) -> str:
-        status = describe(self.status)
-        if isinstance(self.status, jax.Array | np.ndarray) and not isinstance(
-            self.status, jax.core.Tracer
-        ):
-            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-            tally = {Status(code).name: count for code, count in zip(codes, counts, strict=True)}
+        codes, status = untracked(self.status), describe(self.status)
+        if isinstance(codes, jax.Array | np.ndarray) and not isinstance(codes, jax.core.Tracer):
+            tally = zip(*np.unique(np.asarray(codes), return_counts=True), strict=True)
             status = ", ".join(
-                f"{count} {name}" if self.status.ndim else name for name, count in tally.items()
+                f"{count} {Status(code).name}" if codes.ndim else Status(code).name
+                for code, count in tally
             )
-        fields = (
-            f"{name}={describe(getattr(self, name))}" for name in ("x", "prices", "blocks", "value")
-        )
-        return f"Solution({status}; {', '.join(fields)})"
+        names = (name for name in vars(self) if name != "status" and not name.startswith("_"))
+        fields = (f"{name}={describe(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({status}; {', '.join(fields)})"
+
+
+class StorageSolution(Solution):
+    """The answers of `solve_storage`.
+
+    `prices` are the worth of a unit in store, and `blocks` end where a bound holds the level.
+    """
+
+    level: Array
+    """The store's content at the end of each period, of shape (..., n)."""

@@ -1,27 +1,24 @@
 """The entry points: arguments become a problem, a method answers it, and derivatives wrap that."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any, get_args
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc import _methods, _schedules
-from jaxasc._arrays import Numbers, Shape, as_numbers
-from jaxasc._implicit import differentiable
-from jaxasc._methods import Answer, Method, paper
+from jaxasc._arrays import Shape
+from jaxasc._implicit import optimum
+from jaxasc._methods import paper
+from jaxasc._methods.find import Find, Form, Method
 from jaxasc._methods.response import response_of
 from jaxasc._methods.verification import CAUSES
 from jaxasc._objectives.base import Objective
-from jaxasc._problem import Problem, ascending, nested
-from jaxasc._schedules.rows import InOrder
+from jaxasc._objectives.binding import bind_all, total_cost
+from jaxasc._problem import ascending, nested
+from jaxasc._reading import Numbers
 from jaxasc._solution import Solution
 from jaxasc._status import MAX_CAUSES, MAX_VARIABLES, NO_FAULT, Cause, Status, status_of
-
-Form = Callable[..., Problem]
 
 
 def solve(
@@ -38,16 +35,15 @@ def solve(
         objective: the convex costs w.
         alpha: the demand that falls due at each variable. It may be zero or negative.
         beta: the cap on each variable.
-        method: `"bisection"` takes a fixed number of O(n) rounds. `"auto"` tries a verified
-            shortcut first, where that is faster. `"paper"` is the slow Algorithm 1, for study.
+        method: `"auto"` runs a compiled kernel where one is loaded. `"bisection"` always runs the
+            JAX implementation. `"paper"` is the slow Algorithm 1, for study.
 
     >>> solve(Quadratic([0, 1, 1]), alpha=[1, 0, 1])
     Solution(SOLVED; x=[1, 0.5, 0.5], prices=[1, -0.5, -0.5], blocks=[0, 1, 1], value=0.75)
     """
     _check_method(method, get_args(Method))
-    return _solve(
-        ascending, method, _cpu_schedule(method), *_bind(objective, alpha=alpha, beta=beta)
-    )
+    (objective,), arrays, shape = bind_rows([objective], alpha=alpha, beta=beta)
+    return solve_bound(ascending, method, objective, arrays, shape)
 
 
 def solve_nested(
@@ -70,8 +66,10 @@ def solve_nested(
     [0.0, 1.0, -1.0]
     """
     _check_method(method, ("auto", "bisection"))
-    bound = _bind(objective, prefix_min=prefix_min, prefix_max=prefix_max, lower=lower, upper=upper)
-    return _solve(nested, method, _cpu_schedule(method), *bound)
+    (objective,), arrays, shape = bind_rows(
+        [objective], prefix_min=prefix_min, prefix_max=prefix_max, lower=lower, upper=upper
+    )
+    return solve_bound(nested, method, objective, arrays, shape)
 
 
 def paper_trace(objective: Objective, alpha: Numbers, beta: Numbers = math.inf) -> paper.Trace:
@@ -81,7 +79,7 @@ def paper_trace(objective: Objective, alpha: Numbers, beta: Numbers = math.inf) 
     >>> trace.s[: trace.steps].tolist()
     [1, 3]
     """
-    objective, arrays, shape = _bind(objective, alpha=alpha, beta=beta)
+    (objective,), arrays, shape = bind_rows([objective], alpha=alpha, beta=beta)
     return _trace(*lax.stop_gradient((objective, arrays)), shape)
 
 
@@ -90,19 +88,10 @@ def _check_method(method: str, allowed: tuple[str, ...]) -> None:
         raise ValueError(f"This function has no method {method!r}. Choose from {allowed}.")
 
 
-def _cpu_schedule(method: Method) -> _schedules.Choice:
-    return "in_order" if method == "paper" else "tiles"
-
-
-def _bind(objective: Objective, **arguments: Numbers) -> tuple[Objective, list[Array], Shape]:
-    if not isinstance(objective, Objective):
-        raise TypeError(
-            f"The objective must be one of jaxasc's, such as Quadratic(center), but got "
-            f"{type(objective).__name__}. Wrap a function of your own in Custom."
-        )
-    objective, arrays, shape = objective._bind(
-        {name: as_numbers(value, name) for name, value in arguments.items()}
-    )
+def bind_rows(
+    objectives: list[Objective], **arguments: Numbers
+) -> tuple[list[Objective], list[Array], Shape]:
+    objectives, arrays, shape = bind_all(objectives, arguments)
     if not shape:
         raise ValueError(
             "Every argument is a scalar, so the number of variables is unknown. Give at least one "
@@ -112,40 +101,35 @@ def _bind(objective: Objective, **arguments: Numbers) -> tuple[Objective, list[A
         raise ValueError(
             f"A row may have at most {MAX_VARIABLES} variables, not {shape[-1]}. Split it."
         )
-    return objective, arrays, shape
+    return objectives, arrays, shape
 
 
-@jax.jit(static_argnames=("form", "method", "on_cpu", "shape"))
-def _solve(
-    form: Form,
-    method: Method,
-    on_cpu: _schedules.Choice,
-    objective: Objective,
-    arrays: list[Array],
-    shape: Shape,
+@jax.jit(static_argnames=("form", "method", "shape"))
+def solve_bound(
+    form: Form, method: Method, objective: Objective, arrays: list[Array], shape: Shape
 ) -> Solution:
-    problem = form(objective, shape, *arrays)
-    causes = (*(check.cause for check in problem.checks()), *CAUSES)
+    problem, dtype = form(objective, shape, *arrays), arrays[0].dtype
+    causes = checked_causes(*(check.cause for check in problem.checks()), *CAUSES)
+    if 0 in shape:
+        return empty(shape, dtype, causes)
+
+    find = Find(method == "auto", form, method == "paper")
+    x, prices, blocks, fault = optimum(find, shape, (objective, arrays))
+    problem, masked = problem.folded()
+    inside = lax.stop_gradient(problem).inside()
+    value = total_cost(problem.objective, x, masked, fault == NO_FAULT, inside)
+    return Solution(x, prices, blocks, value, status_of(fault[..., 0], causes), fault[..., 0], causes)
+
+
+def checked_causes(*causes: Cause) -> tuple[Cause, ...]:
     if len(causes) > MAX_CAUSES:
         raise ValueError(
             "The objective is a sum of too many terms. Combine some of them in a Custom."
         )
-    if 0 in shape:
-        return _empty(shape, problem.alpha.dtype, causes)
-
-    kernel = functools.partial(_methods.find, method)
-    answer: Answer = _schedules.run(
-        kernel, lax.stop_gradient(problem), len(shape) - 1, shape[-1], on_cpu
-    )
-    problem, masked = problem.folded()
-    x, prices = differentiable(on_cpu, problem, answer)
-    costs = problem.objective._guarded_value(x, answer.ok, lax.stop_gradient(problem).inside())
-    value = jnp.where(answer.ok[..., 0], jnp.sum(jnp.where(masked, 0, costs), axis=-1), jnp.nan)
-    fault = answer.fault[..., 0]
-    return Solution(x, prices, answer.blocks, value, status_of(fault, causes), fault, causes)
+    return causes
 
 
-def _empty(shape: Shape, dtype: Any, causes: tuple[Cause, ...]) -> Solution:
+def empty(shape: Shape, dtype: Any, causes: tuple[Cause, ...]) -> Solution:
     x, batch = jnp.zeros(shape, dtype), shape[:-1]
     solved, no_fault = (jnp.full(batch, int(code), jnp.int32) for code in (Status.SOLVED, NO_FAULT))
     return Solution(
@@ -155,7 +139,6 @@ def _empty(shape: Shape, dtype: Any, causes: tuple[Cause, ...]) -> Solution:
 
 @jax.jit(static_argnames="shape")
 def _trace(objective: Objective, arrays: list[Array], shape: Shape) -> paper.Trace:
-    solvable = _solve(ascending, "bisection", "tiles", objective, arrays, shape).ok
-    problem = ascending(objective, shape, *arrays).folded()[0].with_finite_box()
-    schedule = InOrder(problem, shape)
-    return paper.trace(schedule, problem, response_of(schedule, problem), solvable)
+    solution = solve_bound(ascending, "auto", objective, arrays, shape)
+    problem = ascending(objective, shape, *arrays).searchable(solution.x)
+    return paper.trace(problem, response_of(problem), solution.ok)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 MAX_VARIABLES = 1 << 24
 """A fault holds the failing index in its low 24 bits, and the cause in those above."""
@@ -34,12 +34,13 @@ class Cause(NamedTuple):
     message: str
 
 
-def faults(conditions: Sequence[Array], index: Array) -> Array:
-    """A code for each variable. A row's least code is its first unmet condition's first index."""
-    code = jnp.int32(NO_FAULT)
+def first_fault(conditions: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """For each row, its first unmet condition and the first index that fails it, in one code."""
+    code = jnp.full((1,) * len(shape), NO_FAULT, jnp.int32)
     for cause, met in reversed(list(enumerate(conditions))):
         code = jnp.where(met, code, cause * MAX_VARIABLES)
-    return jnp.where(code == NO_FAULT, NO_FAULT, code + index)
+    index = lax.broadcasted_iota(jnp.int32, (1,) * (len(shape) - 1) + shape[-1:], len(shape) - 1)
+    return jnp.min(jnp.where(code == NO_FAULT, NO_FAULT, code + index), -1, keepdims=True)
 
 
 def status_of(fault: Array, causes: Sequence[Cause]) -> Array:

@@ -5,13 +5,17 @@ A row that was not solved has a loss of NaN and a zero gradient: mask it with `s
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._arrays import Numbers, as_numbers, common_dtype
+from jaxasc._floats import epsilon
 from jaxasc._objectives.base import Objective
+from jaxasc._objectives.binding import bind, detached, total_cost
 from jaxasc._objectives.linear import Linear
+from jaxasc._reading import Numbers, untracked
 from jaxasc._solution import Solution
+from jaxasc._sweeps import following
 
 __all__ = ["fenchel_young", "regret", "spo_plus"]
 
@@ -30,8 +34,8 @@ def fenchel_young(solution: Solution, objective: Objective, target: Numbers) -> 
     0.25
     """
     # By the envelope theorem, the optimal value has the same gradient as the cost at a fixed x.
-    least = _cost(objective, lax.stop_gradient(solution.x), solution.ok)
-    return _where_ok(solution.ok, _cost(objective, target, solution.ok) - least)
+    solution = jax.tree.map(untracked, solution)
+    return _excess(objective, solution, target, "target", solution.ok)
 
 
 def regret(solution: Solution, objective: Objective, best: Solution) -> Array:
@@ -44,8 +48,15 @@ def regret(solution: Solution, objective: Objective, best: Solution) -> Array:
     >>> regret(solve(Linear([2.0, 1.0]), [0, 1]), truth, best=solve(truth, [0, 1])).item()
     2.0
     """
+    solution, best = jax.tree.map(untracked, (solution, best))
     ok = solution.ok & best.ok
-    return _where_ok(ok, _cost(objective, solution.x, ok) - best.value)
+    excess = _excess(objective, best, solution.x, "the predicted solution", ok)
+    # This is 0, but gives the least cost the derivatives that `best` has.
+    objective, (x, rows), _ = bind(objective, {"best": lax.stop_gradient(best.x), "ok": ok[..., None]})
+    objective, masked = objective._unmasked()
+    x = x + jnp.zeros_like(rows)
+    drift = total_cost(objective, x, masked, rows > 0, jnp.ones_like(x)) - best.value
+    return excess + jnp.where(jnp.isfinite(drift), drift - lax.stop_gradient(drift), 0)
 
 
 def spo_plus(
@@ -69,20 +80,41 @@ def spo_plus(
     >>> spo_plus(lambda cost: solve(cost, [0, 1]), predicted=[2.0, 1.0], actual=[1.0, 3.0]).item()
     4.0
     """
-    costs = as_numbers(predicted, "predicted"), as_numbers(actual, "actual")
-    predicted, actual = jnp.broadcast_arrays(
-        *(jnp.asarray(each, common_dtype(costs)) for each in costs)
-    )
-    best = solver(Linear(actual)) if best is None else best
-    exaggerated = Linear(2 * predicted - actual)
+    _, costs, _ = bind(Linear(0.0), {"predicted": predicted, "actual": actual})
+    predicted, actual = jnp.broadcast_arrays(*costs)
+    best = solver(Linear(actual)) if best is None else jax.tree.map(untracked, best)
+    masked = jnp.maximum(predicted, actual) == jnp.inf
+    exaggerated = Linear(jnp.where(masked, jnp.inf, 2 * predicted - actual))
     solution = solver(lax.stop_gradient(exaggerated))
-    target = jnp.where(best.ok[..., None], best.x, 0)
-    return _where_ok(best.ok, fenchel_young(solution, exaggerated, target))
+    return _excess(exaggerated, solution, best.x, "best", solution.ok & best.ok)
 
 
-def _cost(objective: Objective, x: Numbers, ok: Array) -> Array:
-    """The total cost of each row of `x`. Failed rows pass no gradient, not even a NaN."""
-    return jnp.sum(objective._value_of_rows(x, ok[..., None]), axis=-1)
+def _excess(objective: Objective, optimum: Solution, x: Numbers, name: str, ok: Array) -> Array:
+    """`W(x) - W(optimum.x)` for each row, with the optimum held fixed.
+
+    Measured against the prices, every variable and every prefix bound adds a part that is 0 or
+    more, so nothing large cancels. Failed rows pass no gradient, not even a NaN.
+    """
+    best, prices = lax.stop_gradient((optimum.x, optimum.prices))
+    arguments = {name: x, "the solution": best, "its prices": prices, "its rows": ok[..., None]}
+    objective, arrays, shape = bind(objective, arguments)
+    x, best, prices, rows = (jnp.broadcast_to(each, shape) for each in arrays)
+    rows = rows > 0
+    objective, masked = objective._unmasked()
+    x, best = (jnp.where(rows, each, 1) for each in (x, best))
+    prices = jnp.where(rows & jnp.isfinite(prices), prices, 0)
+
+    gaps = detached(objective, ~rows | masked, ~rows)._gap(best, x, prices)
+    gaps = jnp.where(masked, -prices * (x - best), gaps)
+    forbidden = (x < objective._domain()) | (masked & (x > best))
+
+    # A prefix sum within rounding of the optimum's is on the same bound.
+    ahead = jnp.cumsum(x - best, -1)
+    size = jnp.cumsum(jnp.where(x == best, 0, jnp.abs(x) + jnp.abs(best)), -1)
+    noise = jnp.abs(ahead) <= 4 * epsilon(x.dtype) * size
+    ahead -= lax.stop_gradient(jnp.where(noise, ahead, 0))
+    parts = jnp.where(forbidden, jnp.inf, gaps) + (prices - following(prices, 0)) * ahead
+    return _where_ok(ok, jnp.sum(parts, -1))
 
 
 def _where_ok(ok: Array, loss: Array) -> Array:

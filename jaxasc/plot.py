@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxasc._arrays import Numbers
-from jaxasc._solution import Solution
+from jaxasc._arrays import common_shape
+from jaxasc._labels import check_order, labelled_axes
+from jaxasc._reading import Numbers, as_numbers, untracked
+from jaxasc._solution import Solution, StorageSolution
 
 try:
     from matplotlib import pyplot
@@ -31,18 +33,26 @@ def solution(
     lower: Numbers = -math.inf,
     upper: Numbers = math.inf,
     row: int | tuple[int, ...] | None = None,
+    level_min: Numbers = -math.inf,
+    level_max: Numbers = math.inf,
 ) -> Figure:
-    """Draw one row: x within its bounds, its running total within its bounds, and the prices.
+    """Draw one row: x within its bounds, its level or running total likewise, and the prices.
 
-    Pass the bounds that `solve` or `solve_nested` was given; those left out are not drawn. For a
+    Pass the bounds that the solver was given; those left out are not drawn. For a
     batch, say which `row`. Returns the matplotlib figure, to show, save or change.
     """
-    shape = solution.x.shape
+    shape = tuple(solution.x.shape)
     if row is None and math.prod(shape[:-1]) != 1:
         raise ValueError(f"This solution is a batch of shape {shape[:-1]}. Choose one with row=.")
+    given = {"alpha": alpha, "beta": beta, "lower": lower, "upper": upper}
+    given |= {"prefix_min": prefix_min, "prefix_max": prefix_max}
+    given |= {"level_min": level_min, "level_max": level_max}
+    check_order(labelled_axes(given))
 
-    def pick(values: Numbers) -> np.ndarray:
-        whole = np.broadcast_to(np.asarray(values, float), shape)
+    def pick(name: str) -> np.ndarray:
+        values = np.asarray(as_numbers(untracked((vars(solution) | given)[name]), name), float)
+        common_shape({"the solution": shape, name: values.shape})
+        whole = np.broadcast_to(values, shape)
         chosen = whole if row is None else whole[row]
         if chosen.size != shape[-1]:
             raise ValueError(
@@ -50,31 +60,35 @@ def solution(
             )
         return chosen.ravel()
 
-    x, prices, blocks = pick(solution.x), pick(solution.prices), pick(solution.blocks)
+    x, prices, blocks = pick("x"), pick("prices"), pick("blocks")
     if np.isnan(x).any():
         raise ValueError("This row was not solved. solution.raise_for_status() tells why.")
-    least = pick(prefix_min) if alpha is None else np.cumsum(pick(alpha))
-    caps = pick(upper if beta is None else beta)
+    caps = pick("upper" if beta is None else "beta")
+    if isinstance(solution, StorageSolution):
+        label, path = "level", np.concatenate([[np.nan], pick("level")])
+        least, most = pick("level_min"), pick("level_max")
+    else:
+        label, path = "running total", np.concatenate([[0], np.cumsum(x)])
+        least = pick("prefix_min") if alpha is None else np.cumsum(pick("alpha"))
+        most = pick("prefix_max")
 
     figure, (top, middle, bottom) = pyplot.subplots(
         3, sharex=True, figsize=(8, 7), layout="constrained"
     )
     edges = np.arange(len(x) + 1) - 0.5
     top.stairs(x, edges, fill=True, color=_ANSWER, alpha=0.6, label="x")
-    for name, bound, color in ("lower bound", pick(lower), _LOW), ("cap", caps, _HIGH):
+    for name, bound, color in ("lower bound", pick("lower"), _LOW), ("cap", caps, _HIGH):
         if np.isfinite(bound).any():
             top.stairs(_finite(bound), edges, baseline=None, color=color, label=name)
     top.set_ylabel("allocation")
 
-    middle.plot(
-        edges, np.concatenate([[0], np.cumsum(x)]), color=_ANSWER, label="cumsum(x)", zorder=3
-    )
-    for name, bound, color in ("at least", least, _LOW), ("at most", pick(prefix_max), _HIGH):
+    middle.plot(edges, path, color=_ANSWER, label=label, zorder=3)
+    for name, bound, color in ("at least", least, _LOW), ("at most", most, _HIGH):
         if np.isfinite(bound).any():
             middle.plot(
                 edges[1:], _finite(bound), ".--", color=color, label=name, linewidth=1, markersize=4
             )
-    middle.set_ylabel("running total")
+    middle.set_ylabel(label)
 
     bottom.stairs(_finite(prices), edges, baseline=None, color=_ANSWER, linewidth=2, label="price")
     bottom.set(ylabel="price", xlabel="variable")

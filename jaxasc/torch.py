@@ -4,11 +4,15 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import sys
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from jaxasc._reading import as_numbers
 
 try:
     import torch
@@ -20,11 +24,12 @@ __all__ = ["layer"]
 
 
 def layer(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Turn a JAX function of arrays into a differentiable function of tensors.
+    """Turn a JAX function of arrays into a module that is a differentiable function of tensors.
 
     `fn` is compiled with `jax.jit`. Its arguments and results may be any pytrees, a `Solution`
-    included. Arguments that are not tensors are passed on as they are; strings and other objects
-    that JAX cannot trace must be hashable. Tensors cross by DLPack, and stay on their device.
+    included. Tensors, arrays and Python floats are traced. Ints, bools, strings and other objects
+    reach `fn` as they are: they must be hashable, and each new value compiles again. Tensors cross
+    by DLPack, and stay on their device. Pass parameters as arguments: closing over one is refused.
 
     If any argument is float64, the call runs with JAX's 64-bit mode on, for that call alone.
     Derivatives of any order work in reverse mode.
@@ -33,25 +38,64 @@ def layer(fn: Callable[..., Any]) -> Callable[..., Any]:
     >>> sparsemax(torch.tensor([0.5, 1.0, -1.0], requires_grad=True))
     tensor([0.2500, 0.7500, 0.0000], grad_fn=<_JaxFunctionBackward>)
     """
+    return _Layer(fn)
 
-    @functools.cache
-    def flat_function(structure: Any, statics: tuple[tuple[int, Any], ...]) -> _Flat:
+
+class _Layer(torch.nn.Module):
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        super().__init__()
+        functools.update_wrapper(self, fn, updated=())
+        self._fn = fn
+        self._compiled: dict[Any, _Flat] = {}
+
+    @torch.compiler.disable
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        statics = tuple((i, type(leaf), leaf) for i, leaf in enumerate(leaves) if not _is_data(leaf))
+
         def call(*arrays: Any) -> Any:
             leaves = list(arrays)
-            for position, value in statics:
+            for position, _, value in statics:
                 leaves.insert(position, value)
             args, kwargs = structure.unflatten(leaves)
-            return fn(*args, **kwargs)
+            with _NoHiddenParameters():
+                return self._fn(*args, **kwargs)
 
-        return _Flat(call)
+        if (structure, statics) not in self._compiled:
+            self._compiled[structure, statics] = _Flat(call)
+        return self._compiled[structure, statics](*filter(_is_data, leaves))
 
-    @functools.wraps(fn)
-    def wrapped(*args: Any, **kwargs: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        statics = tuple((i, leaf) for i, leaf in enumerate(leaves) if not _is_data(leaf))
-        return flat_function(structure, statics)(*filter(_is_data, leaves))
+    def __repr__(self) -> str:
+        return f"jaxasc.torch.layer({getattr(self._fn, '__name__', self._fn)})"
 
-    return wrapped
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        """As a decorator of a method, bind as a function does."""
+        return self if instance is None else types.MethodType(self, instance)
+
+    def __reduce__(self) -> Any:
+        # As a decorator, the layer has taken its function's name.
+        name = getattr(self, "__qualname__", "")
+        is_global = getattr(sys.modules.get(self.__module__), name, None) is self
+        return name if is_global else (layer, (self._fn,))
+
+
+class _NoHiddenParameters(torch.overrides.TorchFunctionMode):
+    """A tensor read while tracing is frozen into the program, and gets no gradient."""
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {}) if func.__name__ in _METADATA else None
+        if func.__name__ in _METADATA and not isinstance(result, torch.Tensor):
+            return result
+        for leaf in jax.tree.leaves((args, kwargs)):
+            if isinstance(leaf, torch.nn.Parameter) or getattr(leaf, "requires_grad", False):
+                raise TypeError(
+                    "The layer's function closes over a parameter, which would be frozen and get "
+                    "no gradient. Pass it as an argument."
+                )
+        return func(*args, **kwargs or {})
+
+
+_METADATA = ("__get__", "__len__", "__hash__", "size", "dim", "numel")
 
 
 def _is_data(leaf: Any) -> bool:
@@ -114,35 +158,46 @@ class _Call:
 class _JaxFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: _Call, *inputs: Any) -> Any:
-        results, ctx.back = call.run(
-            functools.partial(call.function.linearised, call.wanted), *inputs
-        )
+        results, back = call.run(functools.partial(call.function.linearised, call.wanted), *inputs)
+        # Kept as saved tensors, the residuals are freed with the graph.
+        residuals, ctx.pullback = jax.tree.flatten(back)
         leaves, call.structure = jax.tree.flatten(results)
         tensors = tuple(torch.from_dlpack(leaf) for leaf in leaves)
         ctx.call = call
         ctx.others = [None if isinstance(each, torch.Tensor) else each for each in inputs]
         ctx.is_float = [tensor.is_floating_point() for tensor in tensors]
         ctx.save_for_backward(
-            *(each if isinstance(each, torch.Tensor) else None for each in inputs)
+            *(each if isinstance(each, torch.Tensor) else None for each in inputs),
+            *map(torch.from_dlpack, residuals),
         )
         ctx.mark_non_differentiable(*(each for each in tensors if not each.is_floating_point()))
         return tensors
 
     @staticmethod
     def backward(ctx: Any, *cotangents: torch.Tensor) -> Sequence[torch.Tensor | None]:
-        call = ctx.call
-        inputs = [b if a is None else a for a, b in zip(ctx.saved_tensors, ctx.others, strict=True)]
+        call, saved = ctx.call, ctx.saved_tensors
+        inputs = [b if a is None else a for a, b in zip(saved, ctx.others, strict=False)]
+        residuals = saved[len(inputs) :]
         floats = list(itertools.compress(cotangents, ctx.is_float))
         if torch.is_grad_enabled():  # create_graph=True
             pullback = call.function.pullback(call.wanted, len(inputs))
             gradients = pullback(*inputs, *floats, wide=call.wide)
         else:
-            arrays = call.run(lambda *cotangents: _pull(ctx.back, cotangents), *floats)
+            count = len(residuals)
+            arrays = call.run(
+                lambda *each: _pull(ctx.pullback.unflatten(each[:count]), each[count:]),
+                *residuals,
+                *floats,
+            )
             gradients = {i: torch.from_dlpack(array) for i, array in arrays.items()}
         return None, *(gradients.get(i) for i in range(len(inputs)))
 
 
 def _to_jax(value: Any) -> Any:
     if not isinstance(value, torch.Tensor):
-        return value
-    return jnp.from_dlpack(value.detach().resolve_neg().contiguous())
+        return value if isinstance(value, jax.Array) else as_numbers(value, "An argument")
+    tensor = value.detach().resolve_neg().to_dense().contiguous()
+    if tensor.dtype in (torch.int64, torch.uint64) and not jax.config.jax_enable_x64:
+        if tensor.numel() and tensor.double().abs().max() >= 2**31:  # JAX would wrap it round
+            tensor = tensor.float()
+    return jnp.from_dlpack(tensor)

@@ -15,7 +15,6 @@ from tests import families, oracles
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
 mode = sys.argv[1]
 center, _, alpha, beta = standard(1204, 16)
 

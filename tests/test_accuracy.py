@@ -67,7 +67,6 @@ def test_two_years_of_battery_arbitrage_match_highs(dtype, tolerance):
     assert np.abs(solution.x).max() <= dtype(rate)
 
 
-@pytest.mark.optimised
 def test_long_float32_rows_stay_accurate():
     center, weight, alpha, beta = (np.float32(each) for each in standard(2, 100_003))
     solution = jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta)

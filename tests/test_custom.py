@@ -1,12 +1,18 @@
 """Costs given as functions: closures, networks, domains and non-convexity."""
 
+import contextlib
+import pickle
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
 import jaxasc
 from jaxasc import Custom, Status, solve
+from jaxasc._objectives.binding import bind
 from tests import families, oracles
 
 RNG = np.random.default_rng(0)
@@ -32,7 +38,6 @@ def loss_and_gradients(make_objective, batched):
     return jax.jit(jax.value_and_grad(loss, (0, 1)))(CENTER, 1.5)
 
 
-@pytest.mark.every_platform
 @pytest.mark.parametrize("batched", [False, True], ids=["closes over a batch", "closes over vmap"])
 def test_closed_over_values_get_gradients(batched):
     actual = loss_and_gradients(lambda c, w: Custom(lambda x: w / 2 * (x - c) ** 2), batched)
@@ -95,21 +100,115 @@ def test_non_convex_costs_are_not_solved():
     assert solution.ok.tolist() == [True, False, False]
 
 
-def test_a_repeated_call_does_not_recompile_or_go_stale():
-    center = jnp.array([0.0, 0.5])
-
-    def cost(x):
-        return (x - center) ** 2
-
-    compilations = []
+@contextlib.contextmanager
+def counting_compilations():
+    found = []
 
     def listener(event, duration, **_):
-        compilations.extend([event] if event.endswith("backend_compile_duration") else [])
+        found.extend([event] if event.endswith("backend_compile_duration") else [])
 
-    np.testing.assert_allclose(solve(Custom(cost), [0, 1]).x, [0.25, 0.75])
-    center = jnp.array([0.5, 0.0])
     jax.monitoring.register_event_duration_secs_listener(listener)
-    x = solve(Custom(cost), [0, 1]).x
+    yield found
     jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def half_square(center, x):
+    return (x - center) ** 2 / 2
+
+
+class Model:
+    center = np.array([0.0, 0.5])
+
+    def cost(self, x):
+        return jax.nn.softplus(x - self.center)
+
+
+def test_the_same_cost_does_not_compile_again():
+    model = Model()
+    np.testing.assert_allclose(solve(Custom(model.cost), [0, 1]).x, [0.25, 0.75])
+    model.center = np.array([0.5, 0.0])
+    with counting_compilations() as compilations:
+        xs = [solve(Custom(cost), [0, 1]).x for cost in (model.cost, lambda x: model.cost(x))]
     assert compilations == []
-    np.testing.assert_allclose(x, [0.75, 0.25])
+    np.testing.assert_allclose(xs, [[0.75, 0.25]] * 2)
+
+
+def in_nested_jit(center):
+    return jax.jit(lambda x: (x - center) ** 2)
+
+
+def in_a_branch(center):
+    return lambda x: jax.lax.cond(True, in_nested_jit(center), jnp.square, x)
+
+
+def as_close_scalars(center):
+    return lambda x: (x - (1 + 1e-12 * center[0].item())) ** 2
+
+
+def in_a_derivative_rule(center):
+    cost = jax.custom_jvp(jnp.square)
+    cost.defjvps(lambda dx, _, x: 2 * (x - center) * dx)
+    return cost
+
+
+def in_a_second_derivative_rule(center):
+    slope = jax.custom_jvp(lambda x: 2 * x)
+    slope.defjvps(lambda dx, _, x: (2 + center) * dx)
+    cost = jax.custom_jvp(jnp.square)
+    cost.defjvps(lambda dx, _, x: slope(x) * dx)
+    return cost
+
+
+@pytest.mark.parametrize(
+    "hide",
+    [in_nested_jit, in_a_branch, as_close_scalars, in_a_derivative_rule, in_a_second_derivative_rule],
+)
+def test_whatever_a_cost_reaches_identifies_it(hide):
+    """A program is compiled again exactly if the structure of the traced objective differs."""
+    state = {}
+
+    def cost(x):
+        return state["model"](x)
+
+    def structure(center):
+        state["model"] = hide(np.array(center))
+        return jax.tree.structure(bind(Custom(cost), {"x": np.zeros(3)})[0])
+
+    assert structure([1.0, 0, 0]) == structure([1.0, 0, 0]) != structure([0.0, 0, 1])
+
+
+def test_a_rebuilt_model_is_not_stale():
+    def cost(x):
+        return model(x)
+
+    for center in np.eye(3)[::2]:
+        model = in_nested_jit(center)
+        np.testing.assert_allclose(solve(Custom(cost), [0, 0, 1]).x, center, atol=1e-14)
+
+
+def test_a_closure_leaks_no_tracer():
+    with jax.checking_leaks():
+        x = jax.jit(lambda y: solve(Custom(lambda x: (x - y) ** 2), [0, 1]).x)(np.array([0, 0.5]))
+    np.testing.assert_allclose(x, [0.25, 0.75])
+
+
+class Network(eqx.Module):
+    center: jax.Array
+    activation: object
+
+    def __call__(self, x):
+        return self.activation(x - self.center) / 2
+
+
+@pytest.mark.parametrize(
+    ("wrap", "unwrap"),
+    [
+        (lambda y: Partial(half_square, y), lambda fn: fn.args[0]),
+        (lambda y: Network(y, jax.lax.square), lambda fn: fn.center),
+    ],
+)
+def test_a_callable_pytree_is_trained(wrap, unwrap):
+    objective = pickle.loads(pickle.dumps(Custom(wrap(jnp.array([0.5, 1, -1])))))
+    gradient = jax.jit(jax.grad(lambda objective: solve(objective, [0, 0, 1]).x[0]))(objective)
+    assert jax.tree.structure(gradient) == jax.tree.structure(objective)
+    np.testing.assert_allclose(unwrap(gradient.fn), [0.5, -0.5, 0], atol=1e-14)

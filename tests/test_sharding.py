@@ -17,8 +17,7 @@ def test_a_sharded_batch_stays_sharded(mode):
     )
 
 
-def test_two_processes_train_as_one_does(monkeypatch):
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "true")
+def test_two_processes_train_as_one_does():
     one, two = distributed.launch(1), distributed.launch(2)
     assert two["devices"] == 2
     assert one["losses"][-1] < one["losses"][0] / 10

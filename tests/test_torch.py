@@ -1,4 +1,7 @@
+import copy
 import doctest
+import io
+import pickle
 
 import jax
 import numpy as np
@@ -59,3 +62,95 @@ def test_docstring():
     failed, attempted = doctest.testmod(jaxasc.torch, extraglobs=vars(jaxasc) | {"torch": torch})
     assert attempted
     assert not failed
+
+
+@jaxasc.torch.layer
+def sparsemax(scores):
+    return jaxasc.solve(jaxasc.Quadratic(scores), [0, 0, 1]).x
+
+
+class Model(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.scores = torch.nn.Parameter(torch.tensor([0.5, 1.0, -1.0]))
+        self.head, self.other = torch.nn.Sequential(sparsemax), layer
+
+    def forward(self, factor):
+        return self.head(self.scores * factor)[0]
+
+    @jaxasc.torch.layer
+    def doubled(self, values):
+        return 2 * values
+
+
+def saved_and_loaded(model):
+    model(1.0)
+    torch.save(model, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda model: torch.compile(model, backend="aot_eager"), saved_and_loaded, copy.deepcopy],
+)
+def test_a_model_that_holds_a_layer(change):
+    model = change(Model())
+    first = model(torch.tensor(1.0))
+    first.backward()
+    assert first == 0.25
+    assert model.scores.grad.tolist() == [0.5, -0.5, 0]
+    assert "jaxasc.torch.layer(sparsemax)" in repr(model)
+
+
+def test_a_layer_pickles_and_decorates_methods():
+    assert pickle.loads(pickle.dumps(layer))(OFFSET, ALPHA).ok.all()
+    assert Model().doubled(torch.ones(1)) == 2
+
+
+def test_a_solution_of_tensors_works_like_any_other():
+    offset = torch.tensor(OFFSET, dtype=torch.float32, requires_grad=True)
+    solution = layer(offset, torch.tensor([[1.0, 0, 0, 0], [-1, 0, 0, 0]]))
+    assert repr(solution).startswith("Solution(1 SOLVED, 1 INFEASIBLE; x=[[1, 0, 0, 0], [nan")
+    with pytest.raises(ValueError, match="row 1 is INFEASIBLE"):
+        solution.raise_for_status()
+    assert len(jaxasc.plot.solution(solution, upper=offset, row=0).axes) == 3
+    assert jaxasc.losses.fenchel_young(solution, jaxasc.Log(OFFSET), [1, 0, 0, 0])[0] == 0
+
+
+@pytest.mark.parametrize(
+    "read", [lambda p: p.detach().numpy(), lambda p: p.data.numpy(), lambda p: p.tolist(), lambda p: p]
+)
+def test_closing_over_a_parameter_is_refused(read):
+    scores = torch.nn.Parameter(torch.zeros(3))
+    closed = jaxasc.torch.layer(lambda alpha: jaxasc.solve(jaxasc.Quadratic(read(scores)), alpha).x)
+    with pytest.raises(TypeError, match="as an argument"):
+        closed(torch.ones(3))
+
+
+def test_large_integers_do_not_wrap_round():
+    identity = jaxasc.torch.layer(lambda values: values)
+    for values in torch.tensor([6 * 10**9]), np.array([6 * 10**9]):
+        assert identity(values).item() == 6e9
+
+
+def test_backward_frees_the_residuals_unless_the_graph_is_retained():
+    def live_bytes():
+        return sum(array.nbytes for array in jax.live_arrays())
+
+    scores, before = torch.randn(4096, 3, requires_grad=True), live_bytes()
+    loss = sparsemax(scores).square().sum()
+    loss.backward(retain_graph=True)
+    once = scores.grad.clone()
+    loss.backward()
+    assert torch.equal(scores.grad, 2 * once)
+    assert live_bytes() - before < scores.numel()
+    with pytest.raises(RuntimeError, match="freed"):
+        loss.backward()
+
+
+def test_floats_are_traced_and_ints_are_not():
+    seen = []
+    scale = jaxasc.torch.layer(lambda values, factor: seen.append(factor) or values * factor)
+    assert [scale(torch.ones(1), each).item() for each in (1.0, 2.0, 3, 3, 4)] == [1, 2, 3, 3, 4]
+    assert isinstance(seen[0], jax.core.Tracer)
+    assert seen[1:] == [3, 4]

@@ -1,79 +1,66 @@
-"""What a method finds: for each variable, two prices that enclose the optimal one."""
+"""What a search finds: for each variable, two adjacent floats that enclose its price."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._floats import from_key, key_dtype, to_key
+from jaxasc._floats import from_key, key_range
 from jaxasc._problem import Problem
-from jaxasc._schedules.base import Schedule
-from jaxasc._schedules.maps import ClipThenAdd, Map
-
-
-class Grid(NamedTuple):
-    """The prices that a search may visit: `from_key(key) - shift`, at every `unit`-th key."""
-
-    bottom: Array
-    top: Array
-    unit: Array
-    shift: Array
-
-    def price(self, key: Array) -> Array:
-        return from_key(key) - self.shift
-
-    def sunk(self, key: Array) -> Array:
-        """Whether the search found no price too low."""
-        return key == self.bottom + self.unit
-
-    def soared(self, key: Array) -> Array:
-        return key == self.top
-
-    @property
-    def zero(self) -> Array:
-        """The key of the price 0, which stands after the last variable."""
-        return to_key(self.shift)
-
-
-def every_float(like: Array) -> Grid:
-    bottom, top = (to_key(jnp.full_like(like, end)) for end in (-jnp.inf, jnp.inf))
-    return Grid(bottom, top, jnp.ones_like(like, key_dtype(like.dtype)), jnp.zeros_like(like))
+from jaxasc._sweeps import Clip, Restart, following, preceding, sweep
 
 
 class Bracket(NamedTuple):
-    """The price is above the grid point before `key`, and at most the one at `key`."""
+    """The price is above the float before `key`, and at most the one at `key`."""
 
     key: Array
     x_low: Array
     """H at the lower of the two prices."""
     x_high: Array
 
+    @property
+    def price(self) -> Array:
+        return from_key(self.key)
 
-def pinned(price: Array, next_price: Array, floor: Array, ceiling: Array) -> tuple[Array, Array]:
-    """The bounds on a level: on its floor if the price falls next, on its ceiling if it rises."""
-    return jnp.where(price < next_price, ceiling, floor), jnp.where(
-        price > next_price, floor, ceiling
+    @property
+    def sunk(self) -> Array:
+        """Whether the search found no price too low."""
+        return self.key == key_range(self.x_low.dtype)[0] + 1
+
+    @property
+    def soared(self) -> Array:
+        """Whether it found none high enough."""
+        return self.key == key_range(self.x_low.dtype)[1]
+
+
+class Pins(NamedTuple):
+    """The bounds on the level after each variable."""
+
+    low: Array
+    high: Array
+
+    @property
+    def ends(self) -> Array:
+        """Where a block ends."""
+        return self.low >= self.high
+
+
+def pins_of(problem: Problem, price: Array, beyond: Array | int = 0) -> Pins:
+    """A level is on its floor if the price falls next, and on its ceiling if it rises."""
+    after = following(price, beyond)
+    return Pins(
+        jnp.where(price < after, problem.ceiling, problem.floor),
+        jnp.where(price > after, problem.floor, problem.ceiling),
     )
 
 
-def levels(schedule: Schedule, problem: Problem, x: Array, key: Array, held: bool = False) -> Array:
-    """The level after each variable, added up from the last one that the prices pin.
-
-    If `held`, every level in between is held within its bounds before the sum goes on.
-    """
-
-    def step(x: Array, alpha: Array, *pins: Array) -> Map:
-        low, high = pinned(*pins)
-        if not held:
-            low, high = jnp.where(low >= high, low, -jnp.inf), jnp.where(low >= high, high, jnp.inf)
-        return ClipThenAdd(low, high, x - alpha)
-
-    return schedule.sweep(
-        step, x, problem.alpha, *pins_before(schedule, problem, key), start=jnp.zeros((), x.dtype)
-    )
+def levels(problem: Problem, x: Array, pins: Pins) -> Array:
+    """The level after each variable, added up from the start of its block."""
+    first = preceding(pins.ends, False)
+    return sweep(Restart(x - problem.alpha + jnp.where(first, preceding(pins.low, 0), 0), first), 0)
 
 
-def pins_before(schedule: Schedule, problem: Problem, key: Array) -> tuple[Any, ...]:
-    """Operands of a sweep that `pinned` turns into the bounds on the level before each variable."""
-    bounds = (schedule.neighbour(bound, -1, 0) for bound in (problem.floor, problem.ceiling))
-    return schedule.neighbour(key, -1, None), key, *bounds
+def held_levels(problem: Problem, x: Array, pins: Pins) -> Array:
+    """The level after each variable, if every earlier one is first held within its pins."""
+    gain = x - problem.alpha
+    return sweep(Clip(gain, preceding(pins.low, 0) + gain, preceding(pins.high, 0) + gain), 0)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._arrays import Shape
-from jaxasc._floats import from_key
-from jaxasc._methods.bracket import Bracket, Grid, every_float
+from jaxasc._floats import from_key, key_dtype, key_range
+from jaxasc._methods.bracket import Bracket
 from jaxasc._methods.response import Response
 from jaxasc._problem import Problem
-from jaxasc._schedules.base import Schedule
+from jaxasc._sweeps import positions
 
 MAX_VARIABLES = 4096
 MAX_ENTRIES = 1 << 28
@@ -51,10 +51,10 @@ def refuse_if_too_large(shape: Shape) -> None:
         )
 
 
-def _step(schedule: Schedule, alpha: Array, H: Response, done: Array) -> tuple[Array, Array, Array]:
+def _step(problem: Problem, H: Response, done: Array) -> tuple[Array, Array, Array]:
     """From s(j - 1) to a_l^j for every l, Γ_j and s(j). Prices are given as keys."""
-    e = schedule.index()
-    grid = every_float(jnp.zeros((), alpha.dtype))
+    e, dtype = positions(problem.alpha), problem.alpha.dtype
+    bottom, top = key_range(dtype)
 
     def smallest_solution(l: Array) -> Array:
         """Equation (11). It is -inf if any price will do, and inf if none will."""
@@ -62,66 +62,52 @@ def _step(schedule: Schedule, alpha: Array, H: Response, done: Array) -> tuple[A
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = ends
             eta = (low >> 1) + (high >> 1) + (low & high & 1)
-            terms = jnp.where((done <= e) & (e <= l), H(from_key(eta)) - alpha, 0)
-            enough = schedule.sum(terms) >= 0
+            gain = H(from_key(eta), problem.lower, problem.upper) - problem.alpha
+            enough = jnp.sum(jnp.where((done <= e) & (e <= l), gain, 0), -1, keepdims=True) >= 0
             return jnp.where(enough, low, eta), jnp.where(enough, eta, high)
 
-        ends = (schedule.carry(end, done.shape, end.dtype) for end in (grid.bottom, grid.top))
-        return lax.fori_loop(0, jnp.finfo(alpha.dtype).bits + 1, halve, tuple(ends))[1][..., 0]
+        ends = (jnp.full_like(done, end, key_dtype(dtype)) for end in (bottom, top))
+        return lax.fori_loop(0, jnp.finfo(dtype).bits + 1, halve, tuple(ends))[1][..., 0]
 
     a = jax.vmap(smallest_solution, out_axes=-1)(e.ravel())
-    gamma = schedule.max(jnp.where(done <= e, a, grid.bottom))
-    s = schedule.max(jnp.where((done <= e) & (a == gamma), e + 1, done))
+    gamma = jnp.max(jnp.where(done <= e, a, bottom), -1, keepdims=True)
+    s = jnp.max(jnp.where((done <= e) & (a == gamma), e + 1, done), -1, keepdims=True)
     return a, gamma, s
 
 
-def _row_zeros(schedule: Schedule) -> Array:
-    return schedule.carry(0, (*schedule.shape[:-1], 1), jnp.int32)
-
-
-def algorithm_1(schedule: Schedule, problem: Problem, H: Response, grid: Grid) -> Bracket:
-    refuse_if_too_large(schedule.shape)
+def algorithm_1(problem: Problem, H: Response) -> Bracket:
+    alpha = problem.alpha
+    bottom, top = key_range(alpha.dtype)
 
     def next_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
         done, keys = state
-        _, gamma, s = _step(schedule, problem.alpha, H, done)
+        _, gamma, s = _step(problem, H, done)
         # The minimum only guards the order of the Γ against rounding.
-        return s, jnp.where(done <= schedule.index(), jnp.minimum(keys, gamma), keys)
+        return s, jnp.where(done <= positions(alpha), jnp.minimum(keys, gamma), keys)
 
-    start = _row_zeros(schedule), schedule.full(grid.top, grid.top.dtype)
-    _, key = lax.while_loop(lambda state: jnp.any(state[0] < schedule.n), next_block, start)
-    key = jnp.maximum(key, grid.bottom + 1)
-    return Bracket(key, H(from_key(key - 1)), H(from_key(key)))
+    start = jnp.zeros_like(alpha[..., :1], jnp.int32), jnp.full_like(alpha, top, key_dtype(alpha.dtype))
+    _, key = lax.while_loop(lambda state: jnp.any(state[0] < alpha.shape[-1]), next_block, start)
+    key = jnp.maximum(key, bottom + 1)
+    return Bracket(key, *(H(from_key(each), problem.lower, problem.upper) for each in (key - 1, key)))
 
 
-def trace(schedule: Schedule, problem: Problem, H: Response, solvable: Array) -> Trace:
-    n, dtype = schedule.n, problem.alpha.dtype
-    refuse_if_too_large(schedule.shape)
+def trace(problem: Problem, H: Response, solvable: Array) -> Trace:
+    alpha, n = problem.alpha, problem.alpha.shape[-1]
+    refuse_if_too_large(alpha.shape)
 
     def record(state: tuple[Array, Array, Trace]) -> tuple[Array, Array, Trace]:
         j, done, so_far = state
-        a, gamma, s = _step(schedule, problem.alpha, H, done)
+        a, gamma, s = _step(problem, H, done)
         going = done[..., 0] < n
-        return (
-            j + 1,
-            s,
-            Trace(
-                so_far.a.at[..., j, :].set(
-                    jnp.where(done <= schedule.index(), from_key(a), jnp.nan)
-                ),
-                so_far.gamma.at[..., j].set(jnp.where(going, from_key(gamma[..., 0]), jnp.nan)),
-                so_far.s.at[..., j].set(s[..., 0]),
-                so_far.steps + going.astype(jnp.int32),
-            ),
+        longer = Trace(
+            so_far.a.at[..., j, :].set(jnp.where(done <= positions(alpha), from_key(a), jnp.nan)),
+            so_far.gamma.at[..., j].set(jnp.where(going, from_key(gamma[..., 0]), jnp.nan)),
+            so_far.s.at[..., j].set(s[..., 0]),
+            so_far.steps + going.astype(jnp.int32),
         )
+        return j + 1, s, longer
 
-    blank = Trace(
-        schedule.carry(jnp.nan, (*schedule.shape, n), dtype),
-        schedule.full(jnp.nan, dtype),
-        schedule.full(n, jnp.int32),
-        _row_zeros(schedule)[..., 0],
-    )
-    done = jnp.where(solvable[..., None], _row_zeros(schedule), n)
-    return lax.while_loop(lambda state: jnp.any(state[1] < n), record, (jnp.int32(0), done, blank))[
-        2
-    ]
+    unknown, none = jnp.full_like(alpha, jnp.nan), jnp.zeros_like(alpha[..., 0], jnp.int32)
+    blank = Trace(unknown[..., None] + unknown[..., None, :], unknown, jnp.full_like(alpha, n, jnp.int32), none)
+    start = jnp.int32(0), jnp.where(solvable, none, n)[..., None], blank
+    return lax.while_loop(lambda state: jnp.any(state[1] < n), record, start)[2]

@@ -1,18 +1,15 @@
 """Check an answer against the optimality conditions, and say why if it fails them."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._floats import clip, epsilon, far_out, huge, largest, maximum, minimum, tiny
-from jaxasc._methods.bracket import Bracket, Grid, levels, pinned, pins_before
-from jaxasc._methods.recovery import BLIND, Point
-from jaxasc._methods.response import Numerical, Response
+from jaxasc._floats import clip, epsilon, far_out, huge, interior_point, largest, maximum, minimum, tiny
+from jaxasc._methods.bracket import Bracket, Pins, levels, pins_of
+from jaxasc._methods.recovery import is_tied
+from jaxasc._objectives.base import Objective
 from jaxasc._problem import Problem
-from jaxasc._schedules.base import Schedule
-from jaxasc._schedules.maps import ClipThenAdd, Map
-from jaxasc._status import Cause, Status, faults
+from jaxasc._status import Cause, Status
+from jaxasc._sweeps import Clip, depth, preceding, sweep
 
 CAUSES = (
     Cause(
@@ -40,123 +37,104 @@ CAUSES = (
     ),
 )
 
-_ULPS_EXACT = 256
-"""The backward error allowed to a full search, which leaves room for an imprecise slope."""
-_ULPS_SHORTCUT = 8
-"""A shortcut is kept only if it is as good as a full search."""
+ULPS = 256
+"""The backward error allowed, which leaves room for an imprecise slope."""
 _PROBES = (1 / 64, 1 / 8, 1 / 3, 2 / 3, 63 / 64)
 
 
-def verify(
-    schedule: Schedule,
-    problem: Problem,
-    response: Response,
-    grid: Grid,
-    bracket: Bracket,
-    point: Point,
-    exact: Array | bool,
-) -> Array:
-    """Each row's fault, as an index into `CAUSES` and a position."""
-    x, price, ties = point
-    dtype, traits = x.dtype, problem.objective._traits
-    precision = jnp.where(exact, _ULPS_EXACT, _ULPS_SHORTCUT).astype(dtype) * epsilon(dtype)
-    least_nudge = jnp.full((1,) * x.ndim, 4 * tiny(dtype), dtype)
-    if isinstance(response, Numerical):
-        least_nudge += precision / epsilon(dtype) * response.resolution
-
-    def optimal(problem: Problem, x: Array, price: Array, bracket: Bracket, least: Array) -> Array:
-        objective, nudge = problem.objective, precision * jnp.abs(x) + least
-        # A cost that is flat within a coarse cell needs the full search, which handles ties.
-        curved = objective._strictly_convex() if traits.trusted else objective._curvature(x) > 0
-        resolved = exact | curved | (bracket.x_high - bracket.x_low <= nudge)
-        return (resolved & _stationary(problem, x, price, nudge, precision)).astype(jnp.int8)
-
-    met = schedule.map(optimal, problem, x, price, bracket, least_nudge, short=traits.cheap)
-    side = _level_violations(schedule, problem, grid, bracket.key, x, price)
-    operands = grid, bracket, x, ties, problem.lower, problem.upper, side, met
-    return schedule.min(_diagnose, *operands, schedule.index())
-
-
-def _diagnose(
-    grid: Grid,
-    bracket: Bracket,
-    x: Array,
-    ties: Array,
-    lower: Array,
-    upper: Array,
-    side: Array,
-    stationary: Array,
-    index: Array,
-) -> Array:
+def verify(problem: Problem, bracket: Bracket, pins: Pins, x: Array, prices: Array) -> list[Array]:
+    """Whether each variable escapes each of `CAUSES`."""
+    objective, precision = problem.objective, ULPS * epsilon(x.dtype)
+    nudge = precision * jnp.abs(x) + 4 * tiny(x.dtype)
+    if not objective._traits.invertible:
+        nudge += ULPS * problem.resolution()
+    short, over = _level_violations(problem, pins, x, prices)
     far = huge(x.dtype) / 2
     limit = jnp.where(bracket.x_high - bracket.x_low > far, far_out(x.dtype), far)
-    conditions = [
-        ~((side < 0) & grid.soared(bracket.key) & (x >= upper)),
-        ~((side > 0) & grid.sunk(bracket.key) & (x <= lower)),
+    optimal = stationary(objective, problem.lower, problem.upper, x, prices, nudge, precision)
+    return [
+        ~(short & bracket.soared & (x >= problem.upper)),
+        ~(over & bracket.sunk & (x <= problem.lower)),
         ~(jnp.abs(x) >= limit),
-        ties != BLIND,
-        (stationary > 0) & (side == 0),
+        ~_blind(problem, bracket, x),
+        optimal & ~short & ~over,
     ]
-    return faults(conditions, index)
 
 
-def _level_violations(
-    schedule: Schedule, problem: Problem, grid: Grid, key: Array, x: Array, price: Array
-) -> Array:
-    """-1 or +1 where a level is below or above what bounds and prices demand, beyond rounding.
+def _level_violations(problem: Problem, pins: Pins, x: Array, prices: Array) -> tuple[Array, Array]:
+    """Where a level is below, and above, what bounds and prices demand, beyond rounding.
 
-    Sums restart at each level that the keys pin, so one block's rounding hides no other's fault.
+    Sums restart at each pinned level, so one block's rounding hides no other's fault.
     """
-    level = levels(schedule, problem, x, key)
+    level, n = levels(problem, x, pins), x.shape[-1]
+    terms = 4 * (jnp.abs(x) + jnp.abs(problem.alpha))
+    # A running bound on the rounding error, in units of epsilon.
+    most = jnp.sum(terms, -1, keepdims=True) + depth(n) * jnp.max(jnp.abs(level), -1, keepdims=True)
+    initial = jnp.where(pins.ends, 4 * jnp.abs(pins.low), 0)  # what recovery leaves unrepaired
+    limit, add = jnp.where(pins.ends, initial, most), terms + jnp.abs(level)
+    error = sweep(Clip(add, preceding(initial, 0) + add, preceding(limit, 0) + add), 0)
+    tolerance = epsilon(x.dtype) * (error + 8 * jnp.abs(problem.datum)) + n * tiny(x.dtype)
 
-    def terms(x: Array, alpha: Array) -> Array:
-        return 4 * (jnp.abs(x) + jnp.abs(alpha))
-
-    def accumulate(level: Array, before: tuple[Array, ...], _: Any) -> Map:
-        """A bound on the rounding error since the last pinned level, in units of epsilon."""
-        x, alpha, most, *pins = before
-        low, high = pinned(*pins)
-        initial = jnp.where(low >= high, 4 * jnp.abs(low), 0)  # what recovery leaves unrepaired
-        limit = jnp.where(low >= high, initial, most)
-        return ClipThenAdd(initial, limit, terms(x, alpha) + jnp.abs(level))
-
-    def side(error: Array, level: Array, _: Any, after: tuple[Any, ...]) -> Array:
-        datum, keys, prices, bounds = after
-        by_key, by_price = pinned(*keys, *bounds), pinned(*prices, *bounds)
-        low, high = maximum(by_key[0], by_price[0]), minimum(by_key[1], by_price[1])
-        tolerance = epsilon(x.dtype) * (error + 8 * jnp.abs(datum)) + schedule.n * tiny(x.dtype)
-        above = jnp.where(level <= high + tolerance, 0, 1)
-        return jnp.where(level >= low - tolerance, above, -1).astype(jnp.int8)
-
-    most = jnp.full((1,) * x.ndim, jnp.inf, x.dtype)
-    if schedule.depth < schedule.n:
-        most = schedule.sum(terms, x, problem.alpha) + schedule.depth * schedule.max(jnp.abs, level)
-    before = x, problem.alpha, most, *pins_before(schedule, problem, key)
-    keys = key, schedule.neighbour(key, 1, grid.zero)
-    prices = price, schedule.neighbour(price, 1, 0)
-    after = problem.datum, keys, prices, (problem.floor, problem.ceiling)
-    start, into = jnp.zeros((), x.dtype), schedule.full(0, jnp.int8)
-    return schedule.sweep(accumulate, level, before, after, start=start, into=into, keep=side)
+    by_price = pins_of(problem, prices)
+    short = ~(level >= maximum(pins.low, by_price.low) - tolerance)
+    return short, ~short & ~(level <= minimum(pins.high, by_price.high) + tolerance)
 
 
-def _stationary(problem: Problem, x: Array, price: Array, nudge: Array, precision: Array) -> Array:
+def underflow(objective: Objective, dtype: jnp.dtype) -> Array | float:
+    """Slopes that differ by less than this cannot be told apart."""
+    return 4 * tiny(dtype) * (1 + objective._slope_factor())
+
+
+def stationary(
+    objective: Objective,
+    lower: Array,
+    upper: Array,
+    x: Array,
+    price: Array,
+    nudge: Array,
+    precision: float,
+    price_scale: Array | float = 0,
+) -> Array:
     """The slope is at most the price to the left of x, and at least the price to its right."""
-    objective = problem.objective
-    scale = minimum(jnp.abs(price) + objective._slope_scale(x), largest(x.dtype))
-    slack = precision * scale + 4 * tiny(x.dtype) * (1 + objective._slope_factor())
+    scale = minimum(jnp.abs(price) + price_scale + objective._slope_scale(x), largest(x.dtype))
+    slack = precision * scale + underflow(objective, x.dtype)
     left, right = x - nudge, x + nudge
-    met = (left <= problem.lower) | (
-        objective._slope(clip(left, problem.lower, x)) <= price + slack
-    )
-    met &= (right >= problem.upper) | (
-        objective._slope(clip(right, x, problem.upper)) >= price - slack
-    )
+    met = (left <= lower) | (objective._slope(clip(left, lower, x)) <= price + slack)
+    met &= (right >= upper) | (objective._slope(clip(right, x, upper)) >= price - slack)
     if not objective._traits.trusted:
         # Convexity implies the same further out. A NaN there proves nothing, and passes.
-        horizon = 8 * (jnp.abs(x) + jnp.abs(problem.inside()))
+        horizon = 8 * (jnp.abs(x) + jnp.abs(interior_point(lower, upper)))
         for part in _PROBES:
-            far_left = left - part * minimum(left - problem.lower, horizon)
-            far_right = right + part * minimum(problem.upper - right, horizon)
-            met &= (left <= problem.lower) | ~(objective._slope(far_left) > price + slack)
-            met &= (right >= problem.upper) | ~(objective._slope(far_right) < price - slack)
+            far_left = left - part * minimum(left - lower, horizon)
+            far_right = right + part * minimum(upper - right, horizon)
+            met &= (left <= lower) | ~(objective._slope(far_left) > price + slack)
+            met &= (right >= upper) | ~(objective._slope(far_right) < price - slack)
     return met & ~jnp.isnan(x) & ~jnp.isnan(price)
+
+
+def _blind(problem: Problem, bracket: Bracket, x: Array) -> Array:
+    """Where two variables could trade, at prices that the floats cannot tell apart."""
+    objective, price, eps = problem.objective, bracket.price, epsilon(x.dtype)
+    typical = problem.typical()
+    step = ULPS * eps * (jnp.abs(x) + typical) + 4 * tiny(x.dtype)
+    if objective._traits.trusted:
+        lost = underflow(objective, x.dtype)
+        # H(0) is exact in closed form, however small the slopes beside it.
+        suspect = objective._strictly_convex() & ~((bracket.key == 0) & (x == bracket.x_high))
+    else:
+        # A slope that underflows fades into 0, where a flat stretch would end with a clear slope.
+        lost = tiny(x.dtype) ** (2 / 3)
+        step += jnp.where(typical == 0, eps, 0)
+        beside = [jnp.abs(objective._slope(at)) for at in (bracket.x_low - step, bracket.x_high + step)]
+        fades = ((beside[0] > 0) & (beside[0] < lost)) | ((beside[1] > 0) & (beside[1] < lost))
+        suspect = fades & ((beside[0] == 0) | (beside[1] == 0) | (objective._slope(x) == 0))
+    faint = jnp.abs(price) * (ULPS * eps) <= lost
+    falls = faint & (x - step > problem.lower) & (objective._slope(x - step) >= price - lost)
+    rises = faint & (x + step < problem.upper) & (objective._slope(x + step) <= price + lost)
+
+    def another(flags: Array) -> Array:
+        return jnp.sum(flags, -1, jnp.int32, keepdims=True) > flags.astype(jnp.int32)
+
+    beyond = (bracket.sunk | (price >= largest(x.dtype))) & (problem.lower < problem.upper)
+    trades = (falls & another(rises)) | (rises & another(falls))
+    return (suspect & trades) | (beyond & is_tied(problem, bracket, x) & another(beyond))

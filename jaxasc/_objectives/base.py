@@ -1,5 +1,8 @@
 """What every objective offers."""
 
+import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -7,32 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
-from jaxasc._arrays import (
-    Numbers,
-    Shape,
-    as_numbers,
-    common_dtype,
-    common_shape,
-    describe,
-    with_rank,
-)
+from jaxasc._arrays import describe, detach
+from jaxasc._floats import epsilon
+from jaxasc._labels import Axis, check_order, labelled_axes
 from jaxasc._pytree import Pytree
+from jaxasc._reading import Numbers, as_numbers
 
 
 class Requirement(NamedTuple):
     met: Array
     complaint: str
     """What is wrong where it is not met, and the remedy."""
-
-
-class Frame(NamedTuple):
-    """The shape and precision of a problem, and all the data that set them."""
-
-    shape: Shape
-    dtype: np.dtype
-    values: list[Any]
 
 
 class Traits(NamedTuple):
@@ -42,10 +31,8 @@ class Traits(NamedTuple):
     """The slope may jump."""
     stepped: bool = False
     """The slope is expected to be constant over whole intervals."""
-    affine: bool = False
-    """The inverse slope is affine in the price."""
-    cheap: bool = False
-    """The inverse slope takes a few arithmetic operations, and can be inlined in a sweep."""
+    invertible: bool = False
+    """`_inverse_slope` is given."""
     trusted: bool = True
     """The requirements guarantee convexity."""
 
@@ -53,11 +40,6 @@ class Traits(NamedTuple):
 def derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """An elementwise function's value and derivative."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
-
-
-def detach(value: Array, where: Array) -> Array:
-    """`value`, but constant where asked. Not even a NaN flows back through those elements."""
-    return jnp.where(where, lax.stop_gradient(value), value)
 
 
 class Objective(Pytree):
@@ -68,16 +50,21 @@ class Objective(Pytree):
 
     __array_ufunc__ = None
     _family: ClassVar[Traits] = Traits()
+    _is_linear: ClassVar[bool] = False
+    _lists: ClassVar[tuple[str, ...]] = ()
+    """The parameters that have an extra last axis."""
+    _axes: ClassVar[tuple[Axis, ...]] = ()
+    """The labels that the parameters came with. They are no part of the pytree."""
 
     def value(self, x: Numbers) -> Array:
         """The cost `w_e(x_e)` of each element of `x`: infinite outside the cost's domain."""
-        return self._value_of_rows(x, True)
+        from jaxasc._objectives.binding import evaluate  # which knows every family
+
+        return evaluate(self, x)
 
     def __add__(self, other: "Objective") -> "Objective":
         if not isinstance(other, Objective):
             return NotImplemented
-        from jaxasc._objectives.sum import Sum  # which is itself an Objective
-
         return Sum((*self._terms(), *other._terms()))
 
     def __radd__(self, other: int) -> "Objective":
@@ -85,32 +72,29 @@ class Objective(Pytree):
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={describe(value)}" for name, value in vars(self).items())
-        return f"{type(self).__name__}({fields})"
+        fields = (f"{name}={describe(value)}" for name, value in self._parameters().items())
+        return f"{type(self).__name__}({', '.join(fields)})"
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
+        given = self._parameters()
+        self._keep_labels({self._label(k): v for k, v in given.items() if k not in self._lists})
+        for name, value in given.items():
             value = as_numbers(value, self._label(name))
             vars(self)[name] = float(value) if isinstance(value, int) else value
 
-    def _value_of_rows(self, x: Numbers, wanted: Array | bool) -> Array:
-        """`value`, with no gradient through the rows that are not `wanted`."""
-        objective, (x, rows), shape = self._bind({"x": as_numbers(x, "x"), "the rows": wanted})
-        x = jnp.broadcast_to(x, shape)
-        objective, masked = objective._unmasked()
-        cost = objective._guarded_value(x, rows > 0, jnp.ones_like(x))
-        cost = jnp.where(x < objective._domain(), jnp.inf, cost)
-        return jnp.where(masked, jnp.where(x > 0, jnp.inf, jnp.zeros_like(x)), cost)
+    def _keep_labels(self, given: dict[str, Any]) -> None:
+        if axes := labelled_axes(given):
+            check_order(axes)
+            vars(self)["_axes"] = tuple(axes)
 
-    def _guarded_value(self, x: Array, rows: Array, harmless: Array) -> Array:
-        """`_value`, but constant outside `rows` and wherever a term's slope is not finite."""
-        total = jnp.zeros_like(x)
-        for term in self._terms():
-            fixed_term, fixed_x = lax.stop_gradient((term, x))
-            regular = rows & jnp.isfinite(fixed_term._slope(fixed_x))
-            live = term._detached(~regular, ~rows)._value(jnp.where(regular, x, harmless))
-            total += jnp.where(regular, live, fixed_term._value(fixed_x))
-        return total
+    def _parameters(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def _label(self, name: str) -> str:
+        return f"{type(self).__name__}'s {name}"
+
+    def _terms(self) -> tuple["Objective", ...]:
+        return (self,)
 
     # The mathematics. A family gives `_value`, and whichever of the rest it has in closed form.
 
@@ -127,9 +111,24 @@ class Objective(Pytree):
     def _curvature(self, x: Array) -> Array:
         return derivative(self._slope, x)[1]
 
-    def _inverse_slope(self) -> Partial | None:
-        """price -> the largest x whose slope is at most the price. NaN counts as infinity."""
-        return None
+    def _inverse_slope(self, price: Array) -> Array:
+        """The largest x whose slope is at most the price. NaN counts as infinity."""
+        raise NotImplementedError
+
+    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+        """`w(end) - w(start) - price * (end - start)`, with as little cancellation as can be."""
+        step = end - start
+        before, after = (self._value(detach(x, ~jnp.isfinite(self._slope(x)))) for x in (start, end))
+        plain = after - before - price * step
+        # The slope's integral loses nothing to a large constant. Take it where the two agree.
+        fixed, start, step = lax.stop_gradient((self, start, step))
+        nodes, weights = (each.tolist() for each in np.polynomial.legendre.leggauss(8))
+        rises = (fixed._slope(start + (node + 1) / 2 * step) - price for node in nodes)
+        integral = step * sum(w / 2 * rise for w, rise in zip(weights, rises, strict=True))
+        rounding = 2 * epsilon(step.dtype) * (jnp.abs(before) + jnp.abs(after))
+        agree = (jnp.abs(integral - plain) < rounding) & jnp.isfinite(plain)
+        refined = jnp.where(agree, plain - lax.stop_gradient(plain) + integral, plain)
+        return jnp.where((step == 0) & jnp.isnan(refined), 0, refined)
 
     def _slope_scale(self, x: Array) -> Array | float:
         """The size of any terms that cancel within the slope, which sets its rounding error."""
@@ -153,14 +152,9 @@ class Objective(Pytree):
 
     def _requirements(self, inside: Array) -> Iterator[Requirement]:
         """What valid parameters satisfy, given a point `inside` the bounds."""
-        for name, value in vars(self).items():
+        for name, value in self._parameters().items():
             complaint = f"{self._label(name)} is NaN or infinite. Give it a finite value."
             yield Requirement(jnp.isfinite(value), complaint)
-
-    # Shapes, types and gradients of the parameters.
-
-    def _label(self, name: str) -> str:
-        return f"{type(self).__name__}'s {name}"
 
     def _nonnegative(self, name: str) -> Requirement:
         complaint = (
@@ -169,35 +163,76 @@ class Objective(Pytree):
         )
         return Requirement(getattr(self, name) >= 0, complaint)
 
-    def _terms(self) -> tuple["Objective", ...]:
-        return (self,)
 
-    def _shapes(self) -> dict[str, Shape]:
-        return {self._label(name): jnp.shape(value) for name, value in vars(self).items()}
+class Sum(Objective):
+    """What `+` makes."""
 
-    def _probe(self, shape: Shape, dtype: np.dtype) -> Any:
-        """The type of any data that the parameters do not show."""
-        return None
+    terms: tuple[Objective, ...]
 
-    def _conform(self, frame: Frame) -> "Objective":
-        """This objective with every parameter at the problem's rank and precision."""
-        return jax.tree.map(lambda leaf: with_rank(leaf, len(frame.shape), frame.dtype), self)
+    def __post_init__(self) -> None:
+        pass
 
-    def _bind(self, arguments: dict[str, Any]) -> tuple["Objective", list[Array], Shape]:
-        """Bring this objective and the named arrays to one rank and one precision."""
-        shapes = {name: jnp.shape(value) for name, value in arguments.items()}
-        for position, term in enumerate(self._terms()):
-            suffix = f" in term {position}" if position else ""
-            shapes |= {name + suffix: shape for name, shape in term._shapes().items()}
-        values = jax.tree.leaves((self, arguments))
-        shape, dtype = common_shape(shapes), common_dtype(values)
-        for term in self._terms():
-            if (hidden := term._probe(shape, dtype)) is not None:
-                shape = common_shape(shapes | {"the rest": shape, "Custom's result": hidden.shape})
-                dtype = np.promote_types(dtype, common_dtype([hidden, np.float32(0)]))
-        arrays = [with_rank(value, len(shape), dtype) for value in arguments.values()]
-        return self._conform(Frame(shape, dtype, values)), arrays, shape
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
 
-    def _detached(self, elements: Array, rows: Array) -> "Objective":
-        """This objective with no gradient to or from the given elements, which include `rows`."""
-        return jax.tree.map(lambda leaf: detach(leaf, elements), self)
+    @staticmethod
+    def of(terms: list[Objective]) -> Objective:
+        """The sum of bound terms, with the linear ones made one and put last."""
+        merged = [term for term in terms if not term._is_linear]
+        if linear := [term for term in terms if term._is_linear]:
+            merged.append(jax.tree.map(lambda *costs: functools.reduce(jnp.add, costs), *linear))
+        return merged[0] if len(merged) == 1 else Sum(tuple(merged))
+
+    def _terms(self) -> tuple[Objective, ...]:
+        return self.terms
+
+    def _total(self, part: Callable[[Objective], Any], combine: Any = operator.add) -> Any:
+        return functools.reduce(combine, map(part, self.terms))
+
+    def _untilted(self, price: Array) -> Array:
+        """The price less the linear term's unit cost."""
+        return price - self.terms[-1]._slope(price) if self.terms[-1]._is_linear else price
+
+    @property
+    def _traits(self) -> Traits:
+        each = [term._traits for term in self.terms if not term._is_linear]
+        return Traits(
+            kinked=any(traits.kinked for traits in each),
+            stepped=all(traits.stepped for traits in each),
+            invertible=len(each) == 1 and each[0].invertible,
+            trusted=all(traits.trusted for traits in each),
+        )
+
+    def _value(self, x: Array) -> Array:
+        return self._total(lambda term: term._value(x))
+
+    def _slope(self, x: Array) -> Array:
+        return self._total(lambda term: term._slope(x))
+
+    def _inverse_slope(self, price: Array) -> Array:
+        return self.terms[0]._inverse_slope(self._untilted(price))
+
+    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+        first, *others = (term for term in self.terms if not term._is_linear)
+        rest = sum(term._gap(start, end, jnp.zeros_like(price)) for term in others)
+        return first._gap(start, end, self._untilted(price)) + rest
+
+    def _slope_scale(self, x: Array) -> Array:
+        return self._total(lambda term: jnp.abs(term._slope(x)) + term._slope_scale(x))
+
+    def _slope_factor(self) -> Array | float:
+        return self._total(lambda term: term._slope_factor())
+
+    def _strictly_convex(self) -> Array | bool:
+        return self._total(lambda term: term._strictly_convex(), operator.or_)
+
+    def _domain(self) -> Array:
+        return self._total(lambda term: term._domain(), lambda a, b: jnp.where(a >= b, a, b))
+
+    def _unmasked(self) -> tuple[Self, Array | bool]:
+        terms, masks = zip(*(term._unmasked() for term in self.terms), strict=True)
+        return self._replace(terms=terms), functools.reduce(operator.or_, masks)
+
+    def _requirements(self, inside: Array) -> Iterator[Requirement]:
+        for term in self.terms:
+            yield from term._requirements(inside)

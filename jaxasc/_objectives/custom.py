@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasc._arrays import Numbers, Shape, as_numbers, describe, is_float, with_rank
-from jaxasc._objectives.base import Frame, Objective, Requirement, Traits, detach
-from jaxasc._pytree import static
-from jaxasc._rowwise import Program, Rowwise
+from jaxasc._arrays import Shape, describe, detach, is_float, with_rank
+from jaxasc._objectives.base import Objective, Requirement, Traits
+from jaxasc._program import Program
+from jaxasc._pytree import Pytree, static
+from jaxasc._reading import Numbers, as_numbers
+from jaxasc._rowwise import Rowwise
 
 _REMEDY = (
     "It must map an array x, elementwise, to an array of the same shape. Wrap a function of one "
@@ -19,31 +21,57 @@ _REMEDY = (
 )
 
 
+class _Static(Pytree):
+    """A part of a callable pytree that is not a number."""
+
+    value: Any = static()
+
+
+def _is_static(node: Any) -> bool:
+    return isinstance(node, _Static)
+
+
+def _exposed(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array | float):
+        return leaf
+    return as_numbers(leaf, "An array in Custom's function") if isinstance(leaf, np.ndarray) else _Static(leaf)
+
+
 class Custom(Objective):
     """`fn(x, *params)`: any convex JAX function that acts on each element of the array `x` alone.
 
     The parameters broadcast against `x`. They get gradients, and so does whatever `fn` closes
-    over, such as the weights of a network. `fn` may have kinks, and may be undefined outside the
-    bounds on x.
+    over. If `fn` is a pytree, such as a network, its arrays are leaves of the objective. `fn` may
+    have kinks, and may be undefined outside the bounds on x.
     """
 
-    fn: Callable[..., Array] = static()
     params: tuple[Numbers, ...]
+    weights: Any
+    """`fn` as a pytree whose only leaves are its numbers."""
 
     def __init__(self, fn: Callable[..., Array], *params: Numbers) -> None:
         if not callable(fn):
             raise TypeError(
                 f"Custom needs a function first, but got {type(fn).__name__}. {_REMEDY}"
             )
-        converted = (as_numbers(param, f"Custom's parameter {i}") for i, param in enumerate(params))
-        vars(self).update(fn=fn, params=tuple(converted))
+        given = {f"Custom's parameter {i}": param for i, param in enumerate(params)}
+        self._keep_labels(given)
+        converted = tuple(as_numbers(param, name) for name, param in given.items())
+        vars(self).update(params=converted, weights=jax.tree.map(_exposed, fn))
+
+    @property
+    def fn(self) -> Callable[..., Array]:
+        return jax.tree.map(lambda a: a.value if _is_static(a) else a, self.weights, is_leaf=_is_static)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"fn": self.fn, "params": self.params}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(params=state["params"], weights=jax.tree.map(_exposed, state["fn"]))
 
     def __repr__(self) -> str:
         name = getattr(self.fn, "__name__", type(self.fn).__name__)
         return f"Custom({', '.join([name, *map(describe, self.params)])})"
-
-    def _shapes(self) -> dict[str, Shape]:
-        return {f"Custom's parameter {i}": jnp.shape(param) for i, param in enumerate(self.params)}
 
     def _param_dtypes(self, dtype: np.dtype) -> list[np.dtype]:
         """Integer arrays stay integers, since they may be indices."""
@@ -78,23 +106,24 @@ class Custom(Objective):
             )
         return result
 
-    def _conform(self, frame: Frame) -> Objective:
-        rank = len(frame.shape)
-        own_rank = min(rank, max(1, self._probe(frame.shape, frame.dtype).ndim))
-        sample = jnp.zeros(frame.shape[rank - own_rank :], frame.dtype)
-        for value in frame.values:  # under `shard_map`, x varies over every axis that the data do
-            if isinstance(value, jax.core.Tracer):
-                sample += jnp.zeros_like(value, frame.dtype, shape=())
-        dtypes = self._param_dtypes(frame.dtype)
-        trace = jax.make_jaxpr(lambda *arguments: self.fn(*arguments).astype(frame.dtype))
-        traced = trace(sample, *(sample.astype(dtype) for dtype in dtypes))
+    def _trace(self, shape: Shape, dtype: np.dtype, values: list[Any]) -> Objective:
+        """This cost for a problem of the given shape, whose data are `values`."""
+        rank = len(shape)
+        own_rank = min(rank, max(1, self._probe(shape, dtype).ndim))
+        sample = jnp.zeros(shape[rank - own_rank :], dtype)
+        for value in values:  # under `shard_map`, x varies over every axis that the data do
+            if isinstance(value, jax.core.Tracer) and is_float(value):
+                sample += jnp.zeros_like(value, dtype, shape=())
+        dtypes = self._param_dtypes(dtype)
+        arguments = sample, *(sample.astype(each) for each in dtypes)
+        traced = jax.make_jaxpr(lambda *arguments: self.fn(*arguments).astype(dtype))(*arguments)
         if traced.out_avals[0].shape != sample.shape:
             found = traced.out_avals[0].shape
             raise ValueError(f"Custom's function gave shape {found} for {sample.shape}. {_REMEDY}")
-        params = (with_rank(p, rank, dtype) for p, dtype in zip(self.params, dtypes, strict=True))
+        params = (with_rank(p, rank, each) for p, each in zip(self.params, dtypes, strict=True))
         constants = (with_rank(each, jnp.ndim(each) + max(rank - 1, 0)) for each in traced.consts)
         never = jnp.zeros_like(sample, bool, shape=(1,) * rank)
-        return Traced(Rowwise(tuple(params), tuple(constants), never, Program(traced, self.fn)))
+        return Traced(Rowwise(tuple(params), tuple(constants), never, Program(traced, *arguments)))
 
 
 class Traced(Objective):
@@ -126,7 +155,7 @@ class Traced(Objective):
             if self.function.spans_rows or not is_float(constant):
                 return constant
             extra = (1,) * (constant.ndim - rows.ndim + 1)
-            masked = detach(constant, rows.reshape(rows.shape[:-1] + extra))
+            masked = detach(constant, rows[..., 0].reshape(rows.shape[:-1] + extra))
             # Under `shard_map`, the traced function cannot take a constant that starts to vary.
             before, after = (
                 jax.typeof(jnp.zeros_like(a, bool, shape=())) for a in (constant, masked)

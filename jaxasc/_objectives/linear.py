@@ -5,10 +5,9 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
-from jaxasc._arrays import Numbers, Shape, with_rank
-from jaxasc._objectives.base import Frame, Objective, Requirement, Traits, detach
+from jaxasc._objectives.base import Objective, Requirement, Traits
+from jaxasc._reading import Numbers
 
 
 class Linear(Objective):
@@ -19,16 +18,20 @@ class Linear(Objective):
 
     cost: Numbers
 
-    _family = Traits(stepped=True, cheap=True)
+    _family = Traits(stepped=True, invertible=True)
+    _is_linear = True
 
     def _value(self, x: Array) -> Array:
         return self.cost * x
 
-    def _inverse_slope(self) -> Partial:
-        def inverse(cost: Array, price: Array) -> Array:
-            return jnp.where(price < cost, -jnp.inf, jnp.inf).astype(cost.dtype)
+    def _slope(self, x: Array) -> Array:
+        return self.cost + jnp.zeros_like(x)
 
-        return Partial(inverse, self.cost)
+    def _inverse_slope(self, price: Array) -> Array:
+        return jnp.where(price < self.cost, -jnp.inf, jnp.inf).astype(price.dtype)
+
+    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+        return (self.cost - price) * (end - start)
 
     def _unmasked(self) -> tuple[Self, Array]:
         masked = self.cost == jnp.inf
@@ -46,7 +49,8 @@ class Piecewise(Objective):
     slopes: Numbers
     curvature: Numbers = 0.0
 
-    _family = Traits(kinked=True, stepped=True)
+    _family = Traits(kinked=True, stepped=True, invertible=True)
+    _lists = ("knots", "slopes")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,25 +67,27 @@ class Piecewise(Objective):
         return jnp.concatenate([-far, self.knots], -1), jnp.concatenate([self.knots, far], -1)
 
     def _value(self, x: Array) -> Array:
-        begin, end = self._edges()
+        return self._gap(jnp.zeros_like(x), x, jnp.zeros_like(x))
+
+    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+        low, high = self._edges()
 
         def within_piece(x: Array) -> Array:
-            return jnp.where(x < begin, begin, jnp.where(x >= end, end, x))
+            return jnp.where(x < low, low, jnp.where(x >= high, high, x))
 
-        lengths = within_piece(x[..., None]) - within_piece(jnp.zeros_like(begin))
-        return jnp.sum(self.slopes * lengths, -1) + self.curvature / 2 * x * x
+        lengths = within_piece(end[..., None]) - within_piece(start[..., None])
+        bend = self.curvature / 2 * (end - start) * (end + start)
+        return jnp.sum((self.slopes - price[..., None]) * lengths, -1) + bend
 
     def _slope(self, x: Array) -> Array:
         begin, end = self._edges()
         on_piece = (begin <= x[..., None]) & (x[..., None] < end)
         return jnp.sum(jnp.where(on_piece, self.slopes, 0), -1) + self.curvature * x
 
-    def _inverse_slope(self) -> Partial:
-        def inverse(slopes: Array, end: Array, give: Array, price: Array) -> Array:
-            unclipped = (price[..., None] - slopes) * give[..., None]
-            return jnp.max(jnp.where(unclipped < end, unclipped, end), -1)
-
-        return Partial(inverse, self.slopes, self._edges()[1], 1 / jnp.abs(self.curvature))
+    def _inverse_slope(self, price: Array) -> Array:
+        end = self._edges()[1]
+        unclipped = (price[..., None] - self.slopes) * (1 / jnp.abs(self.curvature))[..., None]
+        return jnp.max(jnp.where(unclipped < end, unclipped, end), -1)
 
     def _slope_scale(self, x: Array) -> Array:
         return jnp.abs(self.curvature * x)
@@ -96,25 +102,3 @@ class Piecewise(Objective):
         complaint = f"{self._label('curvature')} is NaN or infinite. Give it a finite value."
         yield Requirement(jnp.isfinite(self.curvature), complaint)
         yield self._nonnegative("curvature")
-
-    def _shapes(self) -> dict[str, Shape]:
-        return {
-            self._label("knots (less the last axis)"): jnp.shape(self.knots)[:-1],
-            self._label("slopes (less the last axis)"): jnp.shape(self.slopes)[:-1],
-            self._label("curvature"): jnp.shape(self.curvature),
-        }
-
-    def _conform(self, frame: Frame) -> Objective:
-        rank = len(frame.shape)
-        return self._replace(
-            knots=with_rank(self.knots, rank + 1, frame.dtype),
-            slopes=with_rank(self.slopes, rank + 1, frame.dtype),
-            curvature=with_rank(self.curvature, rank, frame.dtype),
-        )
-
-    def _detached(self, elements: Array, rows: Array) -> Objective:
-        return self._replace(
-            knots=detach(self.knots, elements[..., None]),
-            slopes=detach(self.slopes, elements[..., None]),
-            curvature=detach(self.curvature, elements),
-        )

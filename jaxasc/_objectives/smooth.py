@@ -5,10 +5,11 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
-from jaxasc._arrays import Numbers
 from jaxasc._objectives.base import Objective, Requirement, Traits
+from jaxasc._reading import Numbers
+
+_CLOSED_FORM = Traits(invertible=True)
 
 
 def _weighted(weight: Array, value: Array) -> Array:
@@ -35,7 +36,7 @@ class Quadratic(Objective):
     center: Numbers = 0.0
     weight: Numbers = 1.0
 
-    _family = Traits(affine=True, cheap=True)
+    _family = _CLOSED_FORM
 
     def _value(self, x: Array) -> Array:
         return self.weight / 2 * (x - self.center) * (x - self.center)
@@ -43,10 +44,16 @@ class Quadratic(Objective):
     def _slope(self, x: Array) -> Array:
         return self.weight * (x - self.center)
 
-    def _inverse_slope(self) -> Partial:
-        return Partial(
-            lambda c, give, price: c + price * give, self.center, 1 / jnp.abs(self.weight)
-        )
+    def _inverse_slope(self, price: Array) -> Array:
+        return self.center + price * (1 / jnp.abs(self.weight))
+
+    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+        middle = (start + end) / 2
+        # Cancel the center against whichever is nearer to it in size: x, or the price.
+        by_x = self.weight * ((start - self.center) + (end - start) / 2) - price
+        by_price = self.weight * middle - (self.weight * self.center + price)
+        slope = jnp.where(jnp.abs(price) > jnp.abs(self.weight * middle), by_price, by_x)
+        return (end - start) * jnp.where((end == start) & jnp.isinf(slope), 0, slope)
 
     def _strictly_convex(self) -> Array:
         return self.weight > 0
@@ -69,6 +76,8 @@ class Power(Objective):
     exponent: Numbers
     weight: Numbers = 1.0
 
+    _family = _CLOSED_FORM
+
     def _bend(self) -> Array:
         return jnp.sign(self.weight) * jnp.sign(self.exponent) * jnp.sign(self.exponent - 1)
 
@@ -80,14 +89,12 @@ class Power(Objective):
         power = _weighted(self.weight * self.exponent, jnp.abs(x) ** (self.exponent - 1))
         return jnp.where((x < 0) & (self.exponent != 1), -power, power)
 
-    def _inverse_slope(self) -> Partial:
-        def inverse(exponent: Array, factor: Array, price: Array) -> Array:
-            ratio = price / factor
-            size = _root(jnp.abs(ratio), 1 / (exponent - 1))
-            x = jnp.where(ratio > 0, size, jnp.where(exponent > 1, -size, jnp.inf))
-            return jnp.where((exponent == 1) | (factor == 0), _step_at(factor, price), x)
-
-        return Partial(inverse, self.exponent, self.weight * self.exponent)
+    def _inverse_slope(self, price: Array) -> Array:
+        factor = self.weight * self.exponent
+        ratio = price / factor
+        size = _root(jnp.abs(ratio), 1 / (self.exponent - 1))
+        x = jnp.where(ratio > 0, size, jnp.where(self.exponent > 1, -size, jnp.inf))
+        return jnp.where((self.exponent == 1) | (factor == 0), _step_at(factor, price), x)
 
     def _slope_factor(self) -> Array:
         return jnp.abs(self.weight * self.exponent)
@@ -114,7 +121,7 @@ class Log(Objective):
     offset: Numbers = 0.0
     weight: Numbers = 1.0
 
-    _family = Traits(cheap=True)
+    _family = _CLOSED_FORM
 
     def _value(self, x: Array) -> Array:
         return -_weighted(self.weight, jnp.log(self.offset + x))
@@ -123,11 +130,8 @@ class Log(Objective):
         room = jnp.abs(self.offset + x)
         return -self.weight / jnp.where((self.weight == 0) & (room == 0), 1, room)
 
-    def _inverse_slope(self) -> Partial:
-        def inverse(offset: Array, weight: Array, price: Array) -> Array:
-            return jnp.where(price < 0, -weight / price - offset, jnp.inf)
-
-        return Partial(inverse, self.offset, self.weight)
+    def _inverse_slope(self, price: Array) -> Array:
+        return jnp.where(price < 0, -self.weight / price - self.offset, jnp.inf)
 
     def _strictly_convex(self) -> Array:
         return self.weight > 0
@@ -149,17 +153,26 @@ class Entropy(Objective):
     score: Numbers = 0.0
     temperature: Numbers = 1.0
 
+    _family = _CLOSED_FORM
+
     def _value(self, x: Array) -> Array:
         return x * (self.temperature * jnp.log(jnp.where(x > 0, x, 1)) - self.score)
 
     def _slope(self, x: Array) -> Array:
         return _weighted(self.temperature, jnp.log(x) + 1) - self.score
 
-    def _inverse_slope(self) -> Partial:
-        def inverse(score: Array, coldness: Array, price: Array) -> Array:
-            return jnp.exp((price + score) * coldness - 1)
+    def _inverse_slope(self, price: Array) -> Array:
+        return jnp.exp((price + self.score) * (1 / jnp.abs(self.temperature)) - 1)
 
-        return Partial(inverse, self.score, 1 / jnp.abs(self.temperature))
+    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+        inside = (start > 0) & (end > 0)
+        a, b = jnp.where(inside, start, 1), jnp.where(inside, end, 1)
+        near = jnp.abs(b - a) < a / 2
+        ratio = jnp.where(near, jnp.log1p(jnp.where(near, b - a, 0) / a), jnp.log(b) - jnp.log(a))
+        # With one end at 0, this is the logarithm of the other.
+        log = jnp.log(jnp.where(start > 0, start, jnp.where(end > 0, end, 1)))
+        slope = self.temperature * log - (self.score + price)
+        return self.temperature * b * ratio + (end - start) * slope
 
     def _slope_scale(self, x: Array) -> Array:
         return jnp.abs(self.score)
@@ -186,6 +199,8 @@ class Reciprocal(Objective):
     offset: Numbers = 0.0
     exponent: Numbers = 1.0
 
+    _family = _CLOSED_FORM
+
     def _value(self, x: Array) -> Array:
         return _weighted(self.weight, jnp.abs(self.offset + x) ** -self.exponent)
 
@@ -193,11 +208,9 @@ class Reciprocal(Objective):
         power = jnp.abs(self.offset + x) ** (-self.exponent - 1)
         return -_weighted(self.weight * self.exponent, power)
 
-    def _inverse_slope(self) -> Partial:
-        def inverse(factor: Array, offset: Array, power: Array, price: Array) -> Array:
-            return jnp.where(price < 0, _root(-factor / price, power) - offset, jnp.inf)
-
-        return Partial(inverse, self.weight * self.exponent, self.offset, 1 / (self.exponent + 1))
+    def _inverse_slope(self, price: Array) -> Array:
+        room = _root(-self.weight * self.exponent / price, 1 / (self.exponent + 1))
+        return jnp.where(price < 0, room - self.offset, jnp.inf)
 
     def _slope_factor(self) -> Array:
         return jnp.abs(self.weight * self.exponent)
@@ -220,18 +233,18 @@ class Exponential(Objective):
     weight: Numbers = 1.0
     rate: Numbers = 1.0
 
+    _family = _CLOSED_FORM
+
     def _value(self, x: Array) -> Array:
         return _weighted(self.weight, jnp.exp(self.rate * x))
 
     def _slope(self, x: Array) -> Array:
-        return _weighted(self.weight * self.rate, jnp.exp(self.rate * x))
+        return _weighted(self.weight, self.rate * jnp.exp(self.rate * x))
 
-    def _inverse_slope(self) -> Partial:
-        def inverse(factor: Array, rate: Array, price: Array) -> Array:
-            x = jnp.log(jnp.maximum(price / factor, 0)) / rate
-            return jnp.where(factor == 0, _step_at(0.0, price), x)
-
-        return Partial(inverse, self.weight * self.rate, self.rate)
+    def _inverse_slope(self, price: Array) -> Array:
+        factor = self.weight * self.rate
+        x = jnp.log(jnp.maximum(price / factor, 0)) / self.rate
+        return jnp.where(factor == 0, _step_at(0.0, price), x)
 
     def _slope_factor(self) -> Array:
         return jnp.abs(self.weight * self.rate)
@@ -242,3 +255,56 @@ class Exponential(Objective):
     def _requirements(self, inside: Array) -> Iterator[Requirement]:
         yield from super()._requirements(inside)
         yield self._nonnegative("weight")
+
+
+class Tsallis(Objective):
+    """The cost behind `ops.entmax`, with q = alpha - 1. Its slope is `(x**q - 1) / q - score`.
+
+    That keeps its digits as q falls to 0, where it becomes `log(x) - score`.
+    """
+
+    score: Numbers
+    q: Numbers
+
+    _family = _CLOSED_FORM
+
+    def _value(self, x: Array) -> Array:
+        return x * ((self._bent_log(jnp.where(x > 0, x, 1)) - 1) / (1 + self.q) - self.score)
+
+    def _bent_log(self, x: Array) -> Array:
+        log = jnp.log(x)
+        z = self.q * log
+        # The series keeps the derivatives in q accurate where the quotient's would cancel.
+        near = jnp.abs(z) < 1 / 2
+        series, small = jnp.ones_like(z), jnp.where(near, z, 0)
+        for k in range(16 if z.dtype == jnp.float64 else 9, 1, -1):
+            series = 1 + series * small / k
+        return jnp.where(near, log * series, jnp.expm1(z) / jnp.where(near, 1, self.q))
+
+    def _slope(self, x: Array) -> Array:
+        at_zero = -1 / jnp.where(x > 0, 1, self.q)
+        return jnp.where(x > 0, self._bent_log(jnp.where(x > 0, x, 1)), at_zero) - self.score
+
+    def _curvature(self, x: Array) -> Array:
+        return jnp.exp((self.q - 1) * jnp.log(x))
+
+    def _inverse_slope(self, price: Array) -> Array:
+        t = price + self.score
+        return jnp.exp(jnp.where(self.q > 0, jnp.log1p(jnp.maximum(self.q * t, -1)) / self.q, t))
+
+    def _slope_scale(self, x: Array) -> Array:
+        return jnp.abs(self.score) + 1
+
+    def _strictly_convex(self) -> bool:
+        return True
+
+    def _domain(self) -> float:
+        return 0.0
+
+    def _unmasked(self) -> tuple[Self, Array]:
+        masked = self.score == -jnp.inf
+        return self._replace(score=jnp.where(masked, 0, self.score)), masked
+
+    def _requirements(self, inside: Array) -> Iterator[Requirement]:
+        yield from super()._requirements(inside)
+        yield self._nonnegative("q")

@@ -1,0 +1,178 @@
+// A pack whose lanes are those of a CPU's vector register.
+#pragma once
+
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#include "call.h"
+
+#ifdef __SSE2__
+#include <immintrin.h>
+#endif
+
+namespace jaxasc::JAXASC_TARGET {
+
+template <class T, int kCount>
+struct VectorOf {
+  typedef T Type __attribute__((vector_size(kCount * sizeof(T))));  // NOLINT(modernize-use-using)
+};
+template <class T, int kCount>
+using Vector = typename VectorOf<T, kCount>::Type;
+
+template <class Float, int kBytes>
+struct VectorPack {
+  using T = Float;
+  using Int = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
+  static constexpr int kLanes = kBytes / sizeof(T);
+  static constexpr int kStride = 1;  // between a lane's consecutive entries in scratch
+  using V = Vector<T, kLanes>;
+  using I = Vector<Int, kLanes>;
+  using U = Vector<std::make_unsigned_t<Int>, kLanes>;
+  using Mask = decltype(V{} < V{});
+
+  static JAXASC_FN I lane() {
+    I lanes{};
+    for (int l = 0; l < kLanes; ++l) lanes[l] = l;
+    return lanes;
+  }
+
+  static JAXASC_FN bool any(Mask mask) {
+#ifdef __AVX512F__
+    if constexpr (kBytes == 64) return _mm512_test_epi32_mask(__m512i(mask), __m512i(mask)) != 0;
+#endif
+#ifdef __AVX2__
+    if constexpr (kBytes == 32) return _mm256_movemask_epi8(__m256i(mask)) != 0;
+#endif
+#ifdef __SSE2__
+    if constexpr (kBytes == 16) return _mm_movemask_epi8(__m128i(mask)) != 0;
+#endif
+    Int found = 0;
+    for (int l = 0; l < kLanes; ++l) found |= mask[l];
+    return found != 0;
+  }
+
+  // A hint: `any` where lanes share their control flow, and the lane's own mask where they do not.
+  static JAXASC_FN bool any_here(Mask mask) { return any(mask); }
+
+  // Each lane takes the value of the lane that it names.
+  static JAXASC_FN V shuffle(V value, I source) {
+    V result{};
+    for (int l = 0; l < kLanes; ++l) result[l] = value[source[l] & (kLanes - 1)];
+    return result;
+  }
+
+  template <class Make>
+  static JAXASC_FN V from_lanes(const Make& make) {
+    V result{};
+    for (int l = 0; l < kLanes; ++l) result[l] = make(l);
+    return result;
+  }
+
+  template <class A, class Take>
+  static JAXASC_FN void to_lanes(A value, const Take& take) {
+    for (int l = 0; l < kLanes; ++l) take(l, value[l]);
+  }
+
+  // to[i], lane l = from(l)[i * step], for i below count.
+  template <class Source>
+  static JAXASC_FN void gather(const Source& from, int step, int count, V* to) {
+    decltype(from(0)) rows[kLanes];
+    for (int l = 0; l < kLanes; ++l) rows[l] = from(l);
+    int i = 0;
+    for (; step == 1 && i + kSide <= count; i += kSide) {
+      V block[kSide];
+#pragma GCC unroll 4
+      for (int r = 0; r < kSide; ++r) block[r] = read<kLanes>(rows + r, i);
+      transpose(block);
+#pragma GCC unroll 4
+      for (int r = 0; r < kSide; ++r) to[i + r] = block[r];
+    }
+    for (V value{}; i < count; ++i) {
+      if (step != 0 || i == 0) {
+        for (int l = 0; l < kLanes; ++l) value[l] = T(rows[l][std::int64_t{i} * step]);
+      }
+      to[i] = value;
+    }
+  }
+
+  // to(l)[i] = from[i], lane l, for i below count and wherever to(l) is not null.
+  template <class Target>
+  static JAXASC_FN void scatter(const V* from, int count, const Target& to) {
+    using Out = std::remove_pointer_t<decltype(to(0))>;
+    Out* rows[kLanes];
+    for (int l = 0; l < kLanes; ++l) rows[l] = to(l);
+    int i = 0;
+    for (; i + kSide <= count; i += kSide) {
+      V block[kSide];
+#pragma GCC unroll 4
+      for (int r = 0; r < kSide; ++r) block[r] = from[i + r];
+      transpose(block);
+#pragma GCC unroll 4
+      for (int r = 0; r < kSide; ++r) write<kLanes>(block[r], rows + r, i);
+    }
+    for (; i < count; ++i) {
+      for (int l = 0; l < kLanes; ++l) {
+        if (rows[l]) rows[l][i] = Out(from[i][l]);
+      }
+    }
+  }
+
+ private:
+  // Squares of this side are transposed within 16 bytes, where shuffles are cheap.
+  static constexpr int kSide = 16 / sizeof(T);
+
+  template <int kOffset, class A, int... k>
+  static JAXASC_FN auto take(A a, A b, std::integer_sequence<int, k...> /*lanes*/) {
+    return __builtin_shufflevector(a, b, (k + kOffset)...);
+  }
+
+  template <int kHalf, int... k>
+  static JAXASC_FN V zip(V a, V b, std::integer_sequence<int, k...> /*lanes*/) {
+    return __builtin_shufflevector(
+        a, b, (k / kSide * kSide + k % kSide / 2 + kHalf * kSide / 2 + k % 2 * kLanes)...);
+  }
+
+  static JAXASC_FN void transpose(V (&block)[kSide]) {
+    constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
+#pragma GCC unroll 2
+    for (int stage = 1; stage < kSide; stage *= 2) {
+      V next[kSide];
+#pragma GCC unroll 2
+      for (int r = 0; r < kSide / 2; ++r) {
+        next[2 * r] = zip<0>(block[r], block[r + (kSide / 2)], lanes);
+        next[(2 * r) + 1] = zip<1>(block[r], block[r + (kSide / 2)], lanes);
+      }
+#pragma GCC unroll 4
+      for (int r = 0; r < kSide; ++r) block[r] = next[r];
+    }
+  }
+
+  template <int kCount, class In>
+  static JAXASC_FN Vector<T, kCount> read(const In* const* rows, int i) {
+    if constexpr (kCount == kSide) {
+      Vector<In, kSide> piece;
+      std::memcpy(&piece, rows[0] + i, sizeof piece);
+      return __builtin_convertvector(piece, Vector<T, kSide>);
+    } else {
+      return take<0>(read<kCount / 2>(rows, i), read<kCount / 2>(rows + (kCount / 2), i),
+                     std::make_integer_sequence<int, kCount>());
+    }
+  }
+
+  template <int kCount, class Out>
+  static JAXASC_FN void write(Vector<T, kCount> value, Out* const* rows, int i) {
+    if constexpr (kCount == kSide) {
+      using Wide = std::conditional_t<std::is_integral_v<Out>, std::int32_t, T>;
+      const auto wide = __builtin_convertvector(value, Vector<Wide, kSide>);
+      const auto piece = __builtin_convertvector(wide, Vector<Out, kSide>);
+      if (rows[0]) std::memcpy(rows[0] + i, &piece, sizeof piece);
+    } else {
+      constexpr auto half = std::make_integer_sequence<int, kCount / 2>();
+      write<kCount / 2>(take<0>(value, value, half), rows, i);
+      write<kCount / 2>(take<kCount / 2>(value, value, half), rows + (kCount / 2), i);
+    }
+  }
+};
+
+}  // namespace jaxasc::JAXASC_TARGET

@@ -1,0 +1,79 @@
+"""Solve a batch of rows: search, recover, price and verify."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasc._arrays import Shape
+from jaxasc._dispatch import Kernel, Result, Routine
+from jaxasc._kernel.families import has_struct, kernel_operands
+from jaxasc._methods import paper
+from jaxasc._methods.answer import Answer
+from jaxasc._methods.bracket import pins_of
+from jaxasc._methods.newton import by_newton
+from jaxasc._methods.pricing import price
+from jaxasc._methods.recovery import recover
+from jaxasc._methods.response import response_of
+from jaxasc._methods.search import search
+from jaxasc._methods.verification import verify
+from jaxasc._objectives.base import Objective
+from jaxasc._problem import Problem
+from jaxasc._status import NO_FAULT, first_fault
+from jaxasc._sweeps import following, preceding
+
+Method = Literal["auto", "bisection", "paper"]
+Form = Callable[..., Problem]
+
+
+def find(problem: Problem, like: Array, by_paper: bool = False) -> Answer:
+    admitted = [check.met for check in problem.checks()]
+    problem = problem.searchable(like)
+    bracket = (paper.algorithm_1 if by_paper else search)(problem, response_of(problem))
+    pins = pins_of(problem, bracket.key)
+    x, ties = recover(problem, bracket, pins)
+    prices = price(problem, bracket, pins, x)
+    fault = first_fault(admitted + verify(problem, bracket, pins, x, prices), x.shape)
+
+    after = following(prices, 0)
+    held_down = (prices > after) | ((prices == after) & (problem.floor >= problem.ceiling))
+    tight = jnp.where(held_down, 1, jnp.where(prices < after, -1, ties))
+    blocks = jnp.cumsum(preceding(prices != after, False), -1, jnp.int32)
+    ok = fault == NO_FAULT
+    x, prices = jnp.where(ok, x, jnp.nan), jnp.where(ok, prices, jnp.nan)
+    return Answer(x, prices, tight, jnp.where(ok, blocks, -1), bracket.x_high - bracket.x_low, fault)
+
+
+@dataclasses.dataclass(frozen=True)
+class Find(Routine):
+    """`find` for (objective, the arrays of the form)."""
+
+    form: Form
+    by_paper: bool
+
+    results = Answer(*[Result()] * 2, Result("int8"), Result("int32"), Result(), Result("int32", per_row=True))  # type: ignore[arg-type]
+
+    def check(self, shape: Shape) -> None:
+        if self.by_paper:
+            paper.refuse_if_too_large(shape)
+
+    def in_jax(self, operands: Any, like: Array) -> Answer:
+        objective, arrays = operands
+        return find(self.form(objective, like.shape, *arrays), like, self.by_paper)
+
+    def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> Any:
+        objective, arrays = operands
+
+        problem = self.form(objective, like.shape, *arrays)
+        totals = arrays[:1] if problem.one_sided else arrays[:2]
+
+        def solve(objective: Objective, lower: Array, upper: Array, everything: bool = True) -> Answer:
+            options, parameters = kernel_operands(objective)
+            operands = [*totals, lower, upper, *parameters]
+            return Answer(*kernel("find", operands, [problem.one_sided, *options], everything))
+
+        if has_struct(objective):
+            return solve(objective, problem.lower, problem.upper, everything=False)
+        return by_newton(problem, like, solve, lambda: find(problem, like))

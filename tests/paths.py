@@ -1,0 +1,42 @@
+"""Choose, and tell, which implementation runs."""
+
+import contextlib
+import re
+
+import jax
+import pytest
+
+import jaxasc
+from jaxasc._kernel.loading import libraries
+
+PLATFORM = {"gpu": "cuda"}.get(jax.default_backend(), jax.default_backend())
+needs_kernel = pytest.mark.skipif(PLATFORM not in jaxasc.kernels(), reason="no kernel is loaded")
+
+
+def _can_use(name):
+    library = libraries().get("cpu")
+    return bool(library and library.jaxasc_use(name.encode()) and library.jaxasc_use(None))
+
+
+# "wide" is AVX-512's pack on any processor, and "warp" is the CUDA kernel on the host. Only the
+# builds for testing have them.
+_NAMES = "baseline", "avx2", "avx512", "wide", "warp"
+INSTRUCTION_SETS = [name for name in _NAMES if _can_use(name)] if PLATFORM == "cpu" else ["device"]
+
+
+@contextlib.contextmanager
+def using(name):
+    if name == "device":
+        yield
+        return
+    assert libraries()["cpu"].jaxasc_use(name.encode())
+    try:
+        yield
+    finally:
+        libraries()["cpu"].jaxasc_use(None)
+
+
+def kernels_in(function, *arguments):
+    """The names of the kernels that a call would run."""
+    text = jax.jit(function).lower(*arguments).as_text()
+    return set(re.findall(r"custom_call @jaxasc_(\w+)", text))
