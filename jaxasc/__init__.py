@@ -2,16 +2,17 @@
 
 import importlib as _importlib
 
-from jaxasc import losses
+from jaxasc import losses, ops
 from jaxasc._kernel import kernels
 from jaxasc._methods.paper import Trace
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.custom import Custom
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Entropy, Exponential, Log, Power, Quadratic, Reciprocal
-from jaxasc._solution import Solution
+from jaxasc._solution import Solution, StorageSolution
 from jaxasc._solve import paper_trace, solve, solve_nested
 from jaxasc._status import Status
+from jaxasc._storage.solve import solve_storage
 
 __all__ = [
     "Custom",
@@ -26,12 +27,15 @@ __all__ = [
     "Reciprocal",
     "Solution",
     "Status",
+    "StorageSolution",
     "Trace",
     "kernels",
     "losses",
+    "ops",
     "paper_trace",
     "solve",
     "solve_nested",
+    "solve_storage",
 ]
 
 

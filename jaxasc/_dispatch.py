@@ -60,14 +60,17 @@ def run(routine: Routine, operands: Any, shape: Shape, dtype: Any) -> list[Array
     return _bind(leaves, shape, dtype, routine=routine, tree=tree, wanted=wanted)
 
 
+def row_zeros(operands: Any, shape: Shape, dtype: Any) -> Array:
+    """Zeros that are sharded, and vary over a mesh, as a result of all the operands would."""
+    zeros = jnp.zeros(shape, dtype)
+    for leaf in jax.tree.leaves(operands):
+        zeros += jnp.zeros_like(leaf, dtype).sum(range(len(shape) - 1, leaf.ndim))[..., None]
+    return zeros
+
+
 def _bind(leaves: Sequence[Array], shape: Shape, dtype: Any, **params: Any) -> list[Array]:
     params["routine"].check(shape)
-    # Only its type matters: the results are sharded, and vary over a mesh, as it does.
-    like = jnp.zeros(shape, dtype)
-    for leaf in leaves:
-        rows = jnp.zeros_like(leaf, dtype).sum(range(len(shape) - 1, leaf.ndim))
-        like += rows[..., None]
-    return _rowwise_p.bind(like, *leaves, **params)
+    return _rowwise_p.bind(row_zeros(leaves, shape, dtype), *leaves, **params)
 
 
 _rowwise_p = Primitive("jaxasc")
@@ -91,7 +94,8 @@ def _jitted(**params: Any) -> Any:
 
 @_rowwise_p.def_impl
 def _eagerly(*arrays: Array, **params: Any) -> Any:
-    with jax.disable_jit(False):
+    # A failed row's NaN is then reported by the first operation that meets it.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         return _jitted(**params)(*arrays)
 
 

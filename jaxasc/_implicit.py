@@ -11,14 +11,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxasc._arrays import Shape
 from jaxasc._dispatch import run
-from jaxasc._floats import largest
 from jaxasc._kkt import SolveBlocks, System
 from jaxasc._methods.answer import Answer
 from jaxasc._methods.find import Find
-from jaxasc._objectives.base import Objective
-from jaxasc._objectives.binding import detached
 from jaxasc._problem import Problem
-from jaxasc._roles import Roles, roles_of
+from jaxasc._roles import live_curvature, roles_of, slopes_and_holds
 from jaxasc._sweeps import preceding
 
 Pair = tuple[Array, Array]
@@ -60,70 +57,34 @@ def _attached_jvp(compiled: bool, primals: Any, tangents: Any) -> Any:
     price. Each block's price moves so as to keep the levels at its ends tight."""
     problem, answer = primals
     x, prices = _attached(compiled, problem, answer)  # so that the rule differentiates again
-    roles = roles_of(lax.stop_gradient(problem), answer)
-    conditions = functools.partial(_conditions, roles, answer, x)
+    roles = roles_of(problem, x, prices, answer.ok)
+
+    def conditions(problem: Problem) -> tuple[Array, ...]:
+        level = jnp.where(answer.tight > 0, problem.floor, jnp.where(answer.tight < 0, problem.ceiling, 0))
+        demand = problem.alpha + level - preceding(level, 0)
+        return *slopes_and_holds(roles, x, problem), jnp.where(answer.ok, demand, 0)
+
     d_slope, d_held, d_demand = jvp_of_moving(conditions, problem, tangents[0])[1]
-
-    # Curvature enters the higher derivatives too, except where its own derivative would overflow.
-    tame = roles.regular & (
-        roles.curvature < largest(x.dtype) ** 0.5 / 2**16 * (1 + jnp.abs(answer.prices))
-    )
-    curvature = detached(problem.objective, ~tame, ~answer.ok)._curvature(
-        jnp.where(tame, x, roles.harmless)
-    )
-    curvature = jnp.where(tame, curvature, jnp.where(roles.regular, roles.curvature, 0))
-
+    curvature = live_curvature(roles, x, prices, problem.objective)
     play = jnp.where(answer.ok, answer.play, 1) if answer.play.size > 1 else answer.play
     system = System(roles.priority, play, answer.tight)
 
     def apply(unknowns: Pair) -> Pair:
-        move, price = unknowns
-        return jnp.where(roles.priority > 0, curvature, 0) * move - price, -move
+        move, price = _entangled(*unknowns)
+        return _entangled(jnp.where(roles.priority > 0, curvature, 0) * move - price, -move)
 
     def solve(_: Any, sides: Pair) -> Pair:
         move, price = run(SolveBlocks(compiled), (system, *sides), x.shape, x.dtype)
         return move, price
 
     sides = _entangled(-d_slope - curvature * d_held, d_held - d_demand)
-    move, d_prices = lax.custom_linear_solve(apply, sides, solve, symmetric=True)
+    move, d_prices = _entangled(*lax.custom_linear_solve(apply, sides, solve, symmetric=True))
     return (x, prices), (jnp.where(answer.ok, d_held + move, 0), jnp.where(answer.ok, d_prices, 0))
 
 
 def _entangled(a: Array, b: Array) -> Pair:
-    """Both, as they are. JAX cannot transpose a solve in which only one side is perturbed."""
+    """Both, as they are. JAX cannot transpose a solve in which only one of a pair takes part."""
     return jnp.where(True, a, b), jnp.where(True, b, a)
-
-
-def _conditions(roles: Roles, answer: Answer, x: Array, problem: Problem) -> tuple[Array, ...]:
-    """All that the problem sets in the optimality conditions, with x and the roles fixed."""
-    objective = detached(problem.objective, ~roles.regular, ~answer.ok)
-    slope = objective._slope(jnp.where(roles.regular, x, roles.harmless))
-    held = jnp.where(roles.at_upper, problem.upper, jnp.where(roles.at_lower, problem.lower, 0))
-    if problem.objective._traits.kinked:
-        held = jnp.where(roles.on_kink, _kink_position(roles, answer, x, problem.objective), held)
-    level = jnp.where(
-        answer.tight > 0, problem.floor, jnp.where(answer.tight < 0, problem.ceiling, 0)
-    )
-    demand = problem.alpha + level - preceding(jnp.broadcast_to(level, x.shape), 0)
-    return (
-        jnp.where(roles.regular, slope, 0),
-        jnp.where(answer.ok, held, 0),
-        jnp.where(answer.ok, demand, 0),
-    )
-
-
-def _kink_position(roles: Roles, answer: Answer, x: Array, objective: Objective) -> Array:
-    """A function that has the derivative of the kink's position.
-
-    Two pieces meet there, so it moves by the difference of their changes over the jump in slope.
-    """
-    objective = detached(objective, ~roles.on_kink, ~answer.ok)
-    before, after = (
-        jnp.where(roles.on_kink, x + side, roles.harmless) for side in (-roles.reach, roles.reach)
-    )
-    jump = jnp.where(roles.on_kink, objective._slope(after) - objective._slope(before), 1)
-    scale = lax.stop_gradient(1 / jump)  # or the square of a small jump would underflow
-    return (objective._value(before) - objective._value(after)) * scale / (jump * scale)
 
 
 def no_tangent(integers: Array) -> Any:

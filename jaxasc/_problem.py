@@ -1,6 +1,6 @@
 """The one internal form that `solve` and `solve_nested` both reduce to."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,24 +27,14 @@ def feasible(met: Array, complaint: str) -> Check:
     return Check(met, Cause(Status.INFEASIBLE, complaint))
 
 
-class Problem(Pytree):
-    """Minimise the objective subject to
-
-        lower <= x <= upper,    floor <= level <= ceiling,    level = cumsum(x - alpha).
-
-    Levels stay small where prefix sums grow, which keeps float32 accurate along long rows.
-    """
+class Box(Pytree):
+    """Variables with a cost each, between bounds."""
 
     objective: Objective
     alpha: Array
+    """The demands, which also set the scale of x."""
     lower: Array
     upper: Array
-    floor: Array
-    ceiling: Array
-    datum: Array
-    """What was subtracted from the user's bounds to get the levels; its rounding is forgiven."""
-    one_sided: bool = static()
-    """Whether this is the paper's problem: a floor of 0, and no ceiling but the last, at 0."""
 
     def inside(self) -> Array:
         """A harmless x: between the bounds, or above them where they meet."""
@@ -58,13 +48,64 @@ class Problem(Pytree):
         """Differences in x smaller than this are lost in the row's sums."""
         return epsilon(self.alpha.dtype) / 8 * self.typical() + tiny(self.alpha.dtype)
 
-    def folded(self) -> tuple["Problem", Array | bool]:
+    def folded(self) -> tuple[Self, Array | bool]:
         """Fold the objective's domain and masks into the bounds on x. Also returns the masks."""
         objective, masked = self.objective._unmasked()
         domain = objective._domain()
         lower = jnp.where(domain > self.lower, domain, self.lower)
         upper = jnp.where(masked, lower, self.upper)
         return self._replace(objective=objective, lower=lower, upper=upper), masked
+
+    def cost_checks(self) -> list[Check]:
+        folded, _ = self.folded()
+        inside = jnp.where(folded.upper > folded.lower, folded.inside(), jnp.nan)
+        return [
+            *(valid(*requirement) for requirement in folded.objective._requirements(inside)),
+            valid(folded.upper > -jnp.inf, "A masked variable has no lower bound. Give it one."),
+            feasible(
+                folded.lower <= folded.upper,
+                "The objective is undefined at every x up to the upper bound. Raise that bound, or "
+                "the objective's offset.",
+            ),
+        ]
+
+    def bound_checks(self, low: str = "lower", high: str = "upper") -> list[Check]:
+        return [
+            *_open_ended(self.lower, low, self.upper, high),
+            valid(self.lower <= self.upper, f"{low} exceeds {high}. Order the two bounds."),
+        ]
+
+
+def _open_ended(low: Array, low_name: str, high: Array, high_name: str) -> list[Check]:
+    return [
+        valid(low < jnp.inf, f"{low_name} is NaN or inf. Give a number, or -inf for none."),
+        valid(high > -jnp.inf, f"{high_name} is NaN or -inf. Give a number, or inf for none."),
+    ]
+
+
+def level_checks(floor: Array, low: str, ceiling: Array, high: str, datum: Array) -> list[Check]:
+    ordered = floor <= ceiling + 8 * epsilon(datum.dtype) * jnp.abs(datum)
+    complaint = f"{low} exceeds {high}. Order the two bounds."
+    return [*_open_ended(floor, low, ceiling, high), feasible(ordered, complaint)]
+
+
+def inflow_check(inflow: Array) -> Check:
+    return valid(jnp.isfinite(inflow), "initial or inflow is NaN or infinite. Give a finite value.")
+
+
+class Problem(Box):
+    """Minimise the objective subject to
+
+        lower <= x <= upper,    floor <= level <= ceiling,    level = cumsum(x - alpha).
+
+    Levels stay small where prefix sums grow, which keeps float32 accurate along long rows.
+    """
+
+    floor: Array
+    ceiling: Array
+    datum: Array
+    """The size of the user's bounds on the level, whose rounding is forgiven."""
+    kind: Literal["ascending", "nested", "stored"] = static()
 
     def searchable(self, like: Array) -> "Problem":
         """Folded, with a finite box, and with every bound as large as `like`."""
@@ -81,50 +122,22 @@ class Problem(Pytree):
 
     def checks(self) -> list[Check]:
         """What can be told of the input before solving, the most basic first."""
-        folded, _ = self.folded()
-        inside = jnp.where(folded.upper > folded.lower, folded.inside(), jnp.nan)
-        return [
-            *self._bound_checks(),
-            *(valid(*requirement) for requirement in folded.objective._requirements(inside)),
-            valid(folded.upper > -jnp.inf, "A masked variable has no lower bound. Give it one."),
-            feasible(
-                folded.lower <= folded.upper,
-                "The objective is undefined at every x up to the upper bound. Raise that bound, or "
-                "the objective's offset.",
-            ),
-        ]
-
-    def _bound_checks(self) -> list[Check]:
-        if self.one_sided:
+        if self.kind == "ascending":
             return [
                 valid(jnp.isfinite(self.alpha), "alpha is NaN or infinite. Give a finite value."),
-                valid(
-                    self.upper >= 0, "beta is negative or NaN. Give 0 or more, or inf for no cap."
-                ),
+                valid(self.upper >= 0, "beta is negative or NaN. Give 0 or more, or inf for no cap."),
+                *self.cost_checks(),
             ]
-        rounding = 8 * epsilon(self.datum.dtype) * jnp.abs(self.datum)
-        return [
-            valid(
-                self.floor < jnp.inf, "prefix_min is NaN or inf. Give a number, or -inf for none."
-            ),
-            valid(
-                self.ceiling > -jnp.inf,
-                "prefix_max is NaN or -inf. Give a number, or inf for none.",
-            ),
-            valid(self.lower < jnp.inf, "lower is NaN or inf. Give a number, or -inf for none."),
-            valid(self.upper > -jnp.inf, "upper is NaN or -inf. Give a number, or inf for none."),
-            valid(self.lower <= self.upper, "lower exceeds upper. Order the two bounds."),
-            feasible(
-                self.floor <= self.ceiling + rounding,
-                "prefix_min exceeds prefix_max. Order the two bounds.",
-            ),
-        ]
+        name = "prefix" if self.kind == "nested" else "level"
+        *ends, order = level_checks(self.floor, f"{name}_min", self.ceiling, f"{name}_max", self.datum)
+        inflow = [inflow_check(self.alpha)] if self.kind == "stored" else []
+        return [*inflow, *ends, *self.bound_checks(), order, *self.cost_checks()]
 
 
 def ascending(objective: Objective, shape: Shape, alpha: Array, beta: Array) -> Problem:
     zero = with_rank(0, len(shape), alpha.dtype)
     last = with_rank(jnp.arange(shape[-1]) == shape[-1] - 1, len(shape))
-    return Problem(objective, alpha, zero, beta, zero, jnp.where(last, zero, jnp.inf), zero, True)
+    return Problem(objective, alpha, zero, beta, zero, jnp.where(last, zero, jnp.inf), zero, "ascending")
 
 
 def nested(
@@ -136,11 +149,21 @@ def nested(
     upper: Array,
 ) -> Problem:
     """Levels are measured from the admissible prefix sum nearest to 0."""
-    datum = lax.stop_gradient(clip(0.0, prefix_min, prefix_max))
-    datum = jnp.broadcast_to(
-        jnp.where(jnp.isfinite(datum), datum, 0), (*datum.shape[:-1], shape[-1])
-    )
+    datum = nearest_to_zero(prefix_min, prefix_max)
+    datum = jnp.broadcast_to(datum, (*datum.shape[:-1], shape[-1]))
     alpha = jnp.diff(datum, prepend=jnp.zeros_like(datum[..., :1]))
     return Problem(
-        objective, alpha, lower, upper, prefix_min - datum, prefix_max - datum, datum, False
+        objective, alpha, lower, upper, prefix_min - datum, prefix_max - datum, datum, "nested"
     )
+
+
+def stored(
+    objective: Objective, _: Shape, alpha: Array, floor: Array, ceiling: Array, lower: Array, upper: Array
+) -> Problem:
+    """The level is a store's own."""
+    return Problem(objective, alpha, lower, upper, floor, ceiling, nearest_to_zero(floor, ceiling), "stored")
+
+
+def nearest_to_zero(low: Array, high: Array) -> Array:
+    nearest = lax.stop_gradient(clip(0.0, low, high))
+    return jnp.where(jnp.isfinite(nearest), nearest, 0)

@@ -45,7 +45,7 @@ class Program:
 
 def _identity(traced: Any, arguments: tuple[Array, ...]) -> Hashable:
     """A derivative rule shows only when differentiated, so go on until no new one turns up."""
-    keys, rules, seen = [], set[str](), 0
+    keys, rules, seen = [], set[Hashable](), 0
     for _ in range(_RULE_DEPTH):
         keys.append(_fingerprint(traced, rules))
         if len(rules) == seen:
@@ -64,7 +64,7 @@ def _differentiated(traced: Any, arguments: tuple[Array, ...]) -> Any:
     return jax.make_jaxpr(derivative)(*arguments)
 
 
-def _fingerprint(value: Any, rules: set[str]) -> Hashable:
+def _fingerprint(value: Any, rules: set[Hashable]) -> Hashable:
     """Everything in a jaxpr, nested constants included. Its derivative rules go into `rules`."""
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         constants = _fingerprint(list(getattr(value, "consts", ())), rules)
@@ -85,7 +85,7 @@ def _fingerprint(value: Any, rules: set[str]) -> Hashable:
     return value
 
 
-def _equations(jaxpr: Any, rules: set[str]) -> Hashable:
+def _equations(jaxpr: Any, rules: set[Hashable]) -> Hashable:
     names: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -97,7 +97,8 @@ def _equations(jaxpr: Any, rules: set[str]) -> Hashable:
     for equation in jaxpr.eqns:
         params = dict(equation.params)
         if equation.primitive is core.primitives.custom_jvp_call_p:
-            rules.add(str(params.pop("jvp_jaxpr_fun").debug_info.func_src_info))
+            source = params.pop("jvp_jaxpr_fun").debug_info.func_src_info
+            rules.add((source, str(params["call_jaxpr"])))
         atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
         lines.append((equation.primitive, atoms, _fingerprint(sorted(params.items()), rules)))
     return *lines, tuple(map(name, jaxpr.outvars))

@@ -1,6 +1,7 @@
-"""Sweeps along the last axis. Their steps are maps that compose, so they take log-depth."""
+"""Sweeps along the last axis. Their steps are maps that compose, so they can run in any order."""
 
-import math
+import functools
+import itertools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,6 +13,9 @@ from jaxasc._floats import clip, extremes
 
 _RADIX = 7
 """How many maps a stage composes. More would take fewer launches, but longer to compile."""
+
+_CHUNK = 512
+"""The most maps that are applied one after another, which keeps long sums accurate."""
 
 
 class Clip(NamedTuple):
@@ -50,24 +54,59 @@ class Restart(NamedTuple):
 
 def sweep(maps: Clip | Restart, start: ArrayLike, reverse: bool = False) -> Array:
     """The state after each variable's map, applied in turn from the first or from the last."""
-    steps: Any = jax.tree.unflatten(
-        jax.tree.structure(maps), jnp.broadcast_arrays(*jax.tree.leaves(maps))
-    )
-    n = steps[1].shape[-1]
-    stages = max(1, math.ceil(math.log(n, _RADIX) - 1e-9))
-    radix = next(radix for radix in range(1, _RADIX + 1) if radix**stages >= n)
+    parts, structure = jax.tree.flatten(maps)
+    maps = structure.unflatten(jnp.broadcast_arrays(*parts))
+    like = maps[0] if isinstance(maps, Restart) else maps.low
+    return _sweep(maps, jnp.full_like(like[..., :1], start), reverse)
+
+
+@jax.jit(static_argnames="reverse")
+def _sweep(maps: Any, start: Array, reverse: bool) -> Array:
+    in_order, in_stages = (functools.partial(each, reverse=reverse) for each in (_in_order, _in_stages))
+    return lax.platform_dependent(maps, start, cpu=in_order, default=in_stages)
+
+
+def _in_stages(maps: Any, start: Array, reverse: bool) -> Array:
+    """For an accelerator: each stage composes a few shifted copies of the maps."""
+    n = maps[1].shape[-1]
+    stages = next(count for count in itertools.count(1) if _RADIX**count >= n)
+    radix = next(radix for radix in itertools.count(1) if radix**stages >= n)
     for stage in range(stages):
         # Unless a stage is stored, XLA computes it again for each of its uses in the next.
-        span, shorter = radix**stage, lax.optimization_barrier(steps) if stage else steps
-        steps = shorter
+        span, shorter = radix**stage, lax.optimization_barrier(maps) if stage else maps
+        maps = shorter
         for distance in range(span, min(n, radix * span), span):
-            steps = _shifted_maps(shorter, -distance if reverse else distance).then(steps)
-    return steps.apply(start)
+            maps = _shifted_maps(shorter, -distance if reverse else distance).then(maps)
+    return maps.apply(start)
+
+
+def _in_order(maps: Any, start: Array, reverse: bool) -> Array:
+    """For a CPU, where the stages take ten times as long. A long row is swept in chunks."""
+    *batch, n = maps[1].shape
+
+    def scan(step: Any, first: Any, maps: Any) -> Any:
+        steps = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), maps)
+        states = lax.scan(lambda *each: (step(*each),) * 2, first, steps, reverse=reverse)[1]
+        return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), states)
+
+    if n <= _CHUNK:
+        return scan(lambda state, map: map.apply(state), start[..., 0], maps)
+
+    def cut(part: Array, fill: ArrayLike) -> Array:
+        padded = jnp.pad(part, [(0, 0)] * len(batch) + [(0, -n % _CHUNK)], constant_values=fill)
+        return padded.reshape(*batch, -1, _CHUNK)
+
+    chunks = jax.tree.map(cut, maps, maps.identity())
+    nothing = jax.tree.map(lambda part, fill: jnp.full_like(part[..., 0], fill), chunks, maps.identity())
+    so_far = scan(type(maps).then, nothing, chunks)
+    leaving = _in_order(jax.tree.map(lambda part: part[..., 0 if reverse else -1], so_far), start, reverse)
+    entering = jnp.concatenate([leaving[..., 1:], start] if reverse else [start, leaving[..., :-1]], -1)
+    return so_far.apply(entering[..., None]).reshape(*batch, -1)[..., :n]
 
 
 def depth(n: int) -> int:
     """A bound on how many additions a sweep chains, and so on its rounding error."""
-    return 3 * n.bit_length()
+    return n if n <= _CHUNK else _CHUNK + depth(-(-n // _CHUNK))
 
 
 def preceding(values: Array, fill: ArrayLike) -> Array:

@@ -1,6 +1,7 @@
 """Random hard instances and their independent verdicts.
 
 The property tests run a few batches. For the long campaign: python -m tests.campaign [batches]
+It draws dyadic numbers and decimals, rows of 3 to 5000, and slopes at the edge of the floats.
 """
 
 import collections
@@ -15,7 +16,7 @@ import numpy as np
 
 import jaxasc
 from jaxasc import Status
-from tests import families, oracles
+from tests import edges, families, oracles
 
 TOLERANCE = {np.float32: 2e-5, np.float64: 1e-12}
 MAX_SCALE = {np.float32: 12, np.float64: 100}
@@ -56,48 +57,87 @@ def draw_ascending(d):
 @dataclass
 class Batch:
     inputs: tuple
-    solver: Callable
+    nested: bool
     solution: jaxasc.Solution
     gradients: tuple
-    coarse: np.ndarray
-    right: np.ndarray
-    """Whether each row has the right status and, if solved, meets the optimality conditions."""
+    draw: families.Draw
+    cost: families.Cost
+    bounds: oracles.Bounds
 
     def finite_gradients(self):
         leaves = (leaf for leaf in jax.tree.leaves(self.gradients) if leaf.ndim)
         return np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in leaves], 0)
 
+    @property
+    def tolerance(self):
+        """Long sums of decimals round more."""
+        return TOLERANCE[self.solution.x.dtype.type] * max(1, self.solution.x.shape[1] / 256)
 
-def run_batch(family, dtype, nested, seed, shape, log_size=0, log_price=0):
-    d = families.Draw(seed, shape, coarse=0.5, size=2.0**log_size, price=2.0**log_price, flat=0.5)
+    def right(self):
+        """Whether each row has the right status and, if solved, meets the optimality conditions."""
+        bounds, cost, d, solution = self.bounds, self.cost, self.draw, self.solution
+        status = np.asarray(solution.status)
+        optimal = oracles.optimal(bounds, cost, solution.x, solution.prices, self.tolerance, d.size, d.price)
+        if_feasible = np.where(oracles.unbounded(bounds, cost), Status.UNBOUNDED, Status.SOLVED)
+        # Decimals can miss or meet a bound by a rounding error, and then either verdict is right.
+        room = self.tolerance * d.size * d.shape[1] if d.decimal else 0
+        may, must = (oracles.feasible(bounds, cost.domain, each) for each in (room, -room))
+        as_feasible = may & (status == if_feasible) & (optimal | (status != Status.SOLVED))
+        return as_feasible | (~must & (status == Status.INFEASIBLE))
+
+    def precise(self):
+        """Whether x is close to one of higher precision, wherever it is unique."""
+        x, unique = np.asarray(self.solution.x), np.all(self.cost.curved & np.ones(self.draw.shape, bool), -1)
+        expected = oracles.precise_x(self.bounds, self.cost, x, self.solution.prices)
+        scale = np.abs(x).max(-1, keepdims=True) + self.draw.size
+        close = np.all(np.abs(x - expected) <= self.tolerance * scale, -1)
+        return close | ~unique | ~np.asarray(self.solution.ok)
+
+
+def run_batch(family, dtype, nested, seed, shape, log_size=0, log_price=0, decimal=False, method="auto"):
+    d = families.Draw(seed, shape, 0.5, 2.0**log_size, 2.0**log_price, 0.5, dtype if decimal else None)
     cost = families.ALL[family](d)
-    if nested:
-        bounds = draw_nested(d)
-        arrays, solver = list(vars(bounds).values()), solve_nested
-    else:
-        arrays, solver = draw_ascending(d), jaxasc.solve
-        bounds = oracles.Bounds.ascending(*arrays)
-    inputs = cost.at(dtype), *(np.asarray(array, dtype) for array in arrays)
-    solution, gradients = solve_and_differentiate(solver, inputs)
-
-    expected = np.where(oracles.unbounded(bounds, cost), Status.UNBOUNDED, Status.SOLVED)
-    expected = np.where(oracles.feasible(bounds, cost.domain), expected, Status.INFEASIBLE)
-    optimal = oracles.optimal(
-        bounds, cost, solution.x, solution.prices, TOLERANCE[dtype], d.size, d.price
-    )
-    status = np.asarray(solution.status)
-    right = (status == expected) & (optimal | (expected != Status.SOLVED))
-    return Batch(inputs, solver, solution, gradients, d.coarse, right)
+    arrays = vars(draw_nested(d)).values() if nested else draw_ascending(d)
+    arrays = [np.asarray(array, dtype) for array in arrays]
+    bounds = (oracles.Bounds if nested else oracles.Bounds.ascending)(*map(np.float64, arrays))
+    inputs = cost.at(dtype), *arrays
+    return Batch(inputs, nested, *solve_and_differentiate(nested, method, inputs), d, cost, bounds)
 
 
-def solve_nested(objective, prefix_min, prefix_max, lower, upper):
-    return jaxasc.solve_nested(objective, prefix_min, prefix_max, lower=lower, upper=upper)
+def assert_same(a, b):
+    """The same statuses and answers, and the same gradients except where rounding picks a side."""
+    d, tolerance = a.draw, 4 * a.tolerance
+    rows = np.asarray(a.solution.ok & b.solution.ok)
+    if not d.decimal:
+        np.testing.assert_array_equal(a.solution.status, b.solution.status)
+        causes = [np.asarray(each.solution._fault) >> 24 for each in (a, b)]
+        invalid = np.asarray(a.solution.status) == Status.INVALID_INPUT
+        np.testing.assert_array_equal(causes[0][invalid], causes[1][invalid])
+
+    def differ(first, second, scale):
+        first, second = (np.asarray(each).reshape(len(rows), -1) for each in (first, second))
+        with np.errstate(invalid="ignore"):
+            scale = scale + np.abs(first).max(-1, keepdims=True)
+            return rows & np.any(np.abs(first - second) > tolerance * scale, -1)
+
+    assert not differ(a.solution.x, b.solution.x, d.size).any()
+    # A block whose variables all lie on bounds has a range of prices, and no one derivative.
+    kinks = differ(a.solution.prices, b.solution.prices, d.price)
+    for first, second in zip(*map(jax.tree.leaves, (a.gradients[1:], b.gradients[1:])), strict=True):
+        kinks |= differ(first, second, 16 * d.size)
+    assert np.mean(kinks & ~d.coarse) <= 0.1
 
 
-@jax.jit(static_argnums=0)
-def solve_and_differentiate(solver, inputs):
+def solve_either(nested, method, objective, *arrays):
+    if not nested:
+        return jaxasc.solve(objective, *arrays, method=method)
+    return jaxasc.solve_nested(objective, *arrays[:2], lower=arrays[2], upper=arrays[3], method=method)
+
+
+@jax.jit(static_argnums=(0, 1))
+def solve_and_differentiate(nested, method, inputs):
     def loss(inputs):
-        solution = solver(*inputs)
+        solution = solve_either(nested, method, *inputs)
         return jnp.where(solution.ok, jnp.sum(solution.x**2, -1), 0).sum(), solution
 
     return jax.grad(loss, has_aux=True)(inputs)[::-1]
@@ -106,30 +146,39 @@ def solve_and_differentiate(solver, inputs):
 def main(batches):
     jax.config.update("jax_enable_x64", True)
     tally, rng = collections.Counter(), np.random.default_rng(0)
+
+    def count(case, status, **passed):
+        tally.update(Status(code).name for code in status.tolist())
+        for name, rows in passed.items():
+            # INACCURATE is counted as itself: it claims nothing.
+            failed = np.flatnonzero(~rows & (status != Status.INACCURATE))
+            tally.update({name: len(failed)})
+            if len(failed):
+                print(name, case, failed[:5], status[failed[:5]])
+
     for family, dtype, nested in itertools.product(families.ALL, TOLERANCE, (False, True)):
-        shape = 512, int(rng.choice([3, 7, 12, 24]))
-        for seed in rng.integers(2**32, size=batches):
+        # Costs with no closed form end in the search, which is many times slower.
+        closed_form = "custom" not in family and family != "entropy+quadratic"
+        short = 4096 if closed_form else 256, int(rng.choice([3, 7, 12, 24]))
+        long = [(8, int(rng.choice([1000, 5000])))] * (batches // 8) * closed_form
+        for k, shape in enumerate([short] * batches + long):
             scales = rng.integers(-MAX_SCALE[dtype], MAX_SCALE[dtype] + 1, 2) * rng.integers(2)
-            batch = run_batch(family, dtype, nested, seed, shape, *scales)
-            right, finite = batch.right, batch.finite_gradients()
-            tally.update(Status(code).name for code in batch.solution.status.tolist())
-            tally.update(wrong=int(np.sum(~right)), non_finite_gradient=int(np.sum(~finite)))
-            if not np.all(right & finite):
-                print(
-                    "failed:",
-                    family,
-                    dtype.__name__,
-                    nested,
-                    seed,
-                    shape,
-                    *scales,
-                    np.flatnonzero(~right)[:5],
-                    np.flatnonzero(~finite)[:5],
-                )
+            case = family, dtype, nested, int(rng.integers(2**32)), shape, *scales.tolist(), k % 2
+            batch = run_batch(*case)
+            passed = {"wrong": batch.right(), "non-finite gradient": batch.finite_gradients()}
+            count(case, np.asarray(batch.solution.status), **passed)
+            if k < 2 and np.any(batch.cost.curved):
+                few = run_batch(*case[:4], (64, shape[1]), *case[5:])
+                count(case, np.asarray(few.solution.status), imprecise=few.precise())
         print(family, dtype.__name__, "nested" if nested else "ascending", dict(tally), flush=True)
         jax.clear_caches()
-    return tally["wrong"] + tally["non_finite_gradient"]
+    print("Before the edge of the range:", dict(tally))
+    for family, dtype in itertools.product(edges.FAMILIES, TOLERANCE):
+        status, close = edges.sweep(family, dtype, 16 * batches)
+        count((family, dtype), status, **{"wrong at the edge": close & (status == Status.SOLVED)})
+    print(dict(tally))
+    return sum(number for name, number in tally.items() if not name.isupper())
 
 
 if __name__ == "__main__":
-    sys.exit(1 if main(int(sys.argv[1]) if sys.argv[1:] else 50) else 0)
+    sys.exit(1 if main(int(sys.argv[1]) if sys.argv[1:] else 68) else 0)

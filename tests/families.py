@@ -24,16 +24,20 @@ class Cost:
 
 
 class Draw:
-    """Dyadic numbers, which both precisions hold and add exactly. Coarse rows are full of ties."""
+    """Dyadic numbers, which both precisions hold and add exactly. Coarse rows are full of ties.
 
-    def __init__(self, seed, shape, coarse=0.0, size=1.0, price=1.0, flat=0.0):
+    Given a `decimal` float type, the numbers have one or four decimal places instead.
+    """
+
+    def __init__(self, seed, shape, coarse=0.0, size=1.0, price=1.0, flat=0.0, decimal=None):
         self.rng, self.shape = np.random.default_rng(seed), shape
-        self.size, self.price, self._flat = size, price, flat
+        self.size, self.price, self._flat, self.decimal = size, price, flat, decimal
         self.coarse = self.rng.random(shape[:-1]) < coarse
-        self._steps = np.where(self.coarse[..., None], 2, 1024)
+        self._steps = np.where(self.coarse[..., None], *((10, 10_000) if decimal else (2, 1024)))
 
     def __call__(self, low, high):
-        return np.round(self.rng.uniform(low, high, self.shape) * self._steps) / self._steps
+        numbers = np.round(self.rng.uniform(low, high, self.shape) * self._steps) / self._steps
+        return numbers.astype(self.decimal or float).astype(float)
 
     def chance(self, *probabilities):
         """True at a rate that each row picks for itself."""

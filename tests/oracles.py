@@ -21,15 +21,15 @@ class Bounds:
         return cls(demand, ceiling, np.zeros_like(demand), beta + np.zeros_like(demand))
 
 
-def feasible(bounds, domain):
-    """Carry the interval of reachable prefix sums along each row."""
+def feasible(bounds, domain, room=0):
+    """Carry the interval of reachable prefix sums along each row, with `room` to spare."""
     lower = np.maximum(bounds.lower, domain)
     ok = np.all(lower <= bounds.upper, -1)
     least = most = 0
     for e in range(lower.shape[-1]):
         least = np.maximum(least + lower[..., e], bounds.prefix_min[..., e])
         most = np.minimum(most + bounds.upper[..., e], bounds.prefix_max[..., e])
-        ok &= least <= most
+        ok &= least <= most + room
     return ok
 
 
@@ -43,13 +43,15 @@ def unbounded(bounds, cost):
         np.pad(a, [(0, 0), (0, 1)]) for a in (up, down, np.broadcast_to(cost.curved, (rows, n)))
     )
     found = np.zeros(rows, bool)
-    for i in range(n + 1):
-        for j in range(n + 1):
-            walls = bounds.prefix_max[:, i:j] if i < j else bounds.prefix_min[:, j:i]
-            never_reached = (up[:, i] == down[:, j]) & (curved[:, i] | curved[:, j])
-            found |= (
-                (i != j) & np.all(np.isinf(walls), -1) & ((up[:, i] < down[:, j]) | never_reached)
-            )
+    # Rise first and fall later, under no ceiling; or, with the signs turned, the other way round.
+    for first, later, walls in (up, down, bounds.prefix_max), (-down, -up, bounds.prefix_min):
+        best, bends = np.full(rows, np.inf), np.zeros(rows, bool)
+        for e in range(n + 1):
+            never_reached = (best == later[:, e]) & np.isfinite(best) & (bends | curved[:, e])
+            found |= (best < later[:, e]) | never_reached
+            bends = (bends & (best <= first[:, e])) | (curved[:, e] & (first[:, e] <= best))
+            best = np.minimum(best, first[:, e])
+            best = np.where(np.isinf(walls[:, min(e, n - 1)]), best, np.inf)
     return found
 
 
@@ -71,6 +73,63 @@ def optimal(bounds, cost, x, prices, tolerance, size=1.0, price=1.0):
             (x + nudge >= bounds.upper) | (cost.slope(x + nudge) >= prices - slack),
         ]
     return np.all(conditions, axis=(0, -1))
+
+
+def precise_x(bounds, cost, x, prices):
+    """Solve again in long double, on the blocks of an answer whose optimality has been checked.
+
+    Each block's price is bisected until its total is right, and each x until its slope is.
+    """
+    x, prices = np.longdouble(x), np.asarray(prices, float)
+    following = np.pad(prices[:, 1:], [(0, 0), (0, 1)])
+    ends = (prices != following) | (bounds.prefix_min == bounds.prefix_max)
+    pins = np.where(prices < following, bounds.prefix_max, bounds.prefix_min)
+    pinned = np.flatnonzero(ends | (np.arange(x.shape[1]) == x.shape[1] - 1))
+    starts = np.concatenate([[0], pinned[:-1] + 1])
+    block = np.searchsorted(pinned, np.arange(x.size)).reshape(x.shape)
+    before = np.where(starts % x.shape[1] == 0, 0, pins.ravel()[starts - 1])
+    total = np.longdouble(np.nan_to_num(pins.ravel()[pinned])) - np.nan_to_num(before)
+    reach = (np.abs(x) + np.abs(x).mean(-1, keepdims=True)) / 64
+    lower = np.maximum(np.maximum(bounds.lower, cost.domain), x - reach)
+    upper = np.minimum(bounds.upper, x + reach)
+
+    def bisect(too_low, low, high):
+        for _ in range(52):
+            middle = (low + high) / 2
+            low, high = np.where(too_low(middle), [middle, high], [low, middle])
+        return (low + high) / 2
+
+    def respond(price):
+        return bisect(lambda x: cost.slope(x) < price, lower, upper)
+
+    def is_short(price):
+        return np.add.reduceat(respond(price[block]).ravel(), starts) < total
+
+    with np.errstate(all="ignore"):
+        given = np.longdouble(prices.ravel()[pinned])
+        size = np.abs(np.nan_to_num([cost.slope(x + reach), cost.slope(x)], posinf=0, neginf=0))
+        width = (np.abs(given) + np.maximum.reduceat(size.min(0).ravel(), starts)) / 64
+        price = np.where(ends.ravel()[pinned], bisect(is_short, given - width, given + width), 0)
+        return respond(price[block])
+
+
+def on_the_simplex(log_slope, total, n):
+    """Share a total among n variables at equal slopes, given an increasing function of those."""
+
+    def respond(level):
+        low, high = np.zeros((len(total), n)), total * np.ones(n)
+        for _ in range(70):
+            middle = (low + high) / 2
+            low, high = np.where(log_slope(middle) < level, [middle, high], [low, middle])
+        return high
+
+    even = log_slope(total * np.ones(n) / n)
+    low, high = even.min(-1, keepdims=True), even.max(-1, keepdims=True)
+    for _ in range(70):
+        middle = (low + high) / 2
+        is_short = respond(middle).sum(-1, keepdims=True) < total
+        low, high = np.where(is_short, [middle, high], [low, middle])
+    return respond(high)
 
 
 def pool_adjacent_violators(slope, alpha, beta):

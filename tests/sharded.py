@@ -2,11 +2,13 @@
 
 import re
 import sys
+import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, NamedSharding
+from jax.experimental import serialize_executable
+from jax.sharding import AbstractMesh, AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxasc
@@ -16,11 +18,13 @@ from tests import families, oracles
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 mode = sys.argv[1]
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_use_shardy_partitioner", "gspmd" not in mode)
 center, _, alpha, beta = standard(1204, 16)
 
 
 def allocate(center, weight, alpha, beta):
-    if mode.endswith("custom"):
+    if "custom" in mode:
         objective = jaxasc.Custom(lambda x, center: weight / 2 * (x - center) ** 2, center)
     else:
         objective = jaxasc.Quadratic(center, weight)
@@ -44,11 +48,18 @@ inputs = [
     jax.device_put(each, NamedSharding(mesh, spec))
     for each, spec in zip((center, 1.5, alpha, beta), specs, strict=True)
 ]
+gradient = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True))
+if "stored" in mode:
+    folder, events = tempfile.TemporaryDirectory(), []
+    jax.config.update("jax_compilation_cache_dir", folder.name)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 with jax.set_mesh(mesh):
-    compiled = jax.jit(jax.grad(loss, (0, 1, 2), has_aux=True)).lower(*inputs).compile()
+    compiled = gradient.lower(*inputs).compile()
     (d_center, d_weight, d_alpha), (x, prices) = compiled(*inputs)
 
 assert not re.findall("all-gather|all-to-all|collective-permute", compiled.as_text())
+assert ("jaxasc_find" in compiled.as_text()) == ("cpu" in jaxasc.kernels())
 assert all(
     each.sharding.is_equivalent_to(NamedSharding(mesh, rows), 2) for each in (x, d_center, d_alpha)
 )
@@ -58,3 +69,22 @@ assert oracles.optimal(oracles.Bounds.ascending(alpha, beta), cost, x, prices, 1
 np.testing.assert_allclose(d_center, 1.5 * (center - x), atol=1e-12)
 np.testing.assert_allclose(d_weight, np.sum((x - center) ** 2) / 2)
 np.testing.assert_allclose(d_alpha, prices + 1, atol=1e-12)
+
+if "stored" in mode:
+    jax.clear_caches()
+    events.clear()
+    with jax.set_mesh(mesh):
+        gradient.lower(*inputs).compile()
+    assert "/jax/compilation_cache/cache_hits" in events
+
+    loaded = serialize_executable.deserialize_and_load(*serialize_executable.serialize(compiled))
+    np.testing.assert_array_equal(loaded(*inputs)[0][0], d_center)
+
+    abstract = AbstractMesh((4,), ("rows",), (AxisType.Auto,))
+    types = [
+        jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=NamedSharding(abstract, spec))
+        for each, spec in zip(inputs, specs, strict=True)
+    ]
+    assert jax.export.export(gradient)(*inputs).nr_devices == 4
+    exported = jax.export.export(gradient)(*types)
+    np.testing.assert_allclose(exported.call(*inputs)[0][0], d_center, atol=1e-12)

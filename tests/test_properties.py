@@ -1,53 +1,70 @@
-"""Seeded random instances, with infinities, ties and extreme scales."""
+"""Seeded random instances, with infinities, ties, decimals and extreme scales."""
 
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from tests import campaign, families
+from jaxasc import Status
+from tests import campaign, edges, families, paths
 
 # Compiling dominates, so each family gets one precision and entry point here. The campaign has all.
-CASES = [
-    pytest.param(
-        family,
-        [np.float32, np.float64][i % 2],
-        i % 4 != 3,
-        # This one takes longer to run unoptimised than to optimise.
-        marks=[pytest.mark.optimised] if family == "entropy+quadratic" else [],
-    )
-    for i, family in enumerate(families.ALL)
-]
+CASES = [(family, [np.float32, np.float64][i % 2], i % 4 != 3) for i, family in enumerate(families.ALL)]
+SHAPE = 128, 6
 
 
-@pytest.mark.every_platform
+def batches(family, dtype, nested, count, method="auto"):
+    rng = np.random.default_rng(0)
+    for seed in range(count):
+        scales = rng.integers(-campaign.MAX_SCALE[dtype], campaign.MAX_SCALE[dtype] + 1, 2)
+        yield campaign.run_batch(family, dtype, nested, seed, SHAPE, *scales, seed % 2, method)
+
+
+def spoil_odd_rows(leaf):
+    odd = np.arange(SHAPE[0]).reshape(-1, *[1] * (leaf.ndim - 1)) % 2
+    return np.where(odd, leaf.dtype.type(np.nan), leaf) if leaf.ndim else leaf
+
+
 @pytest.mark.parametrize(("family", "dtype", "nested"), CASES)
-@settings(max_examples=20, deadline=None, derandomize=True, database=None)
-@given(data=st.data())
-def test_rows_are_right_independent_and_differentiable(family, dtype, nested, data):
-    seed = data.draw(st.integers(0, 2**32))
-    scale = st.integers(-campaign.MAX_SCALE[dtype], campaign.MAX_SCALE[dtype])
-    batch = campaign.run_batch(
-        family, dtype, nested, seed, (128, 6), data.draw(scale), data.draw(scale)
-    )
-    assert batch.right.all(), np.flatnonzero(~batch.right)
-    assert batch.finite_gradients().all()
+def test_rows_are_right_independent_and_differentiable(family, dtype, nested):
+    for batch in batches(family, dtype, nested, 12):
+        assert np.flatnonzero(~batch.right()).tolist() == []
+        assert batch.finite_gradients().all()
 
-    def spoil_odd_rows(leaf):
-        return (
-            np.where(np.arange(128).reshape(-1, *[1] * (leaf.ndim - 1)) % 2, dtype(np.nan), leaf)
-            if leaf.ndim
-            else leaf
-        )
+        inputs = jax.tree.map(spoil_odd_rows, batch.inputs)
+        spoiled, gradients = campaign.solve_and_differentiate(nested, "auto", inputs)
+        assert not np.asarray(spoiled.ok)[1::2].any()
+        np.testing.assert_array_equal(np.asarray(spoiled.x)[::2], np.asarray(batch.solution.x)[::2])
+        for after, before in zip(*map(jax.tree.leaves, (gradients, batch.gradients)), strict=True):
+            assert np.isfinite(after).all()
+            if after.ndim:
+                np.testing.assert_array_equal(np.asarray(after)[::2], np.asarray(before)[::2])
+                assert not np.asarray(after)[1::2].any()
+    assert batch.precise().all()
 
-    spoiled, gradients = campaign.solve_and_differentiate(
-        batch.solver, jax.tree.map(spoil_odd_rows, batch.inputs)
-    )
-    assert not np.asarray(spoiled.ok)[1::2].any()
-    np.testing.assert_array_equal(np.asarray(spoiled.x)[::2], np.asarray(batch.solution.x)[::2])
-    for after, before in zip(*map(jax.tree.leaves, (gradients, batch.gradients)), strict=True):
-        assert np.isfinite(after).all()
-        if after.ndim:
-            np.testing.assert_array_equal(np.asarray(after)[::2], np.asarray(before)[::2])
-            assert not np.asarray(after)[1::2].any()
+
+@paths.needs_kernel
+@pytest.mark.parametrize(("family", "dtype", "nested"), CASES[:9])
+def test_the_kernel_agrees_with_the_jax_implementation(family, dtype, nested):
+    pairs = (batches(family, dtype, nested, 6, method) for method in ("auto", "bisection"))
+    for fast, plain in zip(*pairs, strict=True):
+        assert np.flatnonzero(~plain.right()).tolist() == []
+        campaign.assert_same(fast, plain)
+    for method, expected in ("auto", {"find", "blocks"}), ("bisection", set()):
+        run = jax.tree_util.Partial(campaign.solve_and_differentiate, nested, method)
+        assert paths.kernels_in(run, fast.inputs) == expected
+
+
+@pytest.mark.parametrize(
+    ("family", "dtype", "method"),
+    [
+        *((family, dtype, "auto") for family in list(edges.FAMILIES)[:-2] for dtype in campaign.TOLERANCE),
+        ("two_powers", np.float64, "auto"),
+        ("custom", np.float32, "auto"),
+        ("power", np.float32, "bisection"),
+        ("exponential", np.float64, "bisection"),
+    ],
+)
+def test_slopes_at_the_edge_of_the_range_are_right_or_inaccurate(family, dtype, method):
+    status, close = edges.sweep(family, dtype, 400, method)
+    assert np.flatnonzero(~(close & (status == Status.SOLVED)) & (status != Status.INACCURATE)).tolist() == []
+    assert close.mean() > 1 / 4

@@ -1,5 +1,6 @@
 import copy
 import doctest
+import gc
 import io
 import pickle
 
@@ -135,6 +136,7 @@ def test_large_integers_do_not_wrap_round():
 
 def test_backward_frees_the_residuals_unless_the_graph_is_retained():
     def live_bytes():
+        gc.collect()  # JAX lets go of exported arrays here, or at its next call
         return sum(array.nbytes for array in jax.live_arrays())
 
     scores, before = torch.randn(4096, 3, requires_grad=True), live_bytes()

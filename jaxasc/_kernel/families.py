@@ -6,7 +6,21 @@ from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Entropy, Exponential, Log, Power, Quadratic, Reciprocal, Tsallis
 
-FAMILIES = (Quadratic, Power, Log, Entropy, Reciprocal, Exponential, Tsallis, Linear, Piecewise)
+
+class Local(Objective):
+    """A model of a cost near the point `at`, for the kernel alone. With d = x - at, its slope is
+
+        bend * d / clip(1 + skew * d, 1 / 256, 256),
+
+    so it can follow the cost towards a pole, where a parabola would overshoot.
+    """
+
+    at: Array
+    bend: Array
+    skew: Array
+
+
+FAMILIES = (Quadratic, Power, Log, Entropy, Reciprocal, Exponential, Tsallis, Linear, Local, Piecewise)
 """In the order of `visit` in families.h."""
 
 
@@ -15,8 +29,8 @@ def has_struct(objective: Objective) -> bool:
     return objective._traits.invertible and type(objective._terms()[0]) in FAMILIES
 
 
-def kernel_operands(objective: Objective) -> tuple[list[int], list[Array]]:
-    """The family and whether a `Linear` is added; then the parameters, and that one's cost."""
+def term_operands(objective: Objective) -> tuple[list[int], list[Array]]:
+    """Each term's family, and all their parameters."""
     terms = objective._terms()
     parameters = [value for term in terms for value in term._parameters().values()]
-    return [FAMILIES.index(type(terms[0])), len(terms) > 1], parameters
+    return [FAMILIES.index(type(term)) for term in terms], parameters

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxasc._arrays import Shape
 from jaxasc._dispatch import Kernel, Result, Routine
-from jaxasc._kernel.families import has_struct, kernel_operands
+from jaxasc._kernel.families import has_struct, term_operands
 from jaxasc._methods import paper
 from jaxasc._methods.answer import Answer
 from jaxasc._methods.bracket import pins_of
@@ -67,12 +67,13 @@ class Find(Routine):
         objective, arrays = operands
 
         problem = self.form(objective, like.shape, *arrays)
-        totals = arrays[:1] if problem.one_sided else arrays[:2]
+        totals = arrays[:1] if problem.kind == "ascending" else arrays[:-2]
+        kind = ("nested", "ascending", "stored").index(problem.kind)
 
         def solve(objective: Objective, lower: Array, upper: Array, everything: bool = True) -> Answer:
-            options, parameters = kernel_operands(objective)
+            (family, *tilt), parameters = term_operands(objective)
             operands = [*totals, lower, upper, *parameters]
-            return Answer(*kernel("find", operands, [problem.one_sided, *options], everything))
+            return Answer(*kernel("find", operands, [kind, family, len(tilt)], everything))
 
         if has_struct(objective):
             return solve(objective, problem.lower, problem.upper, everything=False)

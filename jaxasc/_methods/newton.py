@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._floats import clip, epsilon, far_out, tiny
+from jaxasc._kernel.families import Local
 from jaxasc._methods.answer import Answer
 from jaxasc._methods.verification import stationary
 from jaxasc._objectives.base import Objective, Sum, derivative
 from jaxasc._objectives.linear import Linear
-from jaxasc._objectives.smooth import Quadratic
 from jaxasc._problem import Problem
 from jaxasc._status import NO_FAULT, first_fault
 
 _STEPS = 24
-_ULPS = 16
+_ULPS = 32
 """A row is kept only if it is as good as a search would leave it."""
 
 _State = tuple[Array, Array, Array, Answer]
@@ -41,23 +41,21 @@ def by_newton(
         return precision * jnp.abs(x) + _ULPS * problem.resolution()
 
     def step(state: _State) -> _State:
-        count, at, going, answer = state
-        slope, curvature = derivative(objective._slope, at)
-        slope, curvature = (jnp.where(lower < upper, each, 1) for each in (slope, curvature))
-        model = Sum((Quadratic(at, curvature), Linear(slope)))
-        new = solve_model(model, bounds.lower, bounds.upper)
-        x, prices = new.x, new.prices
-
-        miss, bend = derivative(objective._slope, x)
-        miss -= prices
-        held = ((x <= lower) & (miss >= 0)) | ((x >= upper) & (miss <= 0))
-        close = jnp.abs(miss) <= bend * nudge(x) / 2 + precision / 2 * jnp.abs(prices)
-        settled = jnp.all(held | close | (lower >= upper), -1, keepdims=True)
-        answer = jax.tree.map(lambda a, b: jnp.where(going, a, b), new, answer)
-        at = jnp.where(going, _next_point(problem, at, curvature, x, miss, bend, held), at)
+        count, at, going, _ = state
+        model = _model(problem, at)
+        answer = solve_model(Sum(model), bounds.lower, bounds.upper)
+        x, prices = answer.x, answer.prices
+        slope, bend = derivative(objective._slope, x)
+        miss = slope - prices
+        held = ((x <= lower) & (miss >= 0)) | ((x >= upper) & (miss <= 0)) | (lower >= upper)
+        slack = bend * nudge(x) + precision * jnp.abs(prices)
+        close = held | ((jnp.abs(miss) <= slack / 2) & jnp.isfinite(slack))
         # With no curvature there is nothing for Newton's method to work with.
-        curved = jnp.all((curvature > 0) | held, -1, keepdims=True)
-        return count + 1, at, going & new.ok & curved & ~settled, answer
+        state_of_row = jnp.max(jnp.where(close, 0, jnp.where(bend == 0, 2, 1)), -1, keepdims=True)
+        going &= answer.ok & (state_of_row == 1)
+        # A row that has stopped keeps its model, and so its answer.
+        point = jnp.where(jnp.isfinite(slope + bend), x, at + (x - at) * (255 / 256))
+        return count + 1, jnp.where(going, point, at), going, answer
 
     zeros, rows = jnp.zeros_like(like), jnp.zeros_like(like[..., :1], jnp.int32)
     blank = Answer(zeros, zeros, zeros.astype(jnp.int8), zeros.astype(jnp.int32), zeros, rows)
@@ -86,15 +84,12 @@ def _first_point(problem: Problem) -> Array:
     return clip(middle, problem.lower + margin, problem.upper - margin)
 
 
-def _next_point(
-    problem: Problem, at: Array, curvature: Array, x: Array, miss: Array, bend: Array, held: Array
-) -> Array:
-    """Where to expand the cost next: nearer than x to each variable's response to its new price.
-
-    A step to where the cost bends far more sharply, or is undefined, is cut short.
-    """
-    corrected = clip(x - miss / bend, problem.lower, problem.upper)
-    too_far = ~(bend <= 16 * curvature) | ~jnp.isfinite(miss)
-    inward = jnp.abs(corrected - x) < jnp.abs(x - at) / 2
-    point = jnp.where(too_far, at + (x - at) * 0.75, jnp.where(inward, corrected, x))
-    return jnp.where(held & jnp.isfinite(bend), x, point)
+def _model(problem: Problem, at: Array) -> tuple[Local, Linear]:
+    """It has the cost's slope and curvature at one point, and its curvature at another nearby."""
+    below, above = at - problem.lower, problem.upper - at
+    size = jnp.minimum(jnp.maximum(below, above) / 2, (jnp.abs(at) + problem.typical() / 64) / 4)
+    offset = jnp.where(above > below, size, -size)
+    slope, bend = derivative(problem.objective._slope, at)
+    skew = (jnp.sqrt(bend / problem.objective._curvature(at + offset)) - 1) / offset
+    slope, bend = (jnp.where(problem.lower < problem.upper, each, 1) for each in (slope, bend))
+    return Local(at, bend, jnp.where(jnp.isfinite(skew), skew, 0)), Linear(slope)

@@ -34,6 +34,7 @@ def response_of(problem: Problem) -> Response:
 def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
     """Enclose the solution of `slope(x) = price`: by Newton's method, or else by bisection."""
     eps, inside, resolution = epsilon(low.dtype), problem.inside(), problem.resolution()
+    first_low, first_high = low, high
 
     def far_apart(low: Array, high: Array) -> Array:
         return high - low > 1024 * (jnp.abs(inside) + jnp.abs(clip(0.0, low, high)))
@@ -46,7 +47,9 @@ def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
         low, high = jnp.where(below, x, low), jnp.where(below, high, x)
         tolerance = eps * jnp.abs(x) + resolution
         move = (price - slope) / jnp.abs(curvature)
-        root = clip(jnp.where(jnp.isfinite(move), x + move, x), low, high)
+        # On a kink, stay on the end that an earlier round found, or x would creep away from it.
+        kink = jnp.where(low == first_low, low, jnp.where(high == first_high, high, x))
+        root = clip(jnp.where(jnp.isfinite(move), x + move, kink), low, high)
 
         # Always move enough to change the slope, so as to enclose the root from its other side.
         least = maximum(eps * jnp.abs(price / curvature), tolerance)

@@ -14,13 +14,13 @@ from jaxasc._sweeps import Clip, depth, preceding, sweep
 CAUSES = (
     Cause(
         Status.INFEASIBLE,
-        "Even with x as high as its bounds allow, this prefix sum falls short. Raise the caps "
-        "(beta or upper), or lower the demand (alpha or prefix_min).",
+        "Even with x as high as its bounds allow, this prefix sum or level falls short. Raise the "
+        "caps (beta or upper), or lower the demand (alpha, prefix_min or level_min).",
     ),
     Cause(
         Status.INFEASIBLE,
-        "Even with x as low as its bounds allow, this prefix sum is too large. Raise the total "
-        "(sum(alpha)) or prefix_max, or relax lower or the earlier demands.",
+        "Even with x as low as its bounds allow, this prefix sum or level is too large. Raise the "
+        "total (sum(alpha)), prefix_max or level_max, or relax lower or the earlier demands.",
     ),
     Cause(
         Status.UNBOUNDED,
@@ -115,16 +115,17 @@ def stationary(
 def _blind(problem: Problem, bracket: Bracket, x: Array) -> Array:
     """Where two variables could trade, at prices that the floats cannot tell apart."""
     objective, price, eps = problem.objective, bracket.price, epsilon(x.dtype)
-    typical = problem.typical()
+    typical = problem.typical() + jnp.mean(jnp.abs(x), -1, keepdims=True)
     step = ULPS * eps * (jnp.abs(x) + typical) + 4 * tiny(x.dtype)
     if objective._traits.trusted:
         lost = underflow(objective, x.dtype)
-        # H(0) is exact in closed form, however small the slopes beside it.
-        suspect = objective._strictly_convex() & ~((bracket.key == 0) & (x == bracket.x_high))
+        suspect = objective._strictly_convex()
+        if objective._traits.invertible:  # H(0) is exact, however small the slopes beside it
+            suspect &= x != clip(objective._inverse_slope(jnp.zeros_like(x)), problem.lower, problem.upper)
     else:
         # A slope that underflows fades into 0, where a flat stretch would end with a clear slope.
         lost = tiny(x.dtype) ** (2 / 3)
-        step += jnp.where(typical == 0, eps, 0)
+        step += jnp.where(problem.typical() == 0, eps, 0)
         beside = [jnp.abs(objective._slope(at)) for at in (bracket.x_low - step, bracket.x_high + step)]
         fades = ((beside[0] > 0) & (beside[0] < lost)) | ((beside[1] > 0) & (beside[1] < lost))
         suspect = fades & ((beside[0] == 0) | (beside[1] == 0) | (objective._slope(x) == 0))

@@ -5,6 +5,7 @@ PYTHONPATH=. python path/to/write.py path/to/format_N
 
 import inspect
 import json
+import operator
 import pickle
 import sys
 from pathlib import Path
@@ -51,7 +52,7 @@ def main(folder):
         jaxasc.Exponential(y),
         jaxasc.Linear(y),
         jaxasc.Piecewise([0.3], [1, 2], y),
-        jaxasc.Custom(jax.nn.squareplus, y),
+        jaxasc.Custom(operator.pow, 2 + y),
         jaxasc.Log(y) + jaxasc.Linear(y),
     ]
     stored = {type(each).__name__: each for each in objectives}

@@ -4,19 +4,22 @@
 #include <cstddef>
 #include <cstdint>
 
+// A pass over a row is compiled once on a CPU, and the steps that it is made of are inlined.
 #ifdef __CUDACC__
 #define JAXASC_FN __host__ __device__ __forceinline__
-#define JAXASC_PASS __device__
 #define JAXASC_INLINE __device__ __forceinline__
+#define JAXASC_PASS JAXASC_INLINE
+#define JAXASC_LOOP _Pragma("unroll 1")
 #elif defined(JAXASC_SMALL_BUILD)
 #define JAXASC_FN inline
-#define JAXASC_PASS
 #define JAXASC_INLINE inline
+#define JAXASC_PASS
+#define JAXASC_LOOP
 #else
 #define JAXASC_FN inline __attribute__((always_inline))
-// A pass over a row is compiled once, with all of its steps inlined.
-#define JAXASC_PASS __attribute__((noinline, flatten))
 #define JAXASC_INLINE JAXASC_FN
+#define JAXASC_PASS __attribute__((noinline, flatten))
+#define JAXASC_LOOP
 #endif
 
 namespace jaxasc {
@@ -51,7 +54,7 @@ struct Call {
   [[nodiscard]] JAXASC_FN const T* row(int operand, std::int64_t index) const {
     const Operand& from = operands[operand];
     std::int64_t offset = 0;
-    for (int axis = rank - 1; axis > 0; --axis) {
+    JAXASC_LOOP for (int axis = rank - 1; axis > 0; --axis) {
       offset += index % batch[axis] * from.strides[axis];
       index /= batch[axis];
     }

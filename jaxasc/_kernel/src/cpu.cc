@@ -7,6 +7,7 @@
 #include <cstdlib>
 
 #include "find.h"
+#include "interior.h"
 #include "layout_chunks.h"
 #include "layout_rows.h"
 #include "pack_vector.h"
@@ -119,6 +120,7 @@ bool solve_in(const Call& call, const Team& team) {
   switch (call.routine) {
     case Routine::kFind: return solve_with<Find, P>(call, team);
     case Routine::kBlocks: return solve_with<Blocks, P>(call, team);
+    case Routine::kInterior: return rows_across_lanes<Interior, P>(call, team);
     default: return rows_across_lanes<Sort, P>(call, team);
   }
 }

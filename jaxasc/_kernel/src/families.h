@@ -217,6 +217,28 @@ struct Linear : Family<P> {
   JAXASC_INLINE void requirements(Report& /*report*/) const {}
 };
 
+// A cost near the point `at`, less its slope there. See Local in _kernel/families.py.
+template <class P>
+struct Local : Family<P> {
+  JAXASC_FAMILY(3);
+  static constexpr bool kCheap = true;
+  static constexpr typename P::T kLeast = 1.0 / 256, kMost = 256;
+  V at, bend, skew, cached;
+
+  JAXASC_INLINE V to_cache() const { return 1 / F::abs(bend); }
+  JAXASC_INLINE V slope(V x) const { return bend * (x - at) / limited(1 + skew * (x - at)); }
+  JAXASC_INLINE V curvature(V /*x*/) const { return bend; }
+  JAXASC_INLINE V inverse_slope(V price) const {
+    return at + price * cached / limited(1 - skew * (price * cached));
+  }
+  JAXASC_INLINE auto strictly_convex() const { return bend > 0; }
+  template <class Report>
+  JAXASC_INLINE void requirements(Report& report) const {
+    report(bend >= 0);
+  }
+  static JAXASC_INLINE V limited(V factor) { return clip(factor, F::all(kLeast), F::all(kMost)); }
+};
+
 // Its knots and slopes stay in scratch, `spacing` apart.
 template <class P>
 struct Piecewise : Family<P> {
@@ -232,20 +254,20 @@ struct Piecewise : Family<P> {
   JAXASC_INLINE V to_cache() const { return 1 / F::abs(bend); }
   JAXASC_INLINE V slope(V x) const {
     V found = slope_of(0);
-    for (int j = 0; j < knots; ++j) found = x >= knot(j) ? slope_of(j + 1) : found;
+    JAXASC_LOOP for (int j = 0; j < knots; ++j) found = x >= knot(j) ? slope_of(j + 1) : found;
     return found + bend * x;
   }
   JAXASC_INLINE V curvature(V /*x*/) const { return bend; }
   JAXASC_INLINE V inverse_slope(V price) const {
     V x = minimum((price - slope_of(knots)) * cached, F::all(F::kInf));
-    for (int j = 0; j < knots; ++j) x = maximum(x, minimum((price - slope_of(j)) * cached, knot(j)));
+    JAXASC_LOOP for (int j = 0; j < knots; ++j) x = maximum(x, minimum((price - slope_of(j)) * cached, knot(j)));
     return x;
   }
   JAXASC_INLINE V slope_scale(V x) const { return F::abs(bend * x); }
   template <class Report>
   JAXASC_INLINE void requirements(Report& report) const {
     typename P::Mask good_knots = !F::never(), good_slopes = F::is_finite(slope_of(0));
-    for (int j = 0; j < knots; ++j) {
+    JAXASC_LOOP for (int j = 0; j < knots; ++j) {
       good_knots &= knot(j) >= knot(j > 0 ? j - 1 : 0);
       good_slopes &= F::is_finite(slope_of(j + 1)) & (slope_of(j + 1) >= slope_of(j));
     }
@@ -262,14 +284,14 @@ struct Piecewise : Family<P> {
 template <class P>
 struct Term {
   using V = typename P::V;
-  static constexpr int kPiecewise = 8;
+  static constexpr int kPiecewise = 9;
 
   int family, knots;
   V* cached;
   std::ptrdiff_t spacing;  // between columns
 
   static JAXASC_FN int operands(int family) {
-    return family == 4 || family == kPiecewise ? 3 : family == 7 ? 1 : 2;
+    return family == 4 || family >= 8 ? 3 : family == 7 ? 1 : 2;
   }
   static JAXASC_FN int columns(const Call& call, int family, int operand) {
     return 1 + operands(family) + (family == kPiecewise ? 2 * call.operands[operand].pieces - 1 : 0);
@@ -279,8 +301,8 @@ struct Term {
   static JAXASC_INLINE Term load(const Call& call, const Layout& tile, int family, int operand, int column) {
     V* const cached = tile.column(column).at;
     const std::ptrdiff_t spacing = tile.column(1).at - tile.column(0).at;
-    for (int k = operand; k < operand + operands(family); ++k) {
-      for (int j = 0; j < call.operands[k].pieces; ++j) tile.load(tile.column(++column), k, 1, j);
+    JAXASC_LOOP for (int k = operand; k < operand + operands(family); ++k) {
+      JAXASC_LOOP for (int j = 0; j < call.operands[k].pieces; ++j) tile.load(tile.column(++column), k, 1, j);
     }
     return {family, call.operands[operand].pieces, cached, spacing};
   }
@@ -301,6 +323,7 @@ struct Term {
       case 5: return use(Reader<Exponential<P>>{*this});
       case 6: return use(Reader<Tsallis<P>>{*this});
       case 7: return use(Reader<Linear<P>>{*this});
+      case 8: return use(Reader<Local<P>>{*this});
       default: return use(Reader<Piecewise<P>>{*this});
     }
   }

@@ -29,7 +29,7 @@ struct Find {
     int stop = w.term.visit([&](auto at) { return first_stop<F, typename decltype(at)::Type>(call.n); });
     for (int done = 0; P::any(open); done = stop, stop += 8) {
       if (stop > F::kBits - 6 || done > first_stop<F, Log<P>>(call.n)) stop = F::kBits;
-      w.term.visit([&](auto at) { search(w, at, done, stop); });
+      search(w, done, stop);
       recover(w, call.results[kTight] != nullptr);
       const Mask unpriced = price(w);
       const I fault = minimum(invalid, verify(w));

@@ -90,10 +90,10 @@ struct Floats : P {
     return (2 + 2 * r * exp_series<2>(r)) * bit_cast<V>(half_scale);
   }
 
-  // Within 4 ulps.
+  // Within 6 ulps.
   static JAXASC_INLINE V expm1(V x) { return abs(x) < T(0.34) ? x * exp_series<2>(x) : exp(x) - 1; }
 
-  // Within 2 ulps. A subnormal x counts as 0.
+  // Within 3 ulps. A subnormal x counts as 0.
   static JAXASC_INLINE V log(V x) {
     const U root_half = bit_cast<U>(all(T(0.7071067811865476)));
     const U moved = bit_cast<U>(x) + (bit_cast<U>(all(1)) - root_half);
@@ -104,13 +104,13 @@ struct Floats : P {
     return x < kTiny ? (x < 0 ? all(kNaN) : all(-kInf)) : (x < kInf ? result : x);
   }
 
-  // Within 3 ulps.
+  // Within 4 ulps.
   static JAXASC_INLINE V log1p(V x) {
     const V sum = 1 + x;
     return log(sum) + (abs(x) < 1 ? (x - (sum - 1)) / sum : V{});
   }
 
-  // For a base of at least 0. Within 2 + 2 |log of the result| ulps.
+  // For a base of at least 0. Within 3 + 3 |log of the result| ulps.
   static JAXASC_INLINE V pow(V base, V power) { return power == 0 ? all(1) : exp(log(base) * power); }
 
  private:

@@ -51,7 +51,7 @@ class Chunks {
   template <class Visit>
   JAXASC_INLINE void each(const Visit& visit) const {
     crew_.run(groups(), [=](int group) {
-      for (int i = first(group), end = i + cut_.steps; i < end; ++i) visit(i);
+      JAXASC_LOOP for (int i = first(group), end = i + cut_.steps; i < end; ++i) visit(i);
     });
   }
 
@@ -64,7 +64,7 @@ class Chunks {
     crew_.run(groups(), [=, &carried, &baton](int turn) {
       const int begin = kAhead > 0 ? first(turn) : first(groups() - 1 - turn) + steps - 1;
       auto total = step(begin);
-      for (int k = 1; k < steps; ++k) total = total.then(step(begin + (kAhead * k)));
+      JAXASC_LOOP for (int k = 1; k < steps; ++k) total = total.then(step(begin + (kAhead * k)));
       for (int distance = 1; distance < kLanes; distance *= 2) {
         const I source = P::lane() - kAhead * distance;
         total = choose(exists(source), shuffled(total, source).then(total), total);
@@ -76,7 +76,7 @@ class Chunks {
       baton.pass(turn);
       const I source = P::lane() - kAhead;
       State state = choose(exists(source), shuffled(leaving, source), entering);
-      for (int k = 0, i = begin; k < steps; ++k, i += kAhead) {
+      JAXASC_LOOP for (int k = 0, i = begin; k < steps; ++k, i += kAhead) {
         const auto map = step(i);
         emit(i, state, map);
         state = map(state);
@@ -90,7 +90,7 @@ class Chunks {
     typename Crew::Baton baton;
     crew_.run(groups(), [=, &total, &baton](int group) {
       A part = neutral;
-      for (int i = first(group), end = i + cut_.steps; i < end; ++i) part = combine(term(i), part);
+      JAXASC_LOOP for (int i = first(group), end = i + cut_.steps; i < end; ++i) part = combine(term(i), part);
       baton.await(group);
       total = combine(part, total);
       baton.pass(group);
@@ -126,7 +126,7 @@ class Chunks {
           return P::gather(from, int(step), cut_.steps, chunk.at);
         }
       }
-      for (int k = 0; k < cut_.steps; ++k) {
+      JAXASC_LOOP for (int k = 0; k < cut_.steps; ++k) {
         chunk[k] = P::from_lanes([&](int lane) {
           const int position = start(group, lane) + k;
           return position < 0 ? padding : T(row[position * step]);
@@ -146,7 +146,7 @@ class Chunks {
           return P::scatter(chunk.at, cut_.steps, [&](int lane) { return row + start(group, lane); });
         }
       }
-      for (int k = 0; k < cut_.steps; ++k) {
+      JAXASC_LOOP for (int k = 0; k < cut_.steps; ++k) {
         P::to_lanes(chunk[k], [&](int lane, T value) {
           if (start(group, lane) + k >= 0) row[start(group, lane) + k] = Out(value);
         });

@@ -53,8 +53,10 @@ struct Pins {
   JAXASC_INLINE auto ends() const { return low >= high; }
 };
 
-// Options: one-sided, the family, tilted. Operands: alpha, or else the two prefix bounds; lower;
-// upper; the family's parameters; and the tilt, which is the cost of an added Linear.
+enum Kind : std::uint8_t { kNested, kAscending, kStored };
+
+// Options: the kind, the family, tilted. Operands: alpha, unless nested; the two bounds on the
+// level, unless ascending; lower; upper; the family's parameters; and the tilt, which is the cost of an added Linear.
 template <class Layout>
 struct Problem {
   JAXASC_TYPES(Layout);
@@ -63,31 +65,30 @@ struct Problem {
   static constexpr int kWork = 8, kCommon = kWork + 3;
 
   Layout tile;
-  bool one_sided, tilted;
+  bool one_sided, stored, tilted;
   Col alpha, lower, upper, floors, ceilings, datums, tilt;
   Term<P> term;
   int causes;  // how many checks the input has
 
-  static JAXASC_FN int first_parameter(const Call& call) { return call.options[0] != 0 ? 3 : 4; }
+  static JAXASC_FN int first_parameter(const Call& call) { return call.options[0] == kAscending ? 3 : call.options[0] == kNested ? 4 : 5; }
   static JAXASC_FN int before_term(const Call& call) {
-    return kCommon + (call.options[0] != 0 ? 0 : 3) + call.options[2];
+    return kCommon + (call.options[0] == kAscending ? 0 : 3) + call.options[2];
   }
   static JAXASC_FN int columns(const Call& call) {
     return before_term(call) + Term<P>::columns(call, call.options[1], first_parameter(call));
   }
 
   JAXASC_INLINE Problem(const Call& call, const Layout& layout)
-      : tile(layout), one_sided(call.options[0] != 0), tilted(call.options[2] != 0),
+      : tile(layout), one_sided(call.options[0] == kAscending), stored(call.options[0] == kStored), tilted(call.options[2] != 0),
         alpha(tile.column(kWork)), lower(tile.column(kWork + 1)), upper(tile.column(kWork + 2)),
         floors(tile.column(kCommon)), ceilings(tile.column(kCommon + 1)),
         datums(tile.column(one_sided ? 0 : kCommon + 2)), tilt(tile.column(before_term(call) - 1)),
         term(Term<P>::load(call, tile, call.options[1], first_parameter(call), before_term(call))),
         causes(0) {
-    if (one_sided) {
-      tile.load(alpha, 0, 0);
-    } else {
-      tile.load(floors, 0, -F::kInf);
-      tile.load(ceilings, 1, F::kInf);
+    if (one_sided || stored) tile.load(alpha, 0, 0);
+    if (!one_sided) {
+      tile.load(floors, first_parameter(call) - 4, -F::kInf);
+      tile.load(ceilings, first_parameter(call) - 3, F::kInf);
     }
     tile.load(lower, first_parameter(call) - 2, 0);
     tile.load(upper, first_parameter(call) - 1, 0);
@@ -128,7 +129,7 @@ struct Problem {
   // Checks the input and makes it searchable. Returns each row's fault.
   JAXASC_INLINE I admit() {
     const I in_bounds = one_sided ? admit_ascending() : admit_nested();
-    causes = one_sided ? 2 : 6;
+    causes = one_sided ? 2 : stored ? 7 : 6;
     return minimum(in_bounds, term.visit([&](auto at) { return this->admit_cost(at); }));
   }
 
@@ -142,16 +143,17 @@ struct Problem {
     });
   }
 
-  // Levels are measured from the admissible prefix sum nearest to 0.
+  // Except in a store, levels are measured from the admissible prefix sum nearest to 0.
   JAXASC_PASS I admit_nested() const {
     const I fault = tile.reduce(F::keys(kNoFault), Least{}, [*this](int i) {
       const V nearest = clip(V{}, floors[i], ceilings[i]);
       const V datum = F::is_finite(nearest) ? nearest : V{};
-      const V low = floors[i] - datum, high = ceilings[i] - datum;
+      const V shift = stored ? V{} : datum, low = floors[i] - shift, high = ceilings[i] - shift;
       datums[i] = datum;
       floors[i] = low;
       ceilings[i] = maximum(high, low);
       return fault_at(tile, i, 0, [&](auto report) {
+        if (stored) report(F::is_finite(alpha[i]));
         report(low < F::kInf);
         report(high > -F::kInf);
         report(lower[i] < F::kInf);
@@ -160,6 +162,7 @@ struct Problem {
         report(low <= high + 8 * F::kEpsilon * F::abs(datum));
       });
     });
+    if (stored) return fault;
     tile.halo(datums, V{}, V{});
     tile.each([*this](int i) { alpha[i] = datums[i] - datums[i - 1]; });
     return fault;

@@ -87,25 +87,6 @@ struct StoredGain {
   JAXASC_INLINE auto operator()(int i, typename Layout::F::I /*trial*/) const { return gains[i]; }
 };
 
-// Runs the rounds from `done` up to `rounds`, and finds H at both ends of each cell.
-template <class Layout, class At>
-JAXASC_INLINE void search(Work<Layout>& w, const At& at, int done, int rounds) {
-  JAXASC_TYPES(Layout);
-  const auto round = [&](Int bit, const auto& gain) {
-    w.one_sided ? one_sided_round(w, bit, gain) : two_sided_round(w, bit, gain);
-  };
-  for (int count = done; count < rounds; ++count) {
-    w.unit = count == 0 ? F::kSignBit : Int{1} << (F::kBits - 1 - count);
-    if constexpr (At::Type::kCheap) {
-      round(w.unit, [w, at](int i, I trial) { return w.respond(at, i, F::from_key(trial)) - w.alpha[i]; });
-    } else {
-      respond_to_trials(w, at, w.unit);
-      round(w.unit, StoredGain<Layout>{w.x});
-    }
-  }
-  bracket(w, at);
-}
-
 template <class Layout, class At>
 JAXASC_PASS void bracket(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
@@ -117,6 +98,30 @@ JAXASC_PASS void bracket(const Work<Layout> w, const At at) {
     w.x_high[i] = w.respond(at, i, w.high_price(i));
   });
   w.tile.halo(w.feet, V{}, F::from_bits(F::keys(-w.unit)));
+}
+
+// Runs the rounds from `done` up to `rounds`, and finds H at both ends of each cell.
+template <class Layout>
+JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
+  JAXASC_TYPES(Layout);
+  const auto round = [&](const auto& gain) {
+    w.one_sided ? one_sided_round(w, w.unit, gain) : two_sided_round(w, w.unit, gain);
+  };
+  JAXASC_LOOP for (int count = done; count < rounds; ++count) {
+    w.unit = count == 0 ? F::kSignBit : Int{1} << (F::kBits - 1 - count);
+    const bool stored = w.term.visit([&](auto at) {
+      // Where a round of its own is not worth the code, H is worked out beforehand.
+      if constexpr (decltype(at)::Type::kCheap && (Layout::kInOrder || (decltype(at)::Type::kAffine && P::kStride == 1))) {
+        round([w, at](int i, I trial) { return w.respond(at, i, F::from_key(trial)) - w.alpha[i]; });
+        return false;
+      } else {
+        respond_to_trials(w, at, w.unit);
+        return true;
+      }
+    });
+    if (stored) round(StoredGain<Layout>{w.x});
+  }
+  w.term.visit([&](auto at) { bracket(w, at); });
 }
 
 }  // namespace jaxasc::JAXASC_TARGET

@@ -85,13 +85,13 @@ JAXASC_PASS auto diagnose(const Work<Layout> w, const At at) {
 template <class Layout, class At>
 JAXASC_PASS auto blindness(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
-  const V typical = w.typical();
+  const V typical = w.typical(), size = w.tile.reduce(V{}, Total{}, [=](int i) { return F::abs(w.x[i]); });
   const Column<P> falls = w.level, rises = w.spare;
   const auto beyond = [=](int i) { return Mask((F::abs(w.high_price(i)) >= F::kLargest) & w.movable(i)); };
   const auto add = [](Two<V> a, Two<V> b) { return Two<V>{a.first + b.first, a.second + b.second}; };
   const Two<V> counts = w.tile.reduce(Two<V>{}, add, [=](int i) {
     const V x = w.x[i], price = w.high_price(i), lost = underflow(at(i));
-    const V step = kUlps * F::kEpsilon * (F::abs(x) + typical) + 4 * F::kTiny;
+    const V step = kUlps * F::kEpsilon * (F::abs(x) + typical + size / T(w.tile.n())) + 4 * F::kTiny;
     const Mask faint = F::abs(price) * (kUlps * F::kEpsilon) <= lost;
     falls[i] = F::flag(faint & (x - step > w.lower[i]) & (w.slope(at, i, x - step) >= price - lost));
     rises[i] = F::flag(faint & (x + step < w.upper[i]) & (w.slope(at, i, x + step) <= price + lost));
@@ -99,7 +99,7 @@ JAXASC_PASS auto blindness(const Work<Layout> w, const At at) {
   });
   const V overflows = w.tile.reduce(V{}, Total{}, [=](int i) { return F::flag(beyond(i)); });
   return w.tile.reduce(F::keys(kNoFault), Least{}, [=](int i) {
-    const Mask suspect = at(i).strictly_convex() & !((w.foot(i) == -w.unit) & (w.x[i] == w.x_high[i]));
+    const Mask suspect = at(i).strictly_convex() & (w.x[i] != w.respond(at, i, V{}));
     const Mask trades = ((falls[i] > 0) & (counts.second > rises[i])) | ((rises[i] > 0) & (counts.first > falls[i]));
     const Mask blind = (suspect & trades) | (beyond(i) & is_tied(w, i, typical) & (overflows > 1));
     return fault_at(w.tile, i, w.causes + kBlind, [&](auto report) { report(!blind); });

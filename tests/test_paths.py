@@ -1,0 +1,120 @@
+"""The JAX implementation on each platform's sweeps, and JAX's transforms and modes."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxasc
+from benchmarks.instances import standard
+from jaxasc import _sweeps
+from tests import campaign, families, oracles, paths
+
+
+def allocate(center, weight, alpha, beta):
+    return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta)
+
+
+def loss(*arrays):
+    return jnp.sum(allocate(*arrays).x ** 2)
+
+
+@pytest.mark.parametrize(("n", "reverse"), [(1, False), (50, True), (1100, False), (1100, True)])
+def test_sweeps_match_a_loop(n, reverse):
+    add, low, high = np.random.default_rng(0).integers(-9, 9, (3, 2, n)) + np.array([0.0, -20, 20])[:, None, None]
+    for maps in _sweeps.Clip(add, low, high), _sweeps.Restart(add, low < -28):
+        state, expected = np.ones(2), np.zeros((2, n))
+        for e in range(n)[:: -1 if reverse else 1]:
+            if isinstance(maps, _sweeps.Clip):
+                expected[:, e] = state = np.clip(state + add[:, e], low[:, e], high[:, e])
+            else:
+                expected[:, e] = state = add[:, e] + state * ~maps.restart[:, e]
+        np.testing.assert_array_equal(_sweeps.sweep(maps, 1.0, reverse), expected)
+        if n < 100:
+            in_stages = jax.jit(_sweeps._in_stages, static_argnums=2)
+            np.testing.assert_array_equal(in_stages(maps, np.ones((2, 1)), reverse), expected)
+
+
+def test_the_accelerators_sweeps_give_the_same_answers(monkeypatch):
+    def run():
+        return [campaign.run_batch("piecewise", np.float64, True, seed, (128, 6), method="bisection") for seed in range(6)]
+
+    expected, calls = run(), []
+    monkeypatch.setattr(_sweeps, "_in_order", lambda *a, **k: calls.append(1) or _sweeps._in_stages(*a, **k))
+    jax.clear_caches()
+    for staged, plain in zip(run(), expected, strict=True):
+        assert staged.right().all()
+        campaign.assert_same(staged, plain)
+    assert calls
+    jax.clear_caches()
+
+
+def test_custom_on_long_rows():
+    d = families.Draw(0, (2, 4200))
+    cost, path = families.custom_smooth(d), np.cumsum(d(0, 1), -1)
+    bounds = oracles.Bounds(path - d(0, 3), path + d(0, 3), -d(0, 1), d(1, 2))
+    solution = campaign.solve_either(True, "auto", cost.objective, *vars(bounds).values())
+    assert oracles.optimal(bounds, cost, solution.x, solution.prices, 1e-12).all()
+
+
+def test_vmap_is_one_call_and_expands_nothing():
+    center, weight, alpha, beta = standard(301, 128)
+    nested = jax.vmap(jax.vmap(allocate, (0, None, 0, 0)), (1, None, 1, 1), 1)
+    inputs = center.reshape(7, 43, 128), weight[0], alpha.reshape(7, 43, 128), beta.reshape(7, 43, 128)
+    if paths.PLATFORM in jaxasc.kernels():
+        (call,) = re.findall("custom_call @jaxasc_find.*", jax.jit(nested).lower(*inputs).as_text())
+        assert "tensor<1x1x128xf64>" in call
+    solution = jax.tree.map(lambda leaf: leaf.reshape(301, -1), jax.jit(nested)(*inputs))
+    cost, bounds = families.Cost(None, lambda x: weight[0] * (x - center)), oracles.Bounds.ascending(alpha, beta)
+    assert oracles.optimal(bounds, cost, solution.x, solution.prices, 1e-14).all()
+
+
+@pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
+def test_export_for_accelerators(platform):
+    inputs = [jax.ShapeDtypeStruct((64, 32), np.float32)] * 4
+    function = jax.jit(jax.value_and_grad(loss, (0, 1, 2, 3)))
+    text = jax.export.export(function, platforms=[platform])(*inputs).mlir_module()
+    assert "custom_call" not in text
+    assert text.count("stablehlo.while") == 1
+
+
+def test_an_exported_program_needs_no_kernel():
+    inputs, function = standard(3, 5), jax.jit(jax.grad(loss))
+    exported = jax.export.export(function)(*inputs)
+    assert "custom_call" not in exported.mlir_module()
+    np.testing.assert_allclose(exported.call(*inputs), function(*inputs), atol=1e-13)
+
+
+def test_memory_grows_with_batch_times_n():
+    def bytes_per_variable(rows, n):
+        inputs = [jax.ShapeDtypeStruct((rows, n), np.float32)] * 4
+        compiled = jax.jit(jax.grad(loss, (0, 1, 2, 3))).lower(*inputs).compile()
+        return compiled.memory_analysis().temp_size_in_bytes / (rows * n)
+
+    assert bytes_per_variable(4096, 4096) <= 1.1 * bytes_per_variable(1024, 256) < 100
+
+
+@pytest.mark.parametrize("method", ["auto", "bisection"])
+def test_with_jit_disabled(method):
+    with jax.disable_jit():
+        x = jaxasc.solve(jaxasc.Quadratic([0.5, 1, -1]), [0, 0, 1], method=method).x
+    np.testing.assert_allclose(x, [0.25, 0.75, 0])
+
+
+def test_debugging_nans():
+    with jax.debug_nans():
+        np.testing.assert_allclose(allocate([0.5, 1, -1], 1, [0, 0, 1], 1).x, [0.25, 0.75, 0])
+        with pytest.raises(FloatingPointError):
+            allocate([0.5, 1, -1], 1, [0, 0, 1], 0.25)
+
+
+def test_without_a_kernel_everything_works_and_one_line_says_so(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXASC_KERNEL_DIR", str(tmp_path))
+    script = "import jaxasc as j; print(j.solve(j.Quadratic([0.5, 1, -1]), [0, 0, 1]).x.round(4), j.kernels())"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout == "[0.25 0.75 0.  ] ()\n"
+    assert done.stderr.count("kernel is not loaded") == 1
