@@ -16,36 +16,37 @@ import numpy as np
 from matplotlib import pyplot
 
 import jaxasc
-from benchmarks import cases, instances
+from benchmarks import battery, cases, instances, operators
+from benchmarks.comparison import Comparison
 from benchmarks.timing import best_times
 
+GROUPS = {
+    "c": cases.against_c,
+    "layers": cases.against_layers,
+    "battery": battery.against_layers,
+    "operators": operators.against_packages,
+    "optax": cases.against_optax,
+    "itself": cases.against_itself,
+}
 HEADER = [
-    "| Case | jaxasc, ns per variable | Error | Against | Its ns | Its error | Result | Target |",
-    "|---|--:|--:|---|--:|--:|--:|---|",
+    "| Case | jaxasc, ns per variable | Error | Against | Its ns | Its error | Result |",
+    "|---|--:|--:|---|--:|--:|--:|",
 ]
 
 
 def _times(ratio: float) -> str:
-    return f"{ratio:.2f}×" if ratio < 10 else f"{ratio:,.0f}×"
+    return f"{ratio:.1f}×" if ratio < 20 else f"{ratio:,.0f}×"
 
 
-def measure(comparison: cases.Comparison) -> tuple[str, float]:
+def measure(comparison: Comparison) -> tuple[str, float]:
     """A row of the table, and the speed-up per variable."""
     ours, rival = comparison.ours, comparison.rival
     mine, theirs = best_times([ours.run, rival.run])
     my_rate, their_rate = 1e9 * mine / ours.variables, 1e9 * theirs / rival.variables
-    speed_up, target = their_rate / my_rate, ""
+    speed_up = their_rate / my_rate
     result = (
         f"{mine / theirs:.2f}× the time" if comparison.internal else f"{_times(speed_up)} as fast"
     )
-    if comparison.at_least:
-        target = (
-            f"≥ {comparison.at_least}: {'met' if speed_up >= comparison.at_least else 'missed'}"
-        )
-    if comparison.at_most:
-        target = (
-            f"≤ {comparison.at_most}: {'met' if mine / theirs <= comparison.at_most else 'missed'}"
-        )
     cells = (
         f"{my_rate:,.0f}",
         ours.errors(),
@@ -53,11 +54,11 @@ def measure(comparison: cases.Comparison) -> tuple[str, float]:
         f"{their_rate:,.0f}",
         rival.errors(),
     )
-    return f"| {' | '.join([comparison.case, *cells, result, target])} |", speed_up
+    return f"| {' | '.join([comparison.case, *cells, result])} |", speed_up
 
 
 def first_calls() -> Iterator[str]:
-    yield "| With gradient, float32 | First call (target: 3 s) | Working bytes per variable |"
+    yield "| With gradient, float32 | First call | Working bytes per variable |"
     yield "|---|--:|--:|"
     for shape in (1, 3), (4096, 256), (1, 1_000_000):
         jax.clear_caches()
@@ -86,11 +87,14 @@ def machine() -> str:
         else []
     )
     processor = names[0].split(": ")[1] if names else platform.machine()
-    return f"JAX {jax.__version__} on {device.device_kind}, with {os.cpu_count()} × {processor}."
+    return (
+        f"JAX {jax.__version__} on {device.device_kind}, with {os.cpu_count()} × {processor}. "
+        f"Kernels: {', '.join(jaxasc.kernels()) or 'none'}."
+    )
 
 
 def draw(speed_ups: dict[str, float]) -> pyplot.Figure:
-    figure, axes = pyplot.subplots(figsize=(9, 4.2), layout="constrained")
+    figure, axes = pyplot.subplots(figsize=(10, 1 + len(speed_ups) / 4), layout="constrained")
     bars = axes.barh(list(speed_ups), np.array(list(speed_ups.values())) - 1, left=1)
     axes.bar_label(bars, [_times(ratio) for ratio in speed_ups.values()], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
@@ -106,12 +110,12 @@ def draw(speed_ups: dict[str, float]) -> pyplot.Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "groups", nargs="*", help=f"any of {[*cases.GROUPS, 'compile']}; all by default"
+        "groups", nargs="*", help=f"any of {[*GROUPS, 'compile']}; all by default"
     )
     parser.add_argument("--output", type=Path, default=Path("out"))
     arguments = parser.parse_args()
-    groups = arguments.groups or [*cases.GROUPS, "compile"]
-    if unknown := set(groups) - {*cases.GROUPS, "compile"}:
+    groups = arguments.groups or [*GROUPS, "compile"]
+    if unknown := set(groups) - {*GROUPS, "compile"}:
         parser.error(f"there is no group {unknown.pop()!r}")
     jax.config.update("jax_enable_x64", True)
 
@@ -126,17 +130,18 @@ def main() -> None:
         "# Benchmark results",
         "",
         f"Written by `make bench`. {machine()}",
-        "[The method](benchmarks.md) says what is timed.",
+        "[The method](benchmarks.md) says what is timed, and in which precision, on how many threads",
+        "and on how many rows each rival runs.",
         "",
         *HEADER,
     )
     for comparison in (
-        each for name, group in cases.GROUPS.items() if name in groups for each in group()
+        each for name, group in GROUPS.items() if name in groups for each in group()
     ):
         row, speed_up = measure(comparison)
         report(row)
         if not comparison.internal:
-            speed_ups[f"{comparison.case}: {comparison.rival.name}"] = speed_up
+            speed_ups[f"{comparison.case}: {comparison.rival.name}".replace("`", "")] = speed_up
     if "compile" in groups:
         report("", *first_calls(), "", largest_published_optimum())
 

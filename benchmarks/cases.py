@@ -1,4 +1,4 @@
-"""The comparisons. Each times jaxasc against a rival in the same run, and measures both errors."""
+"""The standard benchmark and its variations, against each rival."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -11,32 +11,8 @@ import optax
 
 import jaxasc
 from benchmarks import heap, instances, peers
+from benchmarks.comparison import Comparison, Side, compiled, gap, median_gap
 from benchmarks.instances import Arrays
-
-
-@dataclasses.dataclass
-class Side:
-    name: str
-    run: Callable[[], Any]
-    variables: int
-    error: float
-    gradient_error: float | None = None
-
-    def errors(self) -> str:
-        errors = self.error, self.gradient_error
-        return " / ".join(f"{each:.0e}" for each in errors if each is not None)
-
-
-@dataclasses.dataclass
-class Comparison:
-    case: str
-    ours: Side
-    rival: Side
-    at_least: float | None = None
-    """The target for how many times as fast as the rival jaxasc is, per variable."""
-    at_most: float | None = None
-    """Or, the target for how many times the rival's time it takes, per call."""
-    internal: bool = False
 
 
 def allocate(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
@@ -45,15 +21,6 @@ def allocate(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
 
 def gradients(*arrays: Any) -> Any:
     return jax.grad(lambda *arrays: jnp.sum(allocate(*arrays) ** 2), (0, 1, 2, 3))(*arrays)
-
-
-def gap(actual: Any, expected: Any) -> float:
-    return float(np.abs(np.asarray(actual, float) - expected).max())
-
-
-def gradient_gap(actual: Any, arrays: Arrays) -> float:
-    """The median row's error: in the worst row, the least error in x can cross a kink."""
-    return float(np.median(np.abs(np.asarray(actual, float) - exact_gradient(arrays)).max(-1)))
 
 
 def exact_gradient(arrays: Arrays) -> np.ndarray:
@@ -69,14 +36,6 @@ def exact_gradient(arrays: Arrays) -> np.ndarray:
     return np.where(free, 2 * x - mean / np.where(total > 0, total, 1), 0)
 
 
-def compiled(
-    name: str, function: Callable[..., Any], arrays: Any, dtype: Any, expected: Any
-) -> Side:
-    inputs, jitted = [jnp.asarray(each, dtype) for each in arrays], jax.jit(function)
-    result = jax.tree.leaves(jitted(*inputs))[0]
-    return Side(name, lambda: jitted(*inputs), result.size, gap(result, expected))
-
-
 def rounded(arrays: Any, dtype: Any) -> Any:
     return [each.astype(dtype).astype(float) for each in arrays]
 
@@ -87,7 +46,7 @@ def ours(arrays: Arrays, dtype: Any, name: str = "jaxasc", function: Any = alloc
 
 def with_gradient(forward: Side, arrays: Arrays, dtype: Any) -> Side:
     inputs, jitted = [jnp.asarray(each, dtype) for each in arrays], jax.jit(gradients)
-    error = gradient_gap(jitted(*inputs)[0], rounded(arrays, dtype))
+    error = median_gap(jitted(*inputs)[0], exact_gradient(rounded(arrays, dtype)))
     return dataclasses.replace(forward, run=lambda: jitted(*inputs), gradient_error=error)
 
 
@@ -98,30 +57,34 @@ def c_solver(arrays: Arrays) -> Side:
 
 
 def against_c() -> Iterator[Comparison]:
-    for case, shape, dtype, target in [
-        ("standard, float32", (4096, 256), np.float32, 3),
-        ("standard, float64", (4096, 256), np.float64, 1),
-        ("one row of n = 1,000,000, float64", (1, 1_000_000), np.float64, 1),
-        ("n = 24, float32", (43_690, 24), np.float32, None),
-        ("100,000 rows of n = 4, float32", (100_000, 4), np.float32, None),
+    for case, shape, dtype in [
+        ("standard", (4096, 256), np.float32),
+        ("standard", (4096, 256), np.float64),
+        ("one row of n = 1,000,000", (1, 1_000_000), np.float64),
+        ("n = 24", (43_690, 24), np.float32),
+        ("100,000 rows of n = 4", (100_000, 4), np.float32),
     ]:
-        arrays = instances.standard(*shape)
-        yield Comparison(case, ours(arrays, dtype), c_solver(arrays), at_least=target)
+        arrays, name = instances.standard(*shape), f"{case}, {dtype.__name__}"
+        forward, rival = ours(arrays, dtype), c_solver(arrays)
+        yield Comparison(name, forward, rival)
+        if case == "standard":
+            yield Comparison(f"{name}, ours with gradient", with_gradient(forward, arrays, dtype), rival)
 
 
 def against_layers() -> Iterator[Comparison]:
-    arrays = instances.standard()
-    side = with_gradient(ours(arrays, np.float64), arrays, np.float64)
-    for name, peer, rows, target in [
-        ("Moreau", peers.moreau, 128, 75),
-        ("cvxpylayers", peers.cvxpylayers, 8, None),
-        ("qpax", peers.qpax, 8, None),
+    for case, shape, name, peer, rows in [
+        ("standard", (4096, 256), "Moreau, `ipm`", peers.moreau, 128),
+        ("standard", (4096, 256), "cvxpylayers", peers.cvxpylayers, 8),
+        ("standard", (4096, 256), "qpax", peers.qpax, 8),
+        ("n = 24", (43_690, 24), "Moreau, `active_set`", peers.moreau_active_set, 2048),
     ]:
+        arrays = instances.standard(*shape)
+        side = with_gradient(ours(arrays, np.float64), arrays, np.float64)
         some: Any = [each[:rows] for each in arrays]
         run = peer(some)
         x, gradient = run()
-        rival = Side(name, run, x.size, gap(x, heap.prepare(*some)()), gradient_gap(gradient, some))
-        yield Comparison("standard, float64, with gradient", side, rival, at_least=target)
+        errors = gap(x, heap.prepare(*some)()), median_gap(gradient, exact_gradient(some))
+        yield Comparison(f"{case}, float64, with gradient", side, Side(name, run, x.size, *errors))
 
 
 def against_optax() -> Iterator[Comparison]:
@@ -138,24 +101,26 @@ def against_optax() -> Iterator[Comparison]:
     rival = compiled(
         "optax", jax.vmap(optax.projections.projection_simplex), [scores], np.float32, expected
     )
-    yield Comparison("simplex projection, float32", mine, rival, at_least=2)
+    yield Comparison("simplex projection, float32", mine, rival)
 
 
 def against_itself() -> Iterator[Comparison]:
     arrays, single = instances.standard(), np.float32
     plain = ours(arrays, single, "standard")
 
-    def compare(case: str, side: Side, target: float | None, rival: Side = plain) -> Comparison:
-        return Comparison(case, side, rival, at_most=target, internal=True)
+    def compare(case: str, side: Side, rival: Side = plain) -> Comparison:
+        return Comparison(case, side, rival, internal=True)
 
-    yield compare("`vmap(solve)`, float32", ours(arrays, single, function=jax.vmap(allocate)), 1.2)
-    for dtype in (single, np.float64):
-        forward = ours(arrays, dtype, "forward")
-        both = with_gradient(forward, arrays, dtype)
-        yield compare(f"with gradient, {dtype.__name__}", both, 1.5, forward)
-    yield compare("10 times n, float32", ours(instances.standard(4096, 2560), single), 14)
-    yield compare("10 times the batch, float32", ours(instances.standard(40960, 256), single), 12)
-    yield compare("n blocks, float32", ours(instances.one_block_each(), single), 2)
+    def in_jax(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
+        return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta, method="bisection").x
+
+    yield compare("`vmap(solve)`", ours(arrays, single, function=jax.vmap(allocate)))
+    yield compare("10 times n", ours(instances.standard(4096, 2560), single))
+    yield compare("10 times the batch", ours(instances.standard(40960, 256), single))
+    yield compare("n blocks", ours(instances.one_block_each(), single))
+    yield compare("skewed weights", ours(instances.skewed(), single))
+    yield compare("intermittent demand", ours(instances.intermittent(), single))
+    yield compare("the JAX implementation", ours(arrays, single, function=in_jax))
 
     def nested(center: Any, weight: Any, low: Any, high: Any, beta: Any) -> jax.Array:
         return jaxasc.solve_nested(jaxasc.Quadratic(center, weight), low, high, upper=beta).x
@@ -164,11 +129,7 @@ def against_itself() -> Iterator[Comparison]:
     demand = np.cumsum(alpha, -1).astype(single)
     store = center, weight, demand, demand + 2, beta
     in_double = nested(*rounded(store, single))
-    yield compare(
-        "`solve_nested`, a store of 2, float32",
-        compiled("jaxasc", nested, store, single, in_double),
-        None,
-    )
+    yield compare("`solve_nested`, a store of 2", compiled("jaxasc", nested, store, single, in_double))
 
     def logs(family: Callable[..., jaxasc.Objective]) -> Callable[..., jax.Array]:
         return lambda offset, weight, alpha, beta: (
@@ -176,21 +137,13 @@ def against_itself() -> Iterator[Comparison]:
         )
 
     channels = rounded((np.abs(center) + 0.1, weight, alpha, beta), single)
-    closed, custom = logs(jaxasc.Log), logs(lambda *params: jaxasc.Custom(_log_cost, *params))
+    closed, custom = logs(jaxasc.Log), logs(lambda *params: jaxasc.Custom(log_cost, *params))
     sides = [
         compiled(name, f, channels, single, closed(*channels))
         for name, f in (("jaxasc", custom), ("`Log`", closed))
     ]
-    yield compare("`Custom` logarithm, float32", sides[0], 6, sides[1])
+    yield compare("`Custom` logarithm", *sides)
 
 
-def _log_cost(x: jax.Array, offset: jax.Array, weight: jax.Array) -> jax.Array:
+def log_cost(x: jax.Array, offset: jax.Array, weight: jax.Array) -> jax.Array:
     return -weight * jnp.log(offset + x)
-
-
-GROUPS = {
-    "c": against_c,
-    "layers": against_layers,
-    "optax": against_optax,
-    "itself": against_itself,
-}

@@ -1,12 +1,18 @@
-"""Compile the standard benchmark for an A100 without one, and count loops, kernels and memory.
+"""Compile the standard benchmark for an A100 without one, and count launches and traffic.
 
-This shows the shape of the program, and nothing of its speed. It needs `jax[cuda13]`.
+Traffic is the size of every launch's operands and results. This shows the shape of the program,
+and nothing of its speed. It needs `jax[cuda13]`. Set JAXASC_KERNEL_DIR=build/cuda to count the
+CUDA kernel too.
 
     python -m benchmarks.gpu_compile
 """
 
+import functools
+import math
 import os
 import re
+import time
+from typing import Any
 
 os.environ.update(JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", JAX_PLATFORMS="cpu")
 
@@ -32,30 +38,54 @@ gpu_device_info {
 """
 
 
-def loss(center: jax.Array, weight: jax.Array, alpha: jax.Array, beta: jax.Array) -> jax.Array:
-    return jnp.sum(jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta).x ** 2)
+_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_INSTRUCTION = r"^\s+(?:ROOT )?(%[\w.-]+) = (.*?) ([a-z][\w-]*)\((.*?)\)(.*)$"
+
+
+def count(text: str, computation: str = "ENTRY") -> tuple[int, int]:
+    """The launches and bytes of a computation in a compiled program, with loops unrolled."""
+    body = text.split(f"\n{computation} ")[1].split("\n}")[0]
+    sizes, launches, traffic = {}, 0, 0
+    for name, types, operation, operands, rest in re.findall(_INSTRUCTION, body, re.MULTILINE):
+        sizes[name] = sum(
+            int(bits or 8) // 8 * math.prod(map(int, filter(None, shape.split(","))))
+            for bits, shape in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", types)
+        )
+        if operation == "while":
+            (trips,) = re.findall(r'known_trip_count":{"n":"(\d+)', rest)
+            inner = count(text, re.findall(r"body=(%[\w.-]+)", rest)[0])
+        elif operation == "call":
+            trips, inner = 1, count(text, re.findall(r"to_apply=(%[\w.-]+)", rest)[0])
+        else:
+            touched = [name, *re.findall(r"%[\w.-]+", operands)]
+            trips, inner = operation not in _FREE, (1, sum(sizes[each] for each in touched))
+        launches, traffic = launches + int(trips) * inner[0], traffic + int(trips) * inner[1]
+    return launches, traffic
+
+
+def allocate(method: Any, center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
+    return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta, method=method).x
+
+
+def gradients(method: Any, *arrays: Any) -> Any:
+    return jax.grad(lambda arrays: jnp.sum(allocate(method, *arrays) ** 2))(arrays)
 
 
 def main() -> None:
-    device = topologies.get_topology_desc(
-        "topology", "cuda", target_config=A100, topology="1x1x1"
-    ).devices[0]
-    array = jax.ShapeDtypeStruct(
-        (4096, 256), jnp.float32, sharding=jax.sharding.SingleDeviceSharding(device)
-    )
-    print("| Program | Loops | Kernels in the loop | Kernels in all | Working bytes per variable |")
-    print("|---|--:|--:|--:|--:|")
-    for name, function in ("forward", loss), ("with gradient", jax.grad(loss, (0, 1, 2, 3))):
-        program = jax.jit(function).lower(*[array] * 4).compile()
-        text, memory = program.as_text(), program.memory_analysis()
-        assert text is not None
-        assert memory is not None
-        bodies = re.findall(r" while\(.*body=(%[\w.-]+)", text)
-        looped = sum(
-            text.split(f"\n{body} ")[1].split("\n}")[0].count(" fusion(") for body in bodies
-        )
-        size = memory.temp_size_in_bytes / array.size
-        print(f"| {name} | {len(bodies)} | {looped} | {text.count(' fusion(')} | {size:.0f} |")
+    topology = topologies.get_topology_desc("topology", "cuda", target_config=A100, topology="1x1x1")
+    on_the_gpu = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    array = jax.ShapeDtypeStruct((4096, 256), jnp.float32, sharding=on_the_gpu)
+    paths = {"JAX": "bisection"} | ({"CUDA kernel": "auto"} if "cuda" in jaxasc.kernels() else {})
+    print("| JAX | Path | Program | Launches | Bytes a variable | Compile |\n|---|---|---|--:|--:|--:|")
+    for path, method in paths.items():
+        for name, function in ("forward", allocate), ("with gradient", gradients):
+            jax.clear_caches()
+            start = time.perf_counter()
+            program = jax.jit(functools.partial(function, method)).lower(*[array] * 4).compile()
+            taken = time.perf_counter() - start
+            launches, traffic = count(program.as_text() or "")
+            cells = jax.__version__, path, name, launches, f"{traffic / array.size:,.0f}", f"{taken:.1f} s"
+            print("|", " | ".join(map(str, cells)), "|")
 
 
 if __name__ == "__main__":

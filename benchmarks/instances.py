@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxasc
+from examples.datasets import german_power
 
 Arrays = tuple[Any, Any, Any, Any]
 """center, weight, alpha and beta."""
@@ -30,6 +31,24 @@ def one_block_each(rows: int = 4096, n: int = 256) -> Arrays:
     """The slopes at x = alpha fall strictly, so every variable is a block of its own."""
     _, weight, alpha, beta = standard(rows, n)
     return alpha - np.linspace(1, -1, n) / weight, weight, alpha, beta
+
+
+def skewed() -> Arrays:
+    center, _, alpha, beta = standard()
+    return center, np.random.default_rng(1).lognormal(0, 2, center.shape), alpha, beta
+
+
+def intermittent() -> Arrays:
+    """One period in twenty has all the demand."""
+    center, weight, alpha, beta = standard()
+    due = 20 * alpha * (np.random.default_rng(1).random(alpha.shape) < 1 / 20)
+    return center, weight, due, due + beta - alpha
+
+
+def daily_prices(rows: int = 4096) -> np.ndarray:
+    """Windows of 24 hours of real prices, in EUR/MWh, four hours apart."""
+    hourly = german_power().price_eur_mwh.to_numpy()
+    return np.lib.stride_tricks.sliding_window_view(hourly, 24)[::4][:rows].copy()
 
 
 def published_instance(n: int, two_sided: bool) -> tuple[jaxasc.Objective, dict[str, Any]]:

@@ -17,30 +17,29 @@ from benchmarks.instances import Arrays
 Run = Callable[[], tuple[Any, Any]]
 
 
-def moreau(arrays: Arrays) -> Run:
-    """The sparse form, in x and the levels."""
+def moreau_solver(P: Any, A: Any, equalities: int, rows: int, solver: str) -> Any:
+    """For `x P x / 2 + q x`, with `A x == b` in the first rows of A and `A x <= b` in the rest."""
     import moreau
 
-    center, weight, alpha, beta = arrays
-    rows, n = center.shape
-    one, levels = sparse.eye_array(n), sparse.eye_array(n, n - 1) - sparse.eye_array(n, n - 1, k=-1)
-    A = sparse.block_array(
-        [[one, -levels], [one, None], [-one, None], [None, -sparse.eye_array(n - 1)]], format="csr"
-    )
-    P = sparse.diags_array(np.arange(2 * n - 1) < n, dtype=float, format="csr")
-    P.eliminate_zeros()
-    solver = moreau.CompiledSolver(
+    return moreau.CompiledSolver(
         n=A.shape[1],
         m=A.shape[0],
         P_row_offsets=P.indptr,
         P_col_indices=P.indices,
         A_row_offsets=A.indptr,
         A_col_indices=A.indices,
-        cones=moreau.Cones(num_zero_cones=n, num_nonneg_cones=3 * n - 1),
-        settings=moreau.Settings(device="cpu", batch_size=rows, enable_grad=True, solver="ipm"),
+        cones=moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=A.shape[0] - equalities),
+        settings=moreau.Settings(device="cpu", batch_size=rows, enable_grad=True, solver=solver),
     )
-    padding, A_values = [(0, 0), (0, n - 1)], np.tile(A.data, (rows, 1))
-    q, b = np.pad(-weight * center, padding), np.hstack([alpha, beta, np.zeros((rows, 2 * n - 1))])
+
+
+def _on_moreau(arrays: Arrays, A: Any, b: Any, equalities: int, method: str) -> Run:
+    center, weight, _, _ = arrays
+    rows, n = center.shape
+    P = sparse.eye_array(A.shape[1], n, format="csr") @ sparse.eye_array(n, A.shape[1], format="csr")
+    solver = moreau_solver(P, A, equalities, rows, method)
+    padding, A_values = [(0, 0), (0, A.shape[1] - n)], np.tile(A.data, (rows, 1))
+    q = np.pad(-weight * center, padding)
 
     def run() -> tuple[Any, Any]:
         solver.setup(weight, A_values)
@@ -48,6 +47,26 @@ def moreau(arrays: Arrays) -> Run:
         return x, -weight * solver.backward(np.pad(2 * x, padding))["dq"][:, :n]
 
     return run
+
+
+def moreau(arrays: Arrays) -> Run:
+    """The sparse form, in x and the levels."""
+    _, _, alpha, beta = arrays
+    rows, n = alpha.shape
+    one, levels = sparse.eye_array(n), sparse.eye_array(n, n - 1) - sparse.eye_array(n, n - 1, k=-1)
+    A = sparse.block_array(
+        [[one, -levels], [one, None], [-one, None], [None, -sparse.eye_array(n - 1)]], format="csr"
+    )
+    return _on_moreau(arrays, A, np.hstack([alpha, beta, np.zeros((rows, 2 * n - 1))]), n, "ipm")
+
+
+def moreau_active_set(arrays: Arrays) -> Run:
+    """The dense form, in x alone."""
+    _, _, alpha, beta = arrays
+    n, due = alpha.shape[1], np.cumsum(alpha, -1)
+    A = sparse.csr_array(np.vstack([np.ones(n), np.eye(n), -np.eye(n), -np.tri(n)[:-1]]))
+    b = np.hstack([due[:, -1:], beta, np.zeros_like(beta), -due[:, :-1]])
+    return _on_moreau(arrays, A, b, 1, "active_set")
 
 
 def _with_gradient(allocate: Callable[..., jax.Array], arrays: Arrays, compile: bool) -> Run:

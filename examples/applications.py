@@ -69,24 +69,6 @@ def morton(weight: Array, exponent: float, demand: Array) -> Array:
     return jaxasc.solve(jaxasc.Power(exponent, weight), demand).x
 
 
-def capped_softmax(scores: Array, cap: ArrayLike) -> Array:
-    return jaxasc.solve(jaxasc.Entropy(scores), all_at_the_end(1.0, scores.shape[-1]), cap).x
-
-
-def capped_sparsemax(scores: Array, cap: ArrayLike) -> Array:
-    return jaxasc.solve(jaxasc.Quadratic(scores), all_at_the_end(1.0, scores.shape[-1]), cap).x
-
-
-def isotonic_regression(y: Array, weight: Array) -> Array:
-    """The rising sequence nearest to y in weighted least squares: it is the dual solution.
-
-    The prices can only rise, and each block's price comes out as its weighted mean of y.
-    """
-    floor = jnp.where(jnp.arange(len(y)) == len(y) - 1, 0.0, -jnp.inf)
-    cost = jaxasc.Quadratic(-weight * y, 1 / weight)
-    return jaxasc.solve_nested(cost, floor, 0, lower=-jnp.inf).prices
-
-
 if __name__ == "__main__":
     noise, users = jnp.array([0.1, 0.4, 0.5, 1.2]), jnp.array([0.2, 1.5, 0.1, 0.3, 0.4])
     demand, scores = jnp.array([0.2, 0.9, 0.1, 0.6]), jnp.array([2.0, 1.0, 0.8, -1.0])
@@ -97,8 +79,8 @@ if __name__ == "__main__":
         "sensor network": sensor_network(noise, jnp.cumsum(demand)),
         "production smoothing": production_smoothing(demand, 0.58, 0.1),
         "Morton": morton(noise, 3, demand),
-        "capped softmax": capped_softmax(scores, 0.5),
-        "capped sparsemax": capped_sparsemax(scores, 0.5),
-        "isotonic regression": isotonic_regression(demand, jnp.ones(4)),
+        "capped softmax": jaxasc.ops.softmax(scores, cap=0.5),
+        "capped sparsemax": jaxasc.ops.sparsemax(scores, cap=0.5),
+        "isotonic regression": jaxasc.ops.isotonic(demand),
     }.items():
         print(f"{name:21}{np.round(np.asarray(x), 3)}")

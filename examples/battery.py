@@ -6,6 +6,7 @@ One small network is trained on three losses. Training and tuning see only 2023;
 """
 
 import functools
+import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,11 +21,29 @@ import jaxasc
 import jaxasc.plot
 from examples.datasets import german_power
 
-CAPACITY, RATE = 2.0, 1.0  # MWh and MW. The battery is lossless, and starts each day empty.
+CAPACITY, RATE = 2.0, 1.0  # MWh, and MW at the meter. The battery starts each day empty.
+EFFICIENCY = 0.88  # the part of what is bought that is stored
+RETENTION = 0.999  # the part of the charge that is left after an hour
+CYCLING = 10.0  # wear, in EUR for each MWh sold
+STRAIN = 2.0  # wear, in EUR for each hour at 1 MW; it grows with the square of the power
+AGEING = 0.1  # wear, in EUR for each hour at 1 MWh; it grows with the square of the charge
+
+# Each hour is two periods, one to buy and one to sell, with no bound or cost between them. That
+# stays convex at negative prices, where it pays to waste energy by doing both.
+SELLS = np.tile(np.float32([0, 1]), 24)
+AT_THE_METER = np.where(SELLS, 1, 1 / np.float32(EFFICIENCY))
+BOUNDS: dict[str, Any] = {
+    "lower": -RATE * SELLS,
+    "upper": RATE / AT_THE_METER * (1 - SELLS),
+    "level_min": np.where(SELLS, 0 * SELLS, -np.inf),
+    "level_max": np.where(SELLS, CAPACITY * SELLS, np.inf),
+}
+LEVEL_COST = jaxasc.Quadratic(0, 2 * AGEING * SELLS)
+
 SCALE = 50.0  # EUR/MWh
-SMOOTHING = 20.0  # EUR/MWh², while training on regret
 HIDDEN, STEPS_PER_CHECK = 32, 25
 LEARNING_RATES = 3e-3, 1e-2
+SMOOTHINGS = 0.0, 10.0, 40.0  # strain added while training on regret
 LOSSES = "squared error", "SPO+", "smoothed regret"
 
 
@@ -67,15 +86,27 @@ def load() -> tuple[Days, Days, Days]:
     return days(past & ~held_out), days(past & held_out), days(~past)
 
 
-def schedule(cost: jaxasc.Objective) -> jaxasc.Solution:
-    """x is the energy bought in each hour, so cumsum(x) is the charge."""
-    return jaxasc.solve_nested(cost, 0, CAPACITY, lower=-RATE, upper=RATE)
+def flow_cost(prices: jax.Array, strain: float = STRAIN) -> jaxasc.Objective:
+    """x is what each period adds to the charge."""
+    unit_cost = jnp.repeat(prices, 2, -1) * AT_THE_METER[None] - CYCLING * SELLS[None]
+    return jaxasc.Linear(unit_cost) + jaxasc.Quadratic(0, 2 * strain * AT_THE_METER**2)
 
 
+@jax.jit
+def schedule(prices: jax.Array, strain: float = STRAIN) -> jaxasc.StorageSolution:
+    retention = np.where(SELLS, 1, np.float32(RETENTION))
+    return jaxasc.solve_storage(flow_cost(prices, strain), LEVEL_COST, retention=retention, **BOUNDS)
+
+
+def cost(plan: jaxasc.StorageSolution, prices: jax.Array) -> jax.Array:
+    """Euros spent each day on energy and wear, less those earned."""
+    return jnp.sum(flow_cost(prices).value(plan.x) + LEVEL_COST.value(plan.level), -1)
+
+
+@jax.jit
 def regret(forecast: jax.Array, prices: jax.Array) -> jax.Array:
     """Euros lost each day against perfect foresight."""
-    truth = jaxasc.Linear(prices)
-    return jaxasc.losses.regret(schedule(jaxasc.Linear(forecast)), truth, best=schedule(truth))
+    return cost(schedule(forecast), prices) - schedule(prices).value
 
 
 def initial_weights(seed: int, inputs: int) -> dict[str, jax.Array]:
@@ -95,26 +126,27 @@ def predict(weights: dict[str, jax.Array], days: Days) -> jax.Array:
     return days.yesterday + SCALE * (hidden @ weights["second"] + days.features @ weights["direct"])
 
 
-def loss(name: str, weights: dict[str, jax.Array], days: Days, best: jaxasc.Solution) -> jax.Array:
-    forecast = predict(weights, days)
+def loss(name: str, smoothing: float, forecast: jax.Array, prices: jax.Array, best: Any) -> jax.Array:
+    if name == "squared error":
+        return jnp.mean((forecast - prices) ** 2)
     if name == "SPO+":
-        return jaxasc.losses.spo_plus(schedule, forecast, days.prices, best).mean()
-    if name == "smoothed regret":
-        # A linear cost's schedule has no gradient. A little curvature gives it one.
-        softened = schedule(jaxasc.Linear(forecast) + jaxasc.Quadratic(0, SMOOTHING))
-        return jaxasc.losses.regret(softened, jaxasc.Linear(days.prices), best).mean()
-    return jnp.mean((forecast - days.prices) ** 2)
+        exaggerated = 2 * forecast - prices
+        plan = schedule(jax.lax.stop_gradient(exaggerated))
+        daily = cost(best, exaggerated) - cost(plan, exaggerated)
+    else:
+        # Most hours sit on a bound, and have no gradient. More curvature frees some of them.
+        plan = schedule(forecast, STRAIN + smoothing)
+        daily = cost(plan, prices)
+    return jnp.where(plan.ok, daily, 0).mean()
 
 
 @jax.jit(static_argnames="name")
-def advance(
-    name: str, rate: float, weights: Any, state: Any, days: Days, best: jaxasc.Solution
-) -> Any:
+def advance(name: str, rate: float, smoothing: float, weights: Any, state: Any, days: Days, best: Any) -> Any:
+    gradient = jax.grad(lambda weights: loss(name, smoothing, predict(weights, days), days.prices, best))
+
     def step(_: int, carry: Any) -> Any:
         weights, state = carry
-        updates, state = optax.adam(rate).update(
-            jax.grad(loss, 1)(name, weights, days, best), state
-        )
+        updates, state = optax.adam(rate).update(gradient(weights), state)
         return optax.apply_updates(weights, updates), state
 
     return jax.lax.fori_loop(0, STEPS_PER_CHECK, step, (weights, state))
@@ -123,16 +155,16 @@ def advance(
 def fit(
     name: str, seed: int, training: Days, validation: Days, checks: int
 ) -> dict[str, jax.Array]:
-    """The weights with the least validation regret, over learning rates and stopping times."""
-    best, candidates = schedule(jaxasc.Linear(training.prices)), []
-    for rate in LEARNING_RATES:
+    """The weights with the least validation regret, over all settings and stopping times."""
+    best, candidates = schedule(training.prices), []
+    smoothings = SMOOTHINGS if name == "smoothed regret" else (0.0,)
+    for rate, smoothing in itertools.product(LEARNING_RATES, smoothings):
         weights = initial_weights(seed, training.features.shape[-1])
         state = optax.adam(rate).init(weights)
         for _ in range(checks):
-            weights, state = advance(name, rate, weights, state, training, best)
-            candidates.append(
-                (regret(predict(weights, validation), validation.prices).mean().item(), weights)
-            )
+            weights, state = advance(name, rate, smoothing, weights, state, training, best)
+            score = regret(predict(weights, validation), validation.prices).mean()
+            candidates.append((np.nan_to_num(score, nan=np.inf), weights))
     return min(candidates, key=lambda candidate: candidate[0])[1]
 
 
@@ -164,7 +196,7 @@ def main(
         for name, runs in forecasts.items()
     }
 
-    ideal = schedule(jaxasc.Linear(test.prices))
+    ideal = schedule(test.prices)
     most = -ideal.value.sum().item()
     print(f"{'2024, in EUR':20}{'regret':>8}{'std':>6}{'profit':>8}{'RMSE':>7}")
     for name, daily in regrets.items():
@@ -174,8 +206,7 @@ def main(
         print(f"{name:20}{total.mean():8.0f}{spread:6.0f}{most - total.mean():8.0f}{error:7.1f}")
     output.parent.mkdir(exist_ok=True)
     draw(regrets).savefig(output)
-    bounds = {"prefix_min": 0, "prefix_max": CAPACITY, "lower": -RATE, "upper": RATE}
-    jaxasc.plot.solution(ideal, row=171, **bounds).savefig(output.with_stem("battery_day"))
+    jaxasc.plot.solution(ideal, row=171, **BOUNDS).savefig(output.with_stem("battery_day"))
     print(f"Saved the plots in {output.parent}.")
     return regrets
 

@@ -76,3 +76,4 @@ class StorageSolution(Solution):
 
     level: Array
     """The store's content at the end of each period, of shape (..., n)."""
+    _has_level_cost: bool = static()

@@ -14,7 +14,7 @@ from jaxasc._objectives.base import Objective
 from jaxasc._objectives.binding import bind, detached, total_cost
 from jaxasc._objectives.linear import Linear
 from jaxasc._reading import Numbers, untracked
-from jaxasc._solution import Solution
+from jaxasc._solution import Solution, StorageSolution
 from jaxasc._sweeps import following
 
 __all__ = ["fenchel_young", "regret", "spo_plus"]
@@ -95,6 +95,11 @@ def _excess(objective: Objective, optimum: Solution, x: Numbers, name: str, ok: 
     Measured against the prices, every variable and every prefix bound adds a part that is 0 or
     more, so nothing large cancels. Failed rows pass no gradient, not even a NaN.
     """
+    if isinstance(optimum, StorageSolution) and optimum._has_level_cost:
+        raise ValueError(
+            "This solution has a cost on the level, which the losses do not see. Add up "
+            "objective.value(x) and level_cost.value(level), and subtract the best solution's value."
+        )
     best, prices = lax.stop_gradient((optimum.x, optimum.prices))
     arguments = {name: x, "the solution": best, "its prices": prices, "its rows": ok[..., None]}
     objective, arrays, shape = bind(objective, arguments)

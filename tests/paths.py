@@ -22,6 +22,7 @@ def _can_use(name):
 # builds for testing have them.
 _NAMES = "baseline", "avx2", "avx512", "wide", "warp"
 INSTRUCTION_SETS = [name for name in _NAMES if _can_use(name)] if PLATFORM == "cpu" else ["device"]
+_in_use = [None]
 
 
 @contextlib.contextmanager
@@ -30,10 +31,12 @@ def using(name):
         yield
         return
     assert libraries()["cpu"].jaxasc_use(name.encode())
+    _in_use.append(name.encode())
     try:
         yield
     finally:
-        libraries()["cpu"].jaxasc_use(None)
+        _in_use.pop()
+        libraries()["cpu"].jaxasc_use(_in_use[-1])
 
 
 def kernels_in(function, *arguments):

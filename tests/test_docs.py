@@ -12,6 +12,7 @@ import pytest
 
 import jaxasc
 from jaxasc import _solve
+from jaxasc._storage import solve
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -42,7 +43,7 @@ def test_readme_prints_what_its_comments_say():
     np.testing.assert_allclose(printed, promised, atol=1e-6)
 
 
-@pytest.mark.parametrize("module", [_solve, jaxasc.losses], ids=lambda module: module.__name__)
+@pytest.mark.parametrize("module", [_solve, solve, jaxasc.losses, jaxasc.ops], ids=lambda module: module.__name__)
 def test_docstrings(module):
     failed, attempted = doctest.testmod(module, extraglobs=vars(jaxasc))
     assert attempted

@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import optimize
 
-from examples import applications, battery, learn_bounds, solar
+import jaxasc
+from examples import applications, battery, learn_bounds, operators, solar
 from tests import oracles
 
 NOISE, USERS = np.array([0.1, 0.4, 0.5, 1.2]), np.array([0.2, 1.5, 0.1, 0.3, 0.4])
 BY_DIMENSION = np.array([1.5, 0.4, 0.3, 0.3])
-DEMAND, SCORES = np.array([0.2, 0.9, 0.1, 0.6]), np.array([2.0, 1.0, 0.8, -1.0])
+DEMAND = np.array([0.2, 0.9, 0.1, 0.6])
 
 
 @pytest.fixture(autouse=True)
@@ -56,17 +57,9 @@ def test_water_filling():
     np.testing.assert_allclose(applications.water_filling(NOISE, 1.0), np.maximum(2 / 3 - NOISE, 0))
 
 
-def test_capped_softmax_and_sparsemax():
-    expected = [0.5, *special.softmax(SCORES[1:]) / 2]
-    np.testing.assert_allclose(applications.capped_softmax(SCORES, 0.5), expected)
-    np.testing.assert_allclose(applications.capped_sparsemax(SCORES, 0.5), [0.5, 0.35, 0.15, 0])
-
-
-def test_isotonic_regression():
-    rng = np.random.default_rng(0)
-    y, weight = np.arange(50) / 10 + rng.normal(size=50), rng.uniform(0.5, 2, 50)
-    expected = optimize.isotonic_regression(y, weights=weight).x
-    np.testing.assert_allclose(applications.isotonic_regression(y, weight), expected, atol=1e-13)
+def test_the_picture_of_the_operators(tmp_path):
+    figure = operators.main(tmp_path / "operators.png")
+    assert sorted(axes.get_title().split("(")[0] for axes in figure.axes) == jaxasc.ops.__all__
 
 
 def test_solar(tmp_path, capsys):
@@ -83,7 +76,7 @@ def test_solar(tmp_path, capsys):
     np.testing.assert_allclose(solution.x[171], expected, atol=2e-6)
 
 
-def test_battery_training_beats_the_naive_forecast(tmp_path):
+def test_battery_training_beats_the_naive_forecast(tmp_path, defaults):
     regrets = battery.main(tmp_path / "battery.png", seeds=1, checks=2)
     assert regrets["SPO+"].shape == (1, 366)
     np.testing.assert_allclose(regrets["perfect foresight"], 0, atol=1e-3)

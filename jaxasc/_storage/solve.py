@@ -72,7 +72,7 @@ def solve_storage(
     )
     if level_cost is None and no_leak:
         return _by_bisection(objective, arrays, shape)
-    return by_interior_point(objective, on_level, arrays, shape)
+    return _by_interior_point(objective, on_level, arrays, shape, level_cost is not None)
 
 
 @jax.jit(static_argnames="shape")
@@ -84,12 +84,12 @@ def _by_bisection(objective: Objective, arrays: list[Array], shape: Shape) -> St
     ok = solution.ok[..., None]
     level = jnp.cumsum(jnp.where(ok, solution.x + inflow, 0), -1)
     level += lax.stop_gradient(jnp.where(ok, jnp.clip(level, level_min, level_max) - level, jnp.nan))
-    return StorageSolution(**vars(solution), level=level)
+    return StorageSolution(**vars(solution), level=level, _has_level_cost=False)
 
 
-@jax.jit(static_argnames=("shape", "compiled"))
-def by_interior_point(
-    objective: Objective, level_cost: Objective, arrays: list[Array], shape: Shape, compiled: bool = True
+@jax.jit(static_argnames=("shape", "has_level_cost"))
+def _by_interior_point(
+    objective: Objective, level_cost: Objective, arrays: list[Array], shape: Shape, has_level_cost: bool
 ) -> StorageSolution:
     dtype = arrays[0].dtype
     like = row_zeros((objective, level_cost, arrays), shape, dtype)
@@ -97,7 +97,7 @@ def by_interior_point(
     checks = lax.stop_gradient(store).checks()
     causes = checked_causes(*(check.cause for check in checks), *CAUSES)
     if 0 in shape:
-        return StorageSolution(**vars(empty(shape, dtype, causes)), level=like)
+        return StorageSolution(**vars(empty(shape, dtype, causes)), level=like, _has_level_cost=has_level_cost)
 
     store, masks = store.folded()
     fixed = lax.stop_gradient(store)
@@ -105,7 +105,7 @@ def by_interior_point(
     flow, level, guess = sides_of(fixed, like)
     hopeless = first_fault(admitted, shape) != NO_FAULT
     task = Task(fixed.inflow, fixed.retention, Scales(jnp.where(hopeless, jnp.nan, guess.size), guess.price), (flow, level))
-    point = Point(*run(InteriorPoint(compiled), task, shape, dtype))
+    point = Point(*run(InteriorPoint(compiled=True), task, shape, dtype))
     fault = first_fault(admitted + _verify(fixed, task, point), shape)
 
     ok = fault == NO_FAULT
@@ -116,7 +116,7 @@ def by_interior_point(
     ends = (point.level <= fixed.level.lower) | (point.level >= fixed.level.upper)
     blocks = jnp.where(ok, jnp.cumsum(preceding(ends, False), -1, jnp.int32), -1)
     fault = fault[..., 0]
-    return StorageSolution(point.x, point.prices, blocks, value, status_of(fault, causes), fault, causes, point.level)
+    return StorageSolution(point.x, point.prices, blocks, value, status_of(fault, causes), fault, causes, point.level, has_level_cost)
 
 
 def _verify(store: Store, task: Task, point: Point) -> list[Array]:

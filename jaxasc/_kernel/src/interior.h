@@ -31,7 +31,7 @@ class InteriorPoint : Store<Layout> {
         measure();
         far &= (product_ / scales_.size / scales_.price > target) | (residual_ > maximum(target, 64 * F::kEpsilon));
       }
-      going &= !try_to_finish(going) & F::is_finite(scales_.price);
+      going &= F::is_finite(scales_.price) & !try_to_finish(going);
     }
     tile.store(0, sides[0].best, !F::never());
     tile.store(1, sides[1].best, !F::never());
