@@ -137,9 +137,10 @@ def pool_adjacent_violators(slope, alpha, beta):
 
     def allocation(price):
         low, high = np.zeros_like(beta), beta
-        for _ in range(60):
+        for _ in range(48):
             middle = (low + high) / 2
-            low, high = np.where(slope(middle) < price, [middle, high], [low, middle])
+            is_low = slope(middle) < price
+            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
         return (low + high) / 2
 
     def price_of(first, end):

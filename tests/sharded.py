@@ -28,7 +28,11 @@ def allocate(center, weight, alpha, beta):
         objective = jaxasc.Custom(lambda x, center: weight / 2 * (x - center) ** 2, center)
     else:
         objective = jaxasc.Quadratic(center, weight)
-    solution = jaxasc.solve(objective, alpha, beta)
+    if "battery" in mode:  # the same problem, by the interior point method
+        most = np.where(np.arange(16) == 15, 0, np.inf)
+        solution = jaxasc.solve_storage(objective, jaxasc.Linear(0), inflow=-alpha, level_max=most, lower=0, upper=beta)
+    else:
+        solution = jaxasc.solve(objective, alpha, beta)
     return solution.x, solution.prices, solution.value
 
 
@@ -59,11 +63,15 @@ with jax.set_mesh(mesh):
     (d_center, d_weight, d_alpha), (x, prices) = compiled(*inputs)
 
 assert not re.findall("all-gather|all-to-all|collective-permute", compiled.as_text())
-assert ("jaxasc_find" in compiled.as_text()) == ("cpu" in jaxasc.kernels())
+assert bool(re.search("jaxasc_(find|interior)", compiled.as_text())) == ("cpu" in jaxasc.kernels())
 assert all(
     each.sharding.is_equivalent_to(NamedSharding(mesh, rows), 2) for each in (x, d_center, d_alpha)
 )
 x, prices = np.asarray(x), np.asarray(prices)
+if "battery" in mode:  # its prices are equal within a block only to rounding
+    exact = np.asarray(jaxasc.solve(jaxasc.Quadratic(center, 1.5), alpha, beta).prices)
+    np.testing.assert_allclose(prices, exact, atol=1e-12)
+    prices = exact
 cost = families.Cost(None, lambda x: 1.5 * (x - center))
 assert oracles.optimal(oracles.Bounds.ascending(alpha, beta), cost, x, prices, 1e-13).all()
 np.testing.assert_allclose(d_center, 1.5 * (center - x), atol=1e-12)

@@ -41,8 +41,8 @@ def clarabel_store(linear, square, level_linear, level_square, *, initial, reten
     finite = np.isfinite(limits)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-15
-    settings.static_regularization_constant = 1e-12
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-14
+    settings.tol_ktratio = 1e-12
     result = clarabel.DefaultSolver(
         sparse.diags_array(full(square, level_square).astype(float)).tocsc(),
         full(linear, level_linear),
@@ -51,6 +51,7 @@ def clarabel_store(linear, square, level_linear, level_square, *, initial, reten
         [clarabel.ZeroConeT(n), clarabel.NonnegativeConeT(int(finite.sum()))],
         settings,
     ).solve()
+    assert "Solved" in str(result.status)
     return result.obj_val, np.array(result.x[:n])
 
 

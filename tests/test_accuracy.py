@@ -1,6 +1,7 @@
 """Every family and method against a solver built on SciPy, and against published optima."""
 
 import functools
+import itertools
 
 import numpy as np
 import pytest
@@ -32,10 +33,19 @@ def reference(family):
     return cost, alpha, beta, np.array([solve_row(row) for row in range(2)])
 
 
-@pytest.mark.parametrize("method", ["auto", "bisection", "paper"])
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 2e-5)])
-@pytest.mark.parametrize("family", families.SMOOTH)
-def test_matches_scipy(family, dtype, tolerance, method):
+# The JAX implementation is slow to compile. test_properties.py runs it on the other families.
+@pytest.mark.parametrize(
+    ("family", "dtype", "method"),
+    [
+        *itertools.product(families.SMOOTH, [np.float64, np.float32], ["auto"]),
+        ("power", np.float64, "bisection"),
+        ("log", np.float32, "bisection"),
+        ("reciprocal", np.float64, "bisection"),
+        ("exponential", np.float32, "paper"),
+    ],
+)
+def test_matches_scipy(family, dtype, method):
+    tolerance = 1e-10 if dtype == np.float64 else 2e-5
     cost, alpha, beta, expected = reference(family)
     solution = jaxasc.solve(cost.at(dtype), alpha.astype(dtype), beta.astype(dtype), method=method)
     assert solution.ok.all()

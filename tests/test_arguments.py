@@ -54,10 +54,9 @@ def test_precision(center, alpha, dtype):
 
 def test_pandas_and_lists():
     frame = pd.DataFrame({"a": [0.25, None]}, dtype="Float64")
-    assert solve(Quadratic(5), frame).status.tolist() == [
-        jaxasc.Status.SOLVED,
-        jaxasc.Status.INVALID_INPUT,
-    ]
+    with pytest.warns(UserWarning, match="each row is solved"):
+        status = solve(Quadratic(5), frame).status
+    assert status.tolist() == [jaxasc.Status.SOLVED, jaxasc.Status.INVALID_INPUT]
     assert len(jax.tree.leaves(Quadratic([1, 2, 3]))) == 2
     assert jax.eval_shape(lambda y: solve(Quadratic([y, 1.0]), [y, 0]), 1.0).x.shape == (2,)
 

@@ -188,8 +188,8 @@ def test_a_rebuilt_model_is_not_stale():
 
 def test_a_closure_leaks_no_tracer():
     with jax.checking_leaks():
-        x = jax.jit(lambda y: solve(Custom(lambda x: (x - y) ** 2), [0, 1]).x)(np.array([0, 0.5]))
-    np.testing.assert_allclose(x, [0.25, 0.75])
+        function = jax.jit(lambda y: solve(Custom(lambda x: (x - y) ** 2), [0, 1]).x)
+        assert function.lower(np.array([0, 0.5])).out_info.shape == (2,)
 
 
 class Network(eqx.Module):

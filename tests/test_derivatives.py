@@ -23,6 +23,9 @@ def nested(objective, prefix_min, prefix_max, lower, upper):
     return solution.x, solution.prices, solution.value
 
 
+SECOND_ORDER = [("entropy", ascending), ("custom_smooth", nested), ("piecewise", nested)]
+
+
 def random_like(rng, tree):
     """Zeros get no direction: a step below them would be invalid."""
     return jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)) * (leaf != 0), tree)
@@ -63,7 +66,7 @@ def generic_problem(family, solver):
 
 @pytest.mark.parametrize(
     ("family", "solver"),
-    [(family, [ascending, nested][i % 2 or i > 5]) for i, family in enumerate(families.ALL)],
+    [(family, [ascending, nested][i % 2 or i > 5]) for i, family in enumerate(families.ALL) if family not in dict(SECOND_ORDER)],
 )
 def test_forward_mode_matches_central_differences(family, solver):
     inputs = generic_problem(family, solver)
@@ -73,9 +76,7 @@ def test_forward_mode_matches_central_differences(family, solver):
     assert_close(jvp(inputs)[1], expected)
 
 
-@pytest.mark.parametrize(
-    ("family", "solver"), [("entropy", ascending), ("custom_smooth", nested), ("piecewise", nested)]
-)
+@pytest.mark.parametrize(("family", "solver"), SECOND_ORDER)
 def test_gradients_and_hessian_products_match_central_differences(family, solver):
     inputs, rng = generic_problem(family, solver), np.random.default_rng(1)
     direction, weights = random_like(rng, inputs), random_like(rng, jax.eval_shape(solver, *inputs))

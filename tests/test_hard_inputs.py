@@ -7,6 +7,8 @@ import pytest
 
 import jaxasc
 from jaxasc import Status
+from jaxasc._methods.verification import stationary
+from jaxasc._objectives.binding import bind
 
 inf, nan = np.inf, np.nan
 BASE = {"center": [0, 0.6, 0.4], "weight": 1, "alpha": [0.5, 0, 0.5], "beta": inf}
@@ -227,3 +229,9 @@ def test_nested_statuses():
             jaxasc.solve_nested(
                 jaxasc.Linear(cost), low, high, lower=lower, upper=upper
             ).raise_for_status()
+
+
+def test_a_pole_in_one_term_excuses_no_answer():
+    objective = bind(jaxasc.Entropy(0.0) + jaxasc.Quadratic(), {"x": np.zeros(1)})[0]
+    zero, one = np.zeros(1), np.ones(1)
+    assert not stationary(objective, zero, one, zero, zero, one / 1e12, 1e-14).any()

@@ -107,7 +107,7 @@ def test_subnormal_inputs(instruction_set):
 
 @on_a_cpu
 def test_stores_and_sorting(instruction_set):
-    batch = stores.run_batch(("piecewise", "quadratic"), np.float64, 0, (37, 7))
+    batch = stores.run_batch(stores.PAIRS[2], np.float64, 0, (128, 6))
     assert batch.right().all()
     assert np.mean(batch.solution.ok) > 1 / 2
     values = np.random.default_rng(0).integers(0, 30, (19, 43)).astype(np.float32)

@@ -117,7 +117,7 @@ def test_one_entry_and_half_precision(operator, definition, setting, defaults):
 def test_entmax_as_alpha_nears_1(dtype, tolerance):
     alphas = dtype(1 + np.array([0, 1e-7, 1e-5, 1e-3, 0.1, 0.5, 1, 2]))[:, None]
     y = dtype(SCORES[0])
-    x, change = jax.jit(lambda alphas: jax.jvp(lambda a: ops.entmax(y, a), (alphas,), (np.ones_like(alphas),)))(alphas)
+    x, change = jax.jit(lambda alphas: jax.jvp(lambda a: ops.entmax(y, a), (alphas,), (jnp.ones_like(alphas),)))(alphas)
     np.testing.assert_allclose(x[0], special.softmax(y), atol=tolerance)
     for alpha, found, slope in zip(np.longdouble(alphas[:, 0]), np.asarray(x), np.asarray(change), strict=True):
         near = [entmax(y, alpha + k * np.longdouble(1e-5)) for k in range(4)]

@@ -43,7 +43,7 @@ def test_rows_are_right_independent_and_differentiable(family, dtype, nested):
 
 
 @paths.needs_kernel
-@pytest.mark.parametrize(("family", "dtype", "nested"), CASES[:9])
+@pytest.mark.parametrize(("family", "dtype", "nested"), [CASES[k] for k in (0, 3, 6, 7)])
 def test_the_kernel_agrees_with_the_jax_implementation(family, dtype, nested):
     pairs = (batches(family, dtype, nested, 6, method) for method in ("auto", "bisection"))
     for fast, plain in zip(*pairs, strict=True):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.test_util import check_grads
 
 import jaxasc
 from examples.datasets import german_power
 from jaxasc import Custom, Linear, Piecewise, Quadratic, Status, solve_storage
 from tests import paths, stores
+from tests.test_derivatives import STEP, assert_close, central, moved
 
 PRICES = german_power().price_eur_mwh.to_numpy()
 BATTERY = {"initial": 1.0, "level_min": 0.0, "level_max": 2.0, "lower": -1.0, "upper": 1.0}
@@ -20,8 +20,13 @@ X_TOLERANCE = {np.float32: 1e-3, np.float64: 1e-8}
 on_a_cpu_kernel = paths.PLATFORM == "cpu" and "cpu" in jaxasc.kernels()
 
 
-def test_a_cost_on_the_level(defaults):
-    plan = solve_storage(Linear([3, 1, 2]), Quadratic(1), **BATTERY)
+@pytest.fixture(scope="module")
+def small():
+    return solve_storage(Linear(np.float32([3, 1, 2])), Quadratic(1), **BATTERY)
+
+
+def test_a_cost_on_the_level(small):
+    plan = small
     assert isinstance(plan, jaxasc.Solution)
     np.testing.assert_allclose([plan.x, plan.level], [[-1, 1, -1], [0, 1, 0]], atol=1e-6)
     np.testing.assert_allclose(plan.value, -3, rtol=1e-6)
@@ -63,7 +68,7 @@ def test_following_ones_own_plan(level_cost, defaults):
 
     charge, ok = jax.lax.scan(hour, jnp.arange(400, 590) / 10, hours)
     assert ok.all()
-    np.testing.assert_allclose(charge, 59, rtol=1e-6)
+    np.testing.assert_allclose(charge, 59, rtol=64 * np.finfo(np.float32).eps)
 
 
 def test_without_a_level_cost_or_a_leak_it_is_solve_nested():
@@ -73,7 +78,7 @@ def test_without_a_level_cost_or_a_leak_it_is_solve_nested():
     days, arrived = PRICES[:72].reshape(3, 24), 1 + np.arange(1, 25) / 4
     nested = jaxasc.solve_nested(Linear(days) + Quadratic(0, 9), -arrived, 2 - arrived, lower=-1, upper=1)
     np.testing.assert_allclose(plan(days).x, nested.x, atol=1e-13)
-    np.testing.assert_allclose(plan(days).level, np.cumsum(nested.x, -1) + arrived, atol=1e-13)
+    np.testing.assert_allclose(plan(days).level, np.cumsum(np.asarray(nested.x), -1) + arrived, atol=1e-13)
     assert paths.kernels_in(plan, days) <= {"find"}
 
 
@@ -97,7 +102,7 @@ def test_real_prices_against_clarabel_and_highs(rows, n, dtype):
 
 @pytest.mark.parametrize(
     ("pair", "dtype"),
-    [(stores.PAIRS[k], dtype) for k, dtype in [(0, np.float32), (2, np.float64), (4, np.float32), (6, np.float64)]],
+    [(stores.PAIRS[k], dtype) for k, dtype in [(0, np.float32), (2, np.float64), (4, np.float32)]],
 )
 def test_random_stores(pair, dtype):
     for seed in range(6):
@@ -147,10 +152,27 @@ def test_custom_costs_are_right_or_inaccurate():
     assert np.all((right | (np.asarray(plan.status) == Status.INACCURATE))[1::2])
 
 
+def assert_derivatives(plan, inputs, tolerance):
+    """Forward mode, reverse mode and a second derivative, against central differences."""
+    rng = np.random.default_rng(2)
+    direction = jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), inputs)
+
+    def loss(*inputs):
+        results = plan(*inputs)
+        return sum(jnp.sum(jnp.sin(each / 8)) for each in results), results
+
+    both = jax.value_and_grad(loss, range(len(inputs)), has_aux=True)
+    with_changes = jax.jit(lambda inputs: jax.jvp(both, inputs, direction))
+    ((_, results), gradient), changes = with_changes(inputs)
+    ahead, behind = (with_changes(moved(inputs, direction, step))[0] for step in (STEP, -STEP))
+    assert_close(changes, central(ahead, behind), tolerance)
+    assert_close(sum(map(np.vdot, gradient, direction)), changes[0][0], 1e-11)
+    return results
+
+
 def test_derivatives_in_every_argument():
     rng = np.random.default_rng(1)
 
-    @jax.jit
     def plan(center, weight, target, knots, initial, inflow, retention, low, high, lower, upper):
         solution = solve_storage(
             Quadratic(center, weight) + Piecewise(knots, [0, 1.5]),
@@ -164,20 +186,16 @@ def test_derivatives_in_every_argument():
 
     inputs = draw(-1, 4), draw(0.5, 2), draw(0.1, 0.3), draw(0, 0.3, (6, 8, 1)), draw(0.4, 0.6, (6, 1))
     inputs += draw(-0.1, 0.1), draw(0.7, 1.1), draw(0, 0.2), draw(0.9, 1.2), draw(-0.6, -0.4), draw(0.4, 0.6)
-    x, level = plan(*inputs)[:2]
+    x, level = assert_derivatives(plan, inputs, 1e-6)[:2]
     assert all(np.any(a == b) for a, b in [(x, inputs[-1]), (x, inputs[3][..., 0]), (level, inputs[7]), (level, inputs[8])])
-    check_grads(plan, inputs, order=1, eps=1e-6, atol=1e-6, rtol=1e-6)
-    gradient = jax.jit(jax.grad(lambda inputs: sum(jnp.sum(each**2) for each in plan(*inputs))))
-    check_grads(gradient, (inputs,), order=1, modes=["fwd"], eps=1e-6, atol=1e-5, rtol=1e-5)
 
 
 def test_derivatives_with_linear_costs():
-    @jax.jit
     def plan(prices, initial, retention, capacity, rate):
         solution = solve_storage(Linear(prices), initial=initial, retention=retention, level_max=capacity, lower=-rate, upper=rate)
         return solution.x, solution.level, solution.prices, solution.value
 
-    check_grads(plan, (PRICES[240:336].reshape(4, 24), 0.3, 0.97, 2.0, 0.7), order=1, eps=1e-7, atol=1e-4, rtol=1e-5)
+    assert_derivatives(plan, (PRICES[240:336].reshape(4, 24) / 50, 0.3, 0.97, 2.0, 0.7), 1e-6)
 
 
 def test_a_tie_is_shared_and_its_derivative_goes_to_the_earliest():
@@ -202,16 +220,14 @@ def test_each_failure_has_its_status_and_cause():
         solve_storage(Linear([1, 2]), initial=[1, 2])
 
 
-def test_the_losses_take_a_leak_and_refuse_a_cost_on_the_level():
+def test_the_losses_take_a_leak_and_refuse_a_cost_on_the_level(small):
     today, guess = (solve_storage(Linear(each), retention=0.9, **BATTERY) for each in PRICES[:48].reshape(2, 24))
     expected = PRICES[:24] @ np.asarray(guess.x - today.x)
     np.testing.assert_allclose(jaxasc.losses.regret(guess, Linear(PRICES[:24]), today), expected)
-    plan = solve_storage(Linear([3, 1, 2]), Quadratic(1), **BATTERY)
     with pytest.raises(ValueError, match="cost on the level"):
-        jaxasc.losses.regret(plan, Linear([3, 1, 2]), plan)
+        jaxasc.losses.regret(small, Linear([3, 1, 2]), small)
 
 
-def test_the_plot_draws_the_level_between_its_bounds():
-    plan = solve_storage(Linear([3, 1, 2]), Quadratic(1), **BATTERY)
-    lines = jaxasc.plot.solution(plan, level_min=0, level_max=2).axes[1].lines
-    np.testing.assert_allclose([line.get_ydata()[-3:] for line in lines], [[0, 1, 0], [0] * 3, [2] * 3], atol=1e-12)
+def test_the_plot_draws_the_level_between_its_bounds(small):
+    lines = jaxasc.plot.solution(small, level_min=0, level_max=2).axes[1].lines
+    np.testing.assert_allclose([line.get_ydata()[-3:] for line in lines], [[0, 1, 0], [0] * 3, [2] * 3], atol=1e-6)

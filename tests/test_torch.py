@@ -41,11 +41,11 @@ def test_gradcheck_in_float64_while_jax_is_in_float32():
 def test_strided_tensors_get_the_gradients_of_jax():
     offset = torch.tensor(OFFSET.T.copy(), dtype=torch.float32, requires_grad=True)
     alpha = torch.tensor(ALPHA[0], dtype=torch.float32).expand(2, 4)
-    solution = layer(offset.T, alpha=alpha, method="bisection")
+    solution = layer(offset.T, alpha=alpha, method="auto")
     assert solution.ok.all()
     assert not solution.blocks.requires_grad
     (solution.x**2).sum().backward()
-    expected = jax.grad(lambda o: (allocate(o, ALPHA[0], "bisection").x ** 2).sum())(OFFSET)
+    expected = jax.grad(lambda o: (allocate(o, ALPHA[0]).x ** 2).sum())(OFFSET)
     np.testing.assert_allclose(offset.grad.T, expected, atol=1e-6)
     assert alpha.grad is None
 
@@ -145,7 +145,7 @@ def test_backward_frees_the_residuals_unless_the_graph_is_retained():
     once = scores.grad.clone()
     loss.backward()
     assert torch.equal(scores.grad, 2 * once)
-    assert live_bytes() - before < scores.numel()
+    assert live_bytes() - before <= scores.grad.nbytes + 1024  # the gradient is JAX's memory
     with pytest.raises(RuntimeError, match="freed"):
         loss.backward()
 

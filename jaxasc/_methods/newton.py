@@ -51,7 +51,7 @@ def by_newton(
         slack = bend * nudge(x) + precision * jnp.abs(prices)
         close = held | ((jnp.abs(miss) <= slack / 2) & jnp.isfinite(slack))
         # With no curvature there is nothing for Newton's method to work with.
-        state_of_row = jnp.max(jnp.where(close, 0, jnp.where(bend == 0, 2, 1)), -1, keepdims=True)
+        state_of_row = jnp.max(jnp.where(close, 0, jnp.where((bend == 0) & jnp.isfinite(slope), 2, 1)), -1, keepdims=True)
         going &= answer.ok & (state_of_row == 1)
         # A row that has stopped keeps its model, and so its answer.
         point = jnp.where(jnp.isfinite(slope + bend), x, at + (x - at) * (255 / 256))

@@ -96,7 +96,9 @@ def stationary(
     price_scale: Array | float = 0,
 ) -> Array:
     """The slope is at most the price to the left of x, and at least the price to its right."""
-    scale = minimum(jnp.abs(price) + price_scale + objective._slope_scale(x), largest(x.dtype))
+    terms = objective._slope_scale(x)
+    terms = jnp.where(terms < jnp.inf, terms, 0)  # at a pole they would excuse anything
+    scale = minimum(jnp.abs(price) + price_scale + terms, largest(x.dtype))
     slack = precision * scale + underflow(objective, x.dtype)
     left, right = x - nudge, x + nudge
     met = (left <= lower) | (objective._slope(clip(left, lower, x)) <= price + slack)

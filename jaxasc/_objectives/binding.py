@@ -104,7 +104,7 @@ def _map(term: Objective, function: Any) -> Objective:
 
 def _read_again(term: Objective) -> Objective:
     """`jax.tree.map` can put anything into an objective, without calling its constructor."""
-    leaves, structure = jax.tree.flatten(term)
+    leaves, structure = jax.tree.flatten(term, lambda node: isinstance(node, list) and not isinstance(term, Custom))
     name = f"A parameter of {type(term).__name__}"
     read = [leaf if isinstance(leaf, jax.Array) else as_numbers(leaf, name) for leaf in leaves]
     axes = labelled_axes({f"{name} ({i})": leaf for i, leaf in enumerate(leaves)})

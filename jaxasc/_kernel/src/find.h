@@ -2,7 +2,7 @@
 //
 // The one difference is that a search may stop early. Within a cell that is narrow enough, H is
 // straight to rounding, and a secant step lands on the answer. A row is kept at the first stop
-// where it passes a strict check, and the stops depend on its length and family alone.
+// where it passes a strict check, and its stops do not depend on the other rows.
 #pragma once
 
 #include "price.h"
@@ -23,31 +23,74 @@ struct Find {
     JAXASC_TYPES(Layout);
     Work<Layout> w(call, tile);
     const I invalid = w.admit();
-    tile.each([feet = w.feet](int i) { feet[i] = F::from_bits(F::keys(F::kSignBit)); });
+    Mask open = !F::never(), tame = F::never();
+    int early = 0, stop = 0;
+    w.term.visit([&](auto at) {
+      using Struct = typename decltype(at)::Type;
+      early = first_stop<F, Struct>(call.n);
+      if constexpr (Struct::kAffine) {
+        stop = digits(call.n) + kEvenSpare;
+        if (stop + 2 <= F::kMantissa) tame = lay_even_grid(w, at);
+      }
+    });
+    w.even = P::any(tame);
+    if (!w.even) stop = early;
 
-    Mask open = !F::never();
-    int stop = w.term.visit([&](auto at) { return first_stop<F, typename decltype(at)::Type>(call.n); });
-    for (int done = 0; P::any(open); done = stop, stop += 8) {
-      if (stop > F::kBits - 6 || done > first_stop<F, Log<P>>(call.n)) stop = F::kBits;
+    for (int done = 0; P::any(open);) {
       search(w, done, stop);
       recover(w, call.results[kTight] != nullptr);
       const Mask unpriced = price(w);
       const I fault = minimum(invalid, verify(w));
-      const Mask passed = (fault == kNoFault) & !unpriced;
+      const Mask passed = (fault == kNoFault) & (w.even ? tame : open) & !unpriced;
       const Mask settled = open & (w.exact() ? open : Mask(passed | (invalid != kNoFault)));
       if (P::any(settled)) finish(call, w, fault, settled);
       open &= !settled;
+
+      // Each grid has a second stop. Then comes the grid of floats, or its last round.
+      const bool is_first = done == 0;
+      done = stop;
+      if (w.even) {
+        w.even = is_first && P::any(open & tame);
+        stop = w.even ? minimum(stop + 7, F::kMantissa - 1) : early;
+        done = w.even ? done : 0;
+      } else {
+        stop = is_first && stop + 8 <= F::kBits - 6 ? stop + 8 : F::kBits;
+      }
     }
   }
 
  private:
+  // How many rounds an even grid takes to narrow down to the size of the prices.
+  static constexpr int kEvenSpare = 4;
+
   // The odds that a variable meets a bound within its cell fall with each round, and grow with n.
+  static JAXASC_INLINE int digits(int n) {
+    int count = 4;
+    for (int rest = n - 1; rest > 0; rest /= 2) ++count;
+    return count;
+  }
+
   template <class F, class Struct>
   static JAXASC_INLINE int first_stop(int n) {
-    if (Struct::kStepped) return F::kBits;
-    int digits = 4;
-    for (int rest = n - 1; rest > 0; rest /= 2) ++digits;
-    return F::kBits - F::kMantissa + maximum(digits, Struct::kAffine ? 0 : (F::kMantissa / 2) + 1);
+    const int least = Struct::kAffine ? 0 : (F::kMantissa / 2) + 1;
+    const int stop = F::kBits - F::kMantissa + maximum(digits(n), least);
+    return Struct::kStepped || stop > F::kBits - 6 ? F::kBits : stop;
+  }
+
+  // An even grid spends no rounds on the exponent. The slopes at x = alpha enclose the prices if
+  // that is feasible. Returns the rows whose slopes are alike enough for the grid to be worth a try.
+  template <class Layout, class At>
+  static JAXASC_PASS auto lay_even_grid(Work<Layout>& work, const At at) {
+    JAXASC_TYPES(Layout);
+    const Work<Layout> w = work;
+    const auto both = [](Two<V> a, Two<V> b) { return Two<V>{maximum(a.first, b.first), a.second + b.second}; };
+    const Two<V> sizes = w.tile.reduce(Two<V>{}, both, [=](int i) {
+      const V slope = F::abs(w.slope(at, i, clip(w.alpha[i], w.lower[i], w.upper[i])));
+      const V size = at(i).strictly_convex() ? slope : F::all(F::kInf);
+      return Two<V>{w.movable(i) ? size : V{}, w.movable(i) ? size : V{}};
+    });
+    work.width = sizes.first * T(2.0625);
+    return Mask((sizes.first * T(w.tile.n()) < 24 * sizes.second) & (sizes.second < F::kHuge));
   }
 
   template <class Layout>

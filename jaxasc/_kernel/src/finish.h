@@ -17,10 +17,10 @@ struct Store {
   JAXASC_TYPES(Layout);
   using Col = Column<P>;
   using Cursor = typename Side<Layout>::Cursor;
-  static constexpr Cursor kFirst{0, 4, 10};
+  static constexpr Cursor kFirst{0, 4, 11};
 
   Layout tile;
-  Col inflow, retention, prices, tried_prices, best_prices, imbalance, total_give, damping, drift, dp;
+  Col inflow, retention, prices, tried_prices, best_prices, imbalance, total_give, damping, drift, dp, give;
   Side<Layout> sides[2];
   Scales<V> guess{};
 
@@ -33,7 +33,7 @@ struct Store {
   Store(const Call& call, const Layout& layout)
       : tile(layout), inflow(tile.column(0)), retention(tile.column(1)), prices(tile.column(2)),
         tried_prices(tile.column(3)), best_prices(tile.column(4)), imbalance(tile.column(5)),
-        total_give(tile.column(6)), damping(tile.column(7)), drift(tile.column(8)), dp(tile.column(9)),
+        total_give(tile.column(6)), damping(tile.column(7)), drift(tile.column(8)), dp(tile.column(9)), give(tile.column(10)),
         sides{{call, tile, kFirst}, {call, tile, after(call, 1)}} {
     for (int k = 0; k < 4; ++k) tile.load(tile.column(k), k, 0);
     guess = {prices[0], tried_prices[0]};
@@ -69,7 +69,8 @@ struct Store {
   JAXASC_PASS void factor() const {
     V before{};
     tile.each([&](int i) {
-      total_give[i] = retention[i] * retention[i] * before + 1 / sides[0].bend[i];
+      give[i] = 1 / sides[0].bend[i];
+      total_give[i] = retention[i] * retention[i] * before + give[i];
       damping[i] = 1 / (1 + total_give[i] * sides[1].bend[i]);
       before = total_give[i] * damping[i];
     });
@@ -80,14 +81,14 @@ struct Store {
     const auto &flow = sides[0], &level = sides[1];
     V before{}, later{};
     tile.each([&](int i) {
-      drift[i] = retention[i] * before + (flow.force[i] / flow.bend[i] + imbalance[i]);
+      drift[i] = retention[i] * before + (flow.force[i] * give[i] + imbalance[i]);
       before = (drift[i] + total_give[i] * level.force[i]) * damping[i];
     });
     for (int i = tile.n() - 1; i >= 0; --i) {
       const V pressure = later + level.force[i];
       dp[i] = (pressure - level.bend[i] * drift[i]) * damping[i];
       level.move[i] = (total_give[i] * pressure + drift[i]) * damping[i];
-      flow.move[i] = (dp[i] + flow.force[i]) / flow.bend[i];
+      flow.move[i] = (dp[i] + flow.force[i]) * give[i];
       later = retention[i] * dp[i];
     }
   }

@@ -58,6 +58,7 @@ class InteriorPoint : Store<Layout> {
     V total{}, walls{}, residual{};
     each_variable([&](const auto& side, int k, int i) {
       side.each_wall(i, [&](Wall at) {
+        at.invert();
         total += at.gap * at.force;
         walls += F::flag(at.force != 0);
       });

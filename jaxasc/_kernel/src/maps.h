@@ -33,16 +33,6 @@ struct Raise {
   JAXASC_INLINE Raise then(const Raise& later) const { return {later(low)}; }
 };
 
-// state -> max(state + add, low)
-template <class V>
-struct AddThenRaise {
-  V add, low;
-  JAXASC_INLINE V operator()(V state) const { return maximum(state + add, low); }
-  JAXASC_INLINE AddThenRaise then(const AddThenRaise& later) const {
-    return {add + later.add, later(low)};
-  }
-};
-
 // state -> value if restart else state + value
 template <class V>
 struct Restart {

@@ -46,7 +46,7 @@ template <class Layout>
 JAXASC_PASS auto price(const Work<Layout> w) {
   JAXASC_TYPES(Layout);
   const V kind = w.tile.reduce(V{}, Most{}, [=](int i) {
-    const Mask filled = (w.level[i] == 1) & (w.foot(i) != -w.unit) & (w.x_low[i] < w.x[i]) & (w.x[i] >= w.upper[i]);
+    const Mask filled = (w.level[i] == 1) & (w.foot(i) != w.below_zero()) & (w.x_low[i] < w.x[i]) & (w.x[i] >= w.upper[i]);
     return w.soared(i) | (w.exact() ? F::never() : filled) ? F::all(2) : F::flag(w.sunk(i));
   });
   if (P::any(w.exact() ? kind > 0 : kind == 1)) {

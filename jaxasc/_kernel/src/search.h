@@ -7,14 +7,18 @@ namespace jaxasc::JAXASC_TARGET {
 
 // A problem with the columns that the steps work in.
 //
-// After some rounds, each price lies in a cell of `unit` keys that starts at `foot`. The search is
-// exact once the unit is 1.
+// After some rounds, each price lies in a cell of `unit` keys that starts at `foot`. Keys are as in
+// _floats.py, and the search is exact once the unit is 1. On an even grid they are instead the bits
+// of floats from 1 to 2, which stand for prices from -width / 2 to width / 2.
 template <class Layout>
 struct Work : Problem<Layout> {
   JAXASC_TYPES(Layout);
   using Col = Column<P>;
   Col feet, x_low, x_high, x, prices, level, spare, ties;
   Int unit = 0;
+  bool even = false;
+  V width{};
+  static constexpr Int kEvenStart = F::kBias * F::kOne;
 
   JAXASC_INLINE Work(const Call& call, const Layout& tile)
       : Problem<Layout>(call, tile), feet(tile.column(0)), x_low(tile.column(1)),
@@ -23,18 +27,24 @@ struct Work : Problem<Layout> {
 
   JAXASC_INLINE bool exact() const { return unit == 1; }
   JAXASC_INLINE I foot(int i) const { return F::bits(feet[i]); }
-  JAXASC_INLINE V low_price(int i) const { return F::from_key(foot(i)); }
-  JAXASC_INLINE V high_price(int i) const { return F::from_key(foot(i) + unit); }
-  JAXASC_INLINE Mask sunk(int i) const { return foot(i) <= F::kBottom; }
-  JAXASC_INLINE Mask soared(int i) const { return foot(i) >= F::kTop - unit; }
+  JAXASC_INLINE Int bottom() const { return even ? kEvenStart : F::kBottom; }
+  JAXASC_INLINE Int top() const { return even ? kEvenStart + F::kOne : F::kTop; }
+  // The foot of the cell that ends at a price of 0.
+  JAXASC_INLINE Int below_zero() const { return unit < 0 ? unit : (even ? kEvenStart + (F::kOne / 2) : 0) - unit; }
+  JAXASC_INLINE V price_at(I key) const { return even ? (F::from_bits(key) - T(1.5)) * width : F::from_key(key); }
+  JAXASC_INLINE V low_price(int i) const { return price_at(foot(i)); }
+  JAXASC_INLINE V high_price(int i) const { return price_at(foot(i) + unit); }
+  JAXASC_INLINE Mask sunk(int i) const { return foot(i) <= bottom(); }
+  JAXASC_INLINE Mask soared(int i) const { return foot(i) >= top() - unit; }
   JAXASC_INLINE Pins<V> pins_at(int i) const { return this->pins(i, foot(i), foot(i + 1)); }
 };
 
 // Moves every foot up to its trial key or leaves it, given the gain in level at that key.
 template <class Layout, class Gain>
-JAXASC_PASS void two_sided_round(const Work<Layout> w, typename Layout::F::Int bit, const Gain gain) {
+JAXASC_PASS void two_sided_round(const Work<Layout> w, const Gain gain) {
   JAXASC_TYPES(Layout);
-  const I below_zero = F::keys(bit < 0 ? bit : -bit);
+  const Int bit = w.unit;
+  const I below_zero = F::keys(w.below_zero());
   w.tile.halo(w.feet, V{}, F::from_bits(below_zero));
   const auto add_up = [=](int i) {
     const I foot = w.foot(i), after = w.foot(i + 1);
@@ -55,19 +65,15 @@ JAXASC_PASS void two_sided_round(const Work<Layout> w, typename Layout::F::Int b
 
 // The same where prices can only fall. It needs no bounds, and stores no levels.
 template <class Layout, class Gain>
-JAXASC_PASS void one_sided_round(const Work<Layout> w, typename Layout::F::Int bit, const Gain gain) {
+JAXASC_PASS void one_sided_round(const Work<Layout> w, const Gain gain) {
   JAXASC_TYPES(Layout);
-  struct Step : AddThenRaise<V> {
-    V gain;
-    JAXASC_INLINE Step then(const Step& later) const { return {AddThenRaise<V>::then(later), gain}; }
-  };
+  const Int bit = w.unit;
   w.tile.halo(w.feet, V{}, V{});
   const auto add_up = [=](int i) {
-    const V own = gain(i, w.foot(i) ^ bit);
-    return Step{{w.foot(i) == w.foot(i + 1) ? own : F::all(-F::kInf), V{}}, own};
+    return Clip<V>{gain(i, w.foot(i) ^ bit), V{}, w.foot(i) == w.foot(i + 1) ? F::all(F::kInf) : V{}};
   };
-  w.tile.template sweep<kForwards>(V{}, add_up, [=](int i, V before, const Step& map) {
-    w.feet[i] = F::from_bits(w.foot(i) ^ (before + map.gain < 0 ? F::keys(bit) : I{}));
+  w.tile.template sweep<kForwards>(V{}, add_up, [=](int i, V before, const Clip<V>& map) {
+    w.feet[i] = F::from_bits(w.foot(i) ^ (before + map.add < 0 ? F::keys(bit) : I{}));
   });
   w.tile.template sweep<kBackwards>(
       F::keys(F::kSignBit), [=](int i) { return Raise<I>{w.foot(i)}; },
@@ -75,51 +81,69 @@ JAXASC_PASS void one_sided_round(const Work<Layout> w, typename Layout::F::Int b
 }
 
 template <class Layout, class At>
-JAXASC_PASS void respond_to_trials(const Work<Layout> w, const At at, typename Layout::F::Int bit) {
+JAXASC_PASS void respond_to_trials(const Work<Layout> w, const At at) {
   w.tile.each([=](int i) {
-    w.x[i] = w.respond(at, i, Layout::F::from_key(w.foot(i) ^ bit)) - w.alpha[i];
+    w.x[i] = w.respond(at, i, w.price_at(w.foot(i) ^ w.unit)) - w.alpha[i];
   });
 }
-
-template <class Layout>
-struct StoredGain {
-  Column<typename Layout::F::Pack> gains;
-  JAXASC_INLINE auto operator()(int i, typename Layout::F::I /*trial*/) const { return gains[i]; }
-};
 
 template <class Layout, class At>
 JAXASC_PASS void bracket(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
   w.tile.each([=](int i) {
     // Keys beyond the infinities stand for those. Such a cell's foot stays a multiple of the unit.
-    const I foot = clip(w.foot(i), F::keys(F::kBottom + 1 - w.unit), F::keys(F::kTop - w.unit));
+    const I foot = clip(w.foot(i), F::keys(w.bottom() + 1 - w.unit), F::keys(w.top() - w.unit));
     w.feet[i] = F::from_bits(foot);
-    w.x_low[i] = w.respond(at, i, F::from_key(maximum(foot, F::keys(F::kBottom))));
+    w.x_low[i] = w.respond(at, i, w.price_at(maximum(foot, F::keys(w.bottom()))));
     w.x_high[i] = w.respond(at, i, w.high_price(i));
   });
-  w.tile.halo(w.feet, V{}, F::from_bits(F::keys(-w.unit)));
+  w.tile.halo(w.feet, V{}, F::from_bits(F::keys(w.below_zero())));
+}
+
+// For an affine H on an even grid: the gain at a key, in as few operations as can be.
+template <class Layout, class At>
+JAXASC_PASS auto even_gain(const Work<Layout> w, const At at) {
+  JAXASC_TYPES(Layout);
+  const Column<P> least = w.x_low, most = w.x_high, middle = w.x, rate = w.prices;
+  w.tile.each([=](int i) {
+    least[i] = w.lower[i] - w.alpha[i];
+    most[i] = w.upper[i] - w.alpha[i];
+    middle[i] = at(i).inverse_slope(w.untilted(V{}, i)) - w.alpha[i];
+    rate[i] = w.width * at(i).cached;
+  });
+  return [=](int i, I key) { return clip(middle[i] + (F::from_bits(key) - T(1.5)) * rate[i], least[i], most[i]); };
 }
 
 // Runs the rounds from `done` up to `rounds`, and finds H at both ends of each cell.
 template <class Layout>
 JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
   JAXASC_TYPES(Layout);
-  const auto round = [&](const auto& gain) {
-    w.one_sided ? one_sided_round(w, w.unit, gain) : two_sided_round(w, w.unit, gain);
+  const auto run = [&](const auto& gain, const auto& prepare) {
+    JAXASC_LOOP for (int count = done; count < rounds; ++count) {
+      w.unit = w.even ? F::kOne >> (count + 1) : count == 0 ? F::kSignBit : Int{1} << (F::kBits - 1 - count);
+      prepare();
+      w.one_sided ? one_sided_round(w, gain) : two_sided_round(w, gain);
+    }
   };
-  JAXASC_LOOP for (int count = done; count < rounds; ++count) {
-    w.unit = count == 0 ? F::kSignBit : Int{1} << (F::kBits - 1 - count);
-    const bool stored = w.term.visit([&](auto at) {
-      // Where a round of its own is not worth the code, H is worked out beforehand.
-      if constexpr (decltype(at)::Type::kCheap && (Layout::kInOrder || (decltype(at)::Type::kAffine && P::kStride == 1))) {
-        round([w, at](int i, I trial) { return w.respond(at, i, F::from_key(trial)) - w.alpha[i]; });
-        return false;
-      } else {
-        respond_to_trials(w, at, w.unit);
-        return true;
-      }
-    });
-    if (stored) round(StoredGain<Layout>{w.x});
+  if (done == 0) {
+    const V start = F::from_bits(F::keys(w.even ? w.bottom() : F::kSignBit));
+    w.tile.each([start, feet = w.feet](int i) { feet[i] = start; });
+  }
+  // A cheap H gets rounds of its own, where that is worth the code. Any other is stored beforehand.
+  const bool searched = w.term.visit([&](auto at) {
+    using Struct = typename decltype(at)::Type;
+    if constexpr (Struct::kAffine) {
+      if (w.even) return run(even_gain(w, at), [] {}), true;
+    }
+    if constexpr (Struct::kCheap && (Layout::kInOrder || (Struct::kAffine && P::kStride == 1))) {
+      run([w, at](int i, I key) { return w.respond(at, i, F::from_key(key)) - w.alpha[i]; }, [] {});
+      return true;
+    }
+    return false;
+  });
+  if (!searched) {
+    run([gains = w.x](int i, I /*key*/) { return gains[i]; },
+        [&] { w.term.visit([&](auto at) { respond_to_trials(w, at); }); });
   }
   w.term.visit([&](auto at) { bracket(w, at); });
 }

@@ -11,11 +11,18 @@ template <class Layout>
 struct Side {
   JAXASC_TYPES(Layout);
   using Col = Column<P>;
-  static constexpr int kMostTerms = 4, kOwnColumns = 12, kWallColumns = 5;
+  static constexpr int kMostTerms = 4, kOwnColumns = 12, kWallColumns = 7;
 
-  // A wall that does not exist has a gap of 1 and no force.
+  // A wall that does not exist has a gap of 1 and no force. Division is slow, so each step keeps
+  // the inverses.
   struct Wall {
-    V &gap, &force, &wanted, &d_gap, &d_force;
+    V &gap, &force, &wanted, &d_gap, &d_force, &per_gap, &per_force;
+
+    JAXASC_FN void invert() const {
+      const V either = force > 0 ? force : F::all(1), per_product = 1 / (gap * either);
+      per_gap = per_product * either;
+      per_force = per_product * gap;
+    }
   };
 
   Layout tile;
@@ -68,7 +75,7 @@ struct Side {
   // Lower, upper, and then right and left of each knot.
   [[nodiscard]] JAXASC_FN Wall wall(int k, int i) const {
     V* at = own(kOwnColumns + (2 * knots)).at + (std::ptrdiff_t{kWallColumns} * ((i * walls()) + k));
-    return {at[0], at[1], at[2], at[3], at[4]};
+    return {at[0], at[1], at[2], at[3], at[4], at[5], at[6]};
   }
   [[nodiscard]] JAXASC_FN Mask movable(int i) const { return lower[i] < upper[i]; }
 
@@ -120,12 +127,12 @@ struct Side {
     for (int k = 0; k < knots; ++k) visit(wall(2 + (2 * k), i), wall(3 + (2 * k), i), k);
   }
 
-  static JAXASC_FN V stiffness(Wall bound) { return bound.force / bound.gap; }
+  static JAXASC_FN V stiffness(Wall bound) { return bound.force * bound.per_gap; }
   static JAXASC_FN V stiffness(Wall right, Wall left) {
-    return right.force > 0 ? 1 / (right.gap / right.force + left.gap / left.force) : V{};
+    return right.force > 0 ? 1 / (right.gap * right.per_force + left.gap * left.per_force) : V{};
   }
   static JAXASC_FN V hinge_shift(Wall right, Wall left) {
-    return right.force > 0 ? right.wanted / right.force - left.wanted / left.force : V{};
+    return right.force > 0 ? right.wanted * right.per_force - left.wanted * left.per_force : V{};
   }
 
   // The walls' force on the variable as they stand.
@@ -137,31 +144,31 @@ struct Side {
 
   // The same, if each product is to change as wanted.
   [[nodiscard]] JAXASC_FN V push(int i) const {
-    V total = pressure(i) + wall(0, i).wanted / wall(0, i).gap - wall(1, i).wanted / wall(1, i).gap;
+    V total = pressure(i) + wall(0, i).wanted * wall(0, i).per_gap - wall(1, i).wanted * wall(1, i).per_gap;
     each_hinge(i, [&](Wall right, Wall left, int /*k*/) { total += stiffness(right, left) * hinge_shift(right, left); });
     return total;
   }
 
   // Sets how gaps and forces follow the move. Returns the most that any shrinks, relative to itself.
   [[nodiscard]] JAXASC_FN V direction(int i) const {
-    V most{};
+    V least{};
     const auto set = [&](Wall at, V d_gap, V d_force) {
       const Mask exists = at.force > 0;
       at.d_gap = exists ? d_gap : V{};
       at.d_force = exists ? d_force : V{};
-      most = maximum(-at.d_gap / at.gap, maximum(-at.d_force / at.force, most));
+      least = minimum(minimum(at.d_gap * at.per_gap, at.d_force * at.per_force), least);
     };
     for (int k = 0; k < 2; ++k) {
       const Wall at = wall(k, i);
       const V d_gap = k == 0 ? move[i] : -move[i];
-      set(at, d_gap, (at.wanted - at.force * d_gap) / at.gap);
+      set(at, d_gap, (at.wanted - at.force * d_gap) * at.per_gap);
     }
     each_hinge(i, [&](Wall right, Wall left, int /*k*/) {
       const V turn = stiffness(right, left) * (move[i] - hinge_shift(right, left));
-      set(right, (right.wanted + right.gap * turn) / right.force, -turn);
-      set(left, (left.wanted - left.gap * turn) / left.force, turn);
+      set(right, (right.wanted + right.gap * turn) * right.per_force, -turn);
+      set(left, (left.wanted - left.gap * turn) * left.per_force, turn);
     });
-    return most;
+    return F::abs(least);
   }
 
   // The value, moved onto any bound or knot that presses on it more stiffly than `firm`.
