@@ -109,9 +109,7 @@ def draw(speed_ups: dict[str, float]) -> pyplot.Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "groups", nargs="*", help=f"any of {[*GROUPS, 'compile']}; all by default"
-    )
+    parser.add_argument("groups", nargs="*", help=f"any of {[*GROUPS, 'compile']}; all by default")
     parser.add_argument("--output", type=Path, default=Path("out"))
     arguments = parser.parse_args()
     groups = arguments.groups or [*GROUPS, "compile"]

@@ -59,7 +59,9 @@ def _cases() -> dict[str, tuple[Callable[..., Any], Any]]:
 def serve() -> None:
     """For each name on the input, print the time of one call."""
     calls = {
-        name: functools.partial(jax.jit(function), *(jnp.asarray(each, jnp.float32) for each in arrays))
+        name: functools.partial(
+            jax.jit(function), *(jnp.asarray(each, jnp.float32) for each in arrays)
+        )
         for name, (function, arrays) in _cases().items()
     }
     for line in sys.stdin:
@@ -70,7 +72,15 @@ def main(revision: str) -> None:
     def start(folder: Any, **environment: str) -> Any:
         command = [sys.executable, "-c", "from benchmarks.against_commit import serve; serve()"]
         environment = os.environ | environment | {"PYTHONPATH": str(ROOT)}
-        return subprocess.Popen(command, 1, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=folder, env=environment)
+        return subprocess.Popen(
+            command,
+            1,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            cwd=folder,
+            env=environment,
+        )
 
     def ask(worker: Any, name: str) -> float:
         print(name, file=worker.stdin)
@@ -83,7 +93,10 @@ def main(revision: str) -> None:
         with start(folder, JAXASC_KERNEL_DIR=kernel) as other, start(ROOT) as here:
             print(f"| Case | {revision}, ms | This checkout, ms | Ratio |\n|---|--:|--:|--:|")
             for name in _cases():
-                turns = [[ask(other, name), ask(here, name)] for _ in range(1 if name == FIRST_CALL else 8)]
+                turns = [
+                    [ask(other, name), ask(here, name)]
+                    for _ in range(1 if name == FIRST_CALL else 8)
+                ]
                 before, now = 1000 * np.min(turns, 0)
                 print(f"| {name} | {before:.1f} | {now:.1f} | {before / now:.1f} |", flush=True)
 

@@ -30,7 +30,8 @@ def schedule(prices: jax.Array) -> jax.Array:
     """Each hour is two periods, and only the second one's level is bounded or has a cost."""
     on_the_hour = STORED < 0
     solution = jaxasc.solve_storage(
-        jaxasc.Linear(jnp.repeat(prices, 2, -1) * PAID / STORED) + jaxasc.Quadratic(0, 2 * EFFORT / STORED**2),
+        jaxasc.Linear(jnp.repeat(prices, 2, -1) * PAID / STORED)
+        + jaxasc.Quadratic(0, 2 * EFFORT / STORED**2),
         jaxasc.Quadratic(0.5, 2 * WEAR * on_the_hour),
         initial=0.5,
         level_min=np.where(on_the_hour, 0, -np.inf),
@@ -66,9 +67,14 @@ def exact(prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-14
     P, A = sparse.csc_array(np.triu(HESSIAN)), sparse.csc_array(WALLS)
-    found = clarabel.DefaultSolver(P, costs, A, LIMITS, [clarabel.NonnegativeConeT(len(LIMITS))], settings).solve()
+    found = clarabel.DefaultSolver(
+        P, costs, A, LIMITS, [clarabel.NonnegativeConeT(len(LIMITS))], settings
+    ).solve()
     active = np.greater(found.z, found.s)
-    z, free = linalg.lstsq(WALLS[active], LIMITS[active], cond=1e-10)[0], linalg.null_space(WALLS[active])
+    z, free = (
+        linalg.lstsq(WALLS[active], LIMITS[active], cond=1e-10)[0],
+        linalg.null_space(WALLS[active]),
+    )
     response = -free @ np.linalg.solve(free.T @ HESSIAN @ free, free.T)
     z += response @ (HESSIAN @ z + costs)
     return z, _in_prices(response @ (2 * z))

@@ -68,7 +68,9 @@ def against_c() -> Iterator[Comparison]:
         forward, rival = ours(arrays, dtype), c_solver(arrays)
         yield Comparison(name, forward, rival)
         if case == "standard":
-            yield Comparison(f"{name}, ours with gradient", with_gradient(forward, arrays, dtype), rival)
+            yield Comparison(
+                f"{name}, ours with gradient", with_gradient(forward, arrays, dtype), rival
+            )
 
 
 def against_layers() -> Iterator[Comparison]:
@@ -129,7 +131,9 @@ def against_itself() -> Iterator[Comparison]:
     demand = np.cumsum(alpha, -1).astype(single)
     store = center, weight, demand, demand + 2, beta
     in_double = nested(*rounded(store, single))
-    yield compare("`solve_nested`, a store of 2", compiled("jaxasc", nested, store, single, in_double))
+    yield compare(
+        "`solve_nested`, a store of 2", compiled("jaxasc", nested, store, single, in_double)
+    )
 
     def logs(family: Callable[..., jaxasc.Objective]) -> Callable[..., jax.Array]:
         return lambda offset, weight, alpha, beta: (

@@ -72,11 +72,15 @@ def gradients(method: Any, *arrays: Any) -> Any:
 
 
 def main() -> None:
-    topology = topologies.get_topology_desc("topology", "cuda", target_config=A100, topology="1x1x1")
+    topology = topologies.get_topology_desc(
+        "topology", "cuda", target_config=A100, topology="1x1x1"
+    )
     on_the_gpu = jax.sharding.SingleDeviceSharding(topology.devices[0])
     array = jax.ShapeDtypeStruct((4096, 256), jnp.float32, sharding=on_the_gpu)
     paths = {"JAX": "bisection"} | ({"CUDA kernel": "auto"} if "cuda" in jaxasc.kernels() else {})
-    print("| JAX | Path | Program | Launches | Bytes a variable | Compile |\n|---|---|---|--:|--:|--:|")
+    print(
+        "| JAX | Path | Program | Launches | Bytes a variable | Compile |\n|---|---|---|--:|--:|--:|"
+    )
     for path, method in paths.items():
         for name, function in ("forward", allocate), ("with gradient", gradients):
             jax.clear_caches()
@@ -84,7 +88,14 @@ def main() -> None:
             program = jax.jit(functools.partial(function, method)).lower(*[array] * 4).compile()
             taken = time.perf_counter() - start
             launches, traffic = count(program.as_text() or "")
-            cells = jax.__version__, path, name, launches, f"{traffic / array.size:,.0f}", f"{taken:.1f} s"
+            cells = (
+                jax.__version__,
+                path,
+                name,
+                launches,
+                f"{traffic / array.size:,.0f}",
+                f"{taken:.1f} s",
+            )
             print("|", " | ".join(map(str, cells)), "|")
 
 

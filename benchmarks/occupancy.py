@@ -1,6 +1,6 @@
 """Print what the CUDA kernel needs of a GPU, from its build. Fail if float32 spills.
 
-    python -m benchmarks.occupancy BUILD_FOLDER
+python -m benchmarks.occupancy BUILD_FOLDER
 """
 
 import ctypes
@@ -21,7 +21,9 @@ def main(folder: Path, n: int = 256) -> None:
     library = ctypes.CDLL(str(folder.resolve() / "libjaxasc_cuda.so"))
     entries = sorted(re.findall(ENTRY, (folder / "ptxas.log").read_text(), re.DOTALL))
     print(f"For a quadratic cost and n = {n}. Occupancy is worked out, not measured.\n")
-    print("| Kernel | Type | GPU | Registers | Stack | Spills | Shared bytes a block | Warps of 64 |")
+    print(
+        "| Kernel | Type | GPU | Registers | Stack | Spills | Shared bytes a block | Warps of 64 |"
+    )
     print("|---|---|---|--:|--:|--:|--:|--:|")
     for job, letter, gpu, stack, spills, registers in entries:
         chip, block = 1024 * SHARED_KILOBYTES[gpu], (ctypes.c_int * 2)()

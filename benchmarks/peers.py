@@ -36,7 +36,9 @@ def moreau_solver(P: Any, A: Any, equalities: int, rows: int, solver: str) -> An
 def _on_moreau(arrays: Arrays, A: Any, b: Any, equalities: int, method: str) -> Run:
     center, weight, _, _ = arrays
     rows, n = center.shape
-    P = sparse.eye_array(A.shape[1], n, format="csr") @ sparse.eye_array(n, A.shape[1], format="csr")
+    P = sparse.eye_array(A.shape[1], n, format="csr") @ sparse.eye_array(
+        n, A.shape[1], format="csr"
+    )
     solver = moreau_solver(P, A, equalities, rows, method)
     padding, A_values = [(0, 0), (0, A.shape[1] - n)], np.tile(A.data, (rows, 1))
     q = np.pad(-weight * center, padding)

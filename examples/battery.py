@@ -95,7 +95,9 @@ def flow_cost(prices: jax.Array, strain: float = STRAIN) -> jaxasc.Objective:
 @jax.jit
 def schedule(prices: jax.Array, strain: float = STRAIN) -> jaxasc.StorageSolution:
     retention = np.where(SELLS, 1, np.float32(RETENTION))
-    return jaxasc.solve_storage(flow_cost(prices, strain), LEVEL_COST, retention=retention, **BOUNDS)
+    return jaxasc.solve_storage(
+        flow_cost(prices, strain), LEVEL_COST, retention=retention, **BOUNDS
+    )
 
 
 def cost(plan: jaxasc.StorageSolution, prices: jax.Array) -> jax.Array:
@@ -126,7 +128,9 @@ def predict(weights: dict[str, jax.Array], days: Days) -> jax.Array:
     return days.yesterday + SCALE * (hidden @ weights["second"] + days.features @ weights["direct"])
 
 
-def loss(name: str, smoothing: float, forecast: jax.Array, prices: jax.Array, best: Any) -> jax.Array:
+def loss(
+    name: str, smoothing: float, forecast: jax.Array, prices: jax.Array, best: Any
+) -> jax.Array:
     if name == "squared error":
         return jnp.mean((forecast - prices) ** 2)
     if name == "SPO+":
@@ -141,8 +145,12 @@ def loss(name: str, smoothing: float, forecast: jax.Array, prices: jax.Array, be
 
 
 @jax.jit(static_argnames="name")
-def advance(name: str, rate: float, smoothing: float, weights: Any, state: Any, days: Days, best: Any) -> Any:
-    gradient = jax.grad(lambda weights: loss(name, smoothing, predict(weights, days), days.prices, best))
+def advance(
+    name: str, rate: float, smoothing: float, weights: Any, state: Any, days: Days, best: Any
+) -> Any:
+    gradient = jax.grad(
+        lambda weights: loss(name, smoothing, predict(weights, days), days.prices, best)
+    )
 
     def step(_: int, carry: Any) -> Any:
         weights, state = carry

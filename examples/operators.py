@@ -1,6 +1,6 @@
 """Draw what each of jaxasc.ops does to the same input.
 
-    python -m examples.operators
+python -m examples.operators
 """
 
 from pathlib import Path

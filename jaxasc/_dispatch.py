@@ -25,7 +25,11 @@ class Result(NamedTuple):
 
 class Kernel(Protocol):
     def __call__(
-        self, name: str, operands: Sequence[Array], options: Sequence[int] = (), everything: bool = False
+        self,
+        name: str,
+        operands: Sequence[Array],
+        options: Sequence[int] = (),
+        everything: bool = False,
     ) -> list[Array]:
         """Call a kernel. Results that the program does not use are empty, unless `everything`."""
 
@@ -117,7 +121,14 @@ def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
     return [bool(kept)] * len(equation.invars), shorter if kept else None
 
 
-def _lower(platform: str | None, ctx: Any, *values: Any, routine: Routine, tree: Any, wanted: tuple[int, ...]) -> Any:
+def _lower(
+    platform: str | None,
+    ctx: Any,
+    *values: Any,
+    routine: Routine,
+    tree: Any,
+    wanted: tuple[int, ...],
+) -> Any:
     like_type, *types = ctx.avals_in
     on_kernel = (
         routine.compiled
@@ -129,15 +140,27 @@ def _lower(platform: str | None, ctx: Any, *values: Any, routine: Routine, tree:
     )
 
     def compute(like: Array, *leaves: Array) -> list[Array]:
-        def kernel(name: str, operands: Sequence[Array], options: Sequence[int] = (), everything: bool = False) -> list[Array]:
+        def kernel(
+            name: str,
+            operands: Sequence[Array],
+            options: Sequence[int] = (),
+            everything: bool = False,
+        ) -> list[Array]:
             results = [
-                (1 if each.per_row else like.shape[-1] * (everything or i in wanted), each.dtype or like.dtype)
+                (
+                    1 if each.per_row else like.shape[-1] * (everything or i in wanted),
+                    each.dtype or like.dtype,
+                )
                 for i, each in enumerate(routine.results)
             ]
             return _kernel.call(name, like, operands, options, results, _partitions(ctx))
 
         operands = tree.unflatten(leaves)
-        results = routine.on_kernel(operands, like, kernel) if on_kernel else routine.in_jax(operands, like)
+        results = (
+            routine.on_kernel(operands, like, kernel)
+            if on_kernel
+            else routine.in_jax(operands, like)
+        )
         return [
             jnp.broadcast_to(results[i], each.shape).astype(each.dtype)
             for i, each in zip(wanted, ctx.avals_out, strict=True)
@@ -148,7 +171,9 @@ def _lower(platform: str | None, ctx: Any, *values: Any, routine: Routine, tree:
         if AxisType.Explicit not in mesh.axis_types:
             return compute(*arrays)
         shardings = [each.sharding for each in ctx.avals_out]
-        return jax.sharding.auto_axes(compute, axes=mesh.explicit_axes, out_sharding=shardings)(*arrays)
+        return jax.sharding.auto_axes(compute, axes=mesh.explicit_axes, out_sharding=shardings)(
+            *arrays
+        )
 
     with jax.disable_jit(False), jax.numpy_rank_promotion("allow"):
         return mlir.lower_fun(on_any_mesh)(ctx, *values)
@@ -158,7 +183,9 @@ def _partitions(ctx: Any) -> int:
     """Over how many devices the compiler may yet split the batch."""
     context = ctx.module_context.axis_context
     if isinstance(context, mlir.SPMDAxisContext):
-        return math.prod(size for name, size in context.mesh.shape.items() if name not in context.manual_axes)
+        return math.prod(
+            size for name, size in context.mesh.shape.items() if name not in context.manual_axes
+        )
     return getattr(context, "num_devices", 1)
 
 

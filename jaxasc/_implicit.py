@@ -34,11 +34,17 @@ def _optimum_jvp(find: Find, shape: Shape, primals: Any, tangents: Any) -> Any:
     (operands,), (tangent,) = primals, tangents
     answer = Answer(*run(find, lax.stop_gradient(operands), shape, operands[1][0].dtype))
     traits = operands[0]._traits
-    play = answer.play if traits.stepped or traits.kinked else jnp.ones((1,) * len(shape), answer.x.dtype)
+    play = (
+        answer.play
+        if traits.stepped or traits.kinked
+        else jnp.ones((1,) * len(shape), answer.x.dtype)
+    )
     needed = answer._replace(play=play, blocks=answer.fault)
 
     def attached(operands: Any) -> Pair:
-        return _attached(find.compiled, find.form(operands[0], shape, *operands[1]).folded()[0], needed)
+        return _attached(
+            find.compiled, find.form(operands[0], shape, *operands[1]).folded()[0], needed
+        )
 
     results, changes = jvp_of_moving(attached, operands, tangent)
     integers = answer.blocks, answer.fault
@@ -60,7 +66,9 @@ def _attached_jvp(compiled: bool, primals: Any, tangents: Any) -> Any:
     roles = roles_of(problem, x, prices, answer.ok)
 
     def conditions(problem: Problem) -> tuple[Array, ...]:
-        level = jnp.where(answer.tight > 0, problem.floor, jnp.where(answer.tight < 0, problem.ceiling, 0))
+        level = jnp.where(
+            answer.tight > 0, problem.floor, jnp.where(answer.tight < 0, problem.ceiling, 0)
+        )
         demand = problem.alpha + level - preceding(level, 0)
         return *slopes_and_holds(roles, x, problem), jnp.where(answer.ok, demand, 0)
 

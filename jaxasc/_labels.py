@@ -56,7 +56,9 @@ def check_orientation(axes: list[Axis], shape: Shape) -> None:
         has_own_labels = type(rows.index).__name__ != "RangeIndex"
         as_variables = any(a.position == -1 and a.index.equals(rows.index) for a in indexed)
         one_column = len(columns.index) == 1
-        lines_up = has_own_labels and (as_variables or (one_column and len(rows.index) == shape[-1]))
+        lines_up = has_own_labels and (
+            as_variables or (one_column and len(rows.index) == shape[-1])
+        )
         if shape[-1] == 1 or lines_up:
             warnings.warn(
                 f"{rows.owner} is a table of {len(rows.index)} rows and {len(columns.index)} "

@@ -118,18 +118,24 @@ class Problem(Box):
             # The checks forgive bounds that cross by a rounding error.
             "ceiling": maximum(problem.ceiling, problem.floor),
         }
-        return problem._replace(**{name: each + jnp.zeros_like(like) for name, each in bounds.items()})
+        return problem._replace(
+            **{name: each + jnp.zeros_like(like) for name, each in bounds.items()}
+        )
 
     def checks(self) -> list[Check]:
         """What can be told of the input before solving, the most basic first."""
         if self.kind == "ascending":
             return [
                 valid(jnp.isfinite(self.alpha), "alpha is NaN or infinite. Give a finite value."),
-                valid(self.upper >= 0, "beta is negative or NaN. Give 0 or more, or inf for no cap."),
+                valid(
+                    self.upper >= 0, "beta is negative or NaN. Give 0 or more, or inf for no cap."
+                ),
                 *self.cost_checks(),
             ]
         name = "prefix" if self.kind == "nested" else "level"
-        *ends, order = level_checks(self.floor, f"{name}_min", self.ceiling, f"{name}_max", self.datum)
+        *ends, order = level_checks(
+            self.floor, f"{name}_min", self.ceiling, f"{name}_max", self.datum
+        )
         inflow = [inflow_check(self.alpha)] if self.kind == "stored" else []
         return [*inflow, *ends, *self.bound_checks(), order, *self.cost_checks()]
 
@@ -137,7 +143,9 @@ class Problem(Box):
 def ascending(objective: Objective, shape: Shape, alpha: Array, beta: Array) -> Problem:
     zero = with_rank(0, len(shape), alpha.dtype)
     last = with_rank(jnp.arange(shape[-1]) == shape[-1] - 1, len(shape))
-    return Problem(objective, alpha, zero, beta, zero, jnp.where(last, zero, jnp.inf), zero, "ascending")
+    return Problem(
+        objective, alpha, zero, beta, zero, jnp.where(last, zero, jnp.inf), zero, "ascending"
+    )
 
 
 def nested(
@@ -158,10 +166,18 @@ def nested(
 
 
 def stored(
-    objective: Objective, _: Shape, alpha: Array, floor: Array, ceiling: Array, lower: Array, upper: Array
+    objective: Objective,
+    _: Shape,
+    alpha: Array,
+    floor: Array,
+    ceiling: Array,
+    lower: Array,
+    upper: Array,
 ) -> Problem:
     """The level is a store's own."""
-    return Problem(objective, alpha, lower, upper, floor, ceiling, nearest_to_zero(floor, ceiling), "stored")
+    return Problem(
+        objective, alpha, lower, upper, floor, ceiling, nearest_to_zero(floor, ceiling), "stored"
+    )
 
 
 def nearest_to_zero(low: Array, high: Array) -> Array:

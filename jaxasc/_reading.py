@@ -97,5 +97,7 @@ def _native(array: np.ndarray) -> np.ndarray:
         return array.astype(float)
     if array.dtype.kind in "iu" and array.dtype.itemsize == 8 and array.size:
         if array.max() >= 2**31 or array.min() < -(2**31):
-            return array if jax.config.jax_enable_x64 and array.dtype.isnative else array.astype(float)
+            return (
+                array if jax.config.jax_enable_x64 and array.dtype.isnative else array.astype(float)
+            )
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))

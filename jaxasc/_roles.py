@@ -46,7 +46,9 @@ def roles_of(problem: Box, x: Array, prices: Array, ok: Array) -> Roles:
     distance = jnp.where(slope == prices, 0, jnp.abs(slope - prices))
     distance = jnp.where(movable, minimum(distance, largest(dtype) / 2), largest(dtype))
     priority = jnp.where(regular & between & ~on_kink, give, -distance)
-    return Roles(ok, regular, problem.inside(), curvature, at_lower, at_upper, on_kink, reach, priority)
+    return Roles(
+        ok, regular, problem.inside(), curvature, at_lower, at_upper, on_kink, reach, priority
+    )
 
 
 def _slope_jumps(problem: Box, x: Array, reach: Array) -> Array:

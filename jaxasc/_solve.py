@@ -118,7 +118,9 @@ def solve_bound(
     problem, masked = problem.folded()
     inside = lax.stop_gradient(problem).inside()
     value = total_cost(problem.objective, x, masked, fault == NO_FAULT, inside)
-    return Solution(x, prices, blocks, value, status_of(fault[..., 0], causes), fault[..., 0], causes)
+    return Solution(
+        x, prices, blocks, value, status_of(fault[..., 0], causes), fault[..., 0], causes
+    )
 
 
 def checked_causes(*causes: Cause) -> tuple[Cause, ...]:

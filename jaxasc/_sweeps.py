@@ -62,7 +62,9 @@ def sweep(maps: Clip | Restart, start: ArrayLike, reverse: bool = False) -> Arra
 
 @jax.jit(static_argnames="reverse")
 def _sweep(maps: Any, start: Array, reverse: bool) -> Array:
-    in_order, in_stages = (functools.partial(each, reverse=reverse) for each in (_in_order, _in_stages))
+    in_order, in_stages = (
+        functools.partial(each, reverse=reverse) for each in (_in_order, _in_stages)
+    )
     return lax.platform_dependent(maps, start, cpu=in_order, default=in_stages)
 
 
@@ -97,10 +99,16 @@ def _in_order(maps: Any, start: Array, reverse: bool) -> Array:
         return padded.reshape(*batch, -1, _CHUNK)
 
     chunks = jax.tree.map(cut, maps, maps.identity())
-    nothing = jax.tree.map(lambda part, fill: jnp.full_like(part[..., 0], fill), chunks, maps.identity())
+    nothing = jax.tree.map(
+        lambda part, fill: jnp.full_like(part[..., 0], fill), chunks, maps.identity()
+    )
     so_far = scan(type(maps).then, nothing, chunks)
-    leaving = _in_order(jax.tree.map(lambda part: part[..., 0 if reverse else -1], so_far), start, reverse)
-    entering = jnp.concatenate([leaving[..., 1:], start] if reverse else [start, leaving[..., :-1]], -1)
+    leaving = _in_order(
+        jax.tree.map(lambda part: part[..., 0 if reverse else -1], so_far), start, reverse
+    )
+    entering = jnp.concatenate(
+        [leaving[..., 1:], start] if reverse else [start, leaving[..., :-1]], -1
+    )
     return so_far.apply(entering[..., None]).reshape(*batch, -1)[..., :n]
 
 

@@ -52,7 +52,9 @@ def regret(solution: Solution, objective: Objective, best: Solution) -> Array:
     ok = solution.ok & best.ok
     excess = _excess(objective, best, solution.x, "the predicted solution", ok)
     # This is 0, but gives the least cost the derivatives that `best` has.
-    objective, (x, rows), _ = bind(objective, {"best": lax.stop_gradient(best.x), "ok": ok[..., None]})
+    objective, (x, rows), _ = bind(
+        objective, {"best": lax.stop_gradient(best.x), "ok": ok[..., None]}
+    )
     objective, masked = objective._unmasked()
     x = x + jnp.zeros_like(rows)
     drift = total_cost(objective, x, masked, rows > 0, jnp.ones_like(x)) - best.value

@@ -4,7 +4,6 @@ Other arguments broadcast against the first. An entry of `-inf` in the first is 
 out of the problem. A row that fails, for a NaN or a total that cannot be met, is NaN.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._arrays import common_dtype, with_rank
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.binding import bind
 from jaxasc._objectives.linear import Linear
@@ -21,9 +19,18 @@ from jaxasc._objectives.smooth import Entropy, Quadratic, Tsallis
 from jaxasc._reading import Numbers, as_numbers
 from jaxasc._solve import solve, solve_nested
 from jaxasc._sorting import descending, permuted
-from jaxasc._sweeps import following, is_last, positions
+from jaxasc._sweeps import is_last, positions
 
-__all__ = ["entmax", "isotonic", "soft_rank", "soft_sort", "soft_top_k", "softmax", "sparsemax", "total_variation"]
+__all__ = [
+    "entmax",
+    "isotonic",
+    "soft_rank",
+    "soft_sort",
+    "soft_top_k",
+    "softmax",
+    "sparsemax",
+    "total_variation",
+]
 
 
 def softmax(scores: Numbers, cap: Numbers = math.inf, *, axis: int = -1) -> Array:
@@ -44,7 +51,9 @@ def sparsemax(scores: Numbers, cap: Numbers = math.inf, *, axis: int = -1) -> Ar
     return _along(axis, _soft_top_k, scores=scores, k=1.0, strength=1.0, cap=cap)
 
 
-def entmax(scores: Numbers, alpha: Numbers = 1.5, cap: Numbers = math.inf, *, axis: int = -1) -> Array:
+def entmax(
+    scores: Numbers, alpha: Numbers = 1.5, cap: Numbers = math.inf, *, axis: int = -1
+) -> Array:
     """Softmax at `alpha` = 1, sparsemax at 2, and sparser the greater that `alpha` is.
 
     >>> entmax([1.0, 1.0, -1.0]).round(4).tolist()
@@ -106,7 +115,10 @@ def total_variation(y: Numbers, strength: Numbers, *, axis: int = -1) -> Array:
     """
     shape, given = jnp.shape(as_numbers(y, "y")), as_numbers(strength, "strength")
     position = axis - len(shape) if axis >= 0 else axis
-    if min(len(shape), jnp.ndim(given)) >= -position > 0 and given.shape[position] == shape[position] - 1:
+    if (
+        min(len(shape), jnp.ndim(given)) >= -position > 0
+        and given.shape[position] == shape[position] - 1
+    ):
         widths = [(0, int(each == position)) for each in range(-given.ndim, 0)]
         strength = jnp.pad(given, widths)
     return _along(axis, _total_variation, y=y, strength=strength)
@@ -125,8 +137,12 @@ def _along(axis: int, function: Callable[..., Array], **arguments: Numbers) -> A
 
 
 @jax.jit(static_argnums=(0, 1, 2, 3))
-def _compiled(function: Callable[..., Array], axis: int, shape: Any, dtype: Any, *arrays: Array) -> Array:
-    first, *others = (jnp.moveaxis(each, axis, -1) for each in (jnp.broadcast_to(arrays[0], shape), *arrays[1:]))
+def _compiled(
+    function: Callable[..., Array], axis: int, shape: Any, dtype: Any, *arrays: Array
+) -> Array:
+    first, *others = (
+        jnp.moveaxis(each, axis, -1) for each in (jnp.broadcast_to(arrays[0], shape), *arrays[1:])
+    )
     return jnp.moveaxis(function(first, *others) if first.size else first, -1, axis).astype(dtype)
 
 
@@ -192,7 +208,9 @@ def _steps(gaps: Array, masked: Array) -> Array:
     """
     gaps, room = jnp.where(masked, 0, gaps), jnp.where(masked, 0, jnp.full_like(gaps, jnp.inf))
     most = jnp.where(is_last(gaps), 0, jnp.inf).astype(gaps.dtype)
-    x = solve_nested(Quadratic(-jnp.where(gaps == jnp.inf, jnp.nan, gaps)), 0.0, most, lower=-room, upper=room).x
+    x = solve_nested(
+        Quadratic(-jnp.where(gaps == jnp.inf, jnp.nan, gaps)), 0.0, most, lower=-room, upper=room
+    ).x
     return jnp.where(jnp.all(masked, -1, keepdims=True), jnp.nan, x)
 
 

@@ -51,7 +51,9 @@ class _Layer(torch.nn.Module):
     @torch.compiler.disable
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        statics = tuple((i, type(leaf), leaf) for i, leaf in enumerate(leaves) if not _is_data(leaf))
+        statics = tuple(
+            (i, type(leaf), leaf) for i, leaf in enumerate(leaves) if not _is_data(leaf)
+        )
 
         def call(*arrays: Any) -> Any:
             leaves = list(arrays)

@@ -7,7 +7,6 @@ It draws dyadic numbers and decimals, rows of 3 to 5000, and slopes at the edge 
 import collections
 import itertools
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -77,7 +76,9 @@ class Batch:
         """Whether each row has the right status and, if solved, meets the optimality conditions."""
         bounds, cost, d, solution = self.bounds, self.cost, self.draw, self.solution
         status = np.asarray(solution.status)
-        optimal = oracles.optimal(bounds, cost, solution.x, solution.prices, self.tolerance, d.size, d.price)
+        optimal = oracles.optimal(
+            bounds, cost, solution.x, solution.prices, self.tolerance, d.size, d.price
+        )
         if_feasible = np.where(oracles.unbounded(bounds, cost), Status.UNBOUNDED, Status.SOLVED)
         # Decimals can miss or meet a bound by a rounding error, and then either verdict is right.
         room = self.tolerance * d.size * d.shape[1] if d.decimal else 0
@@ -87,15 +88,22 @@ class Batch:
 
     def precise(self):
         """Whether x is close to one of higher precision, wherever it is unique."""
-        x, unique = np.asarray(self.solution.x), np.all(self.cost.curved & np.ones(self.draw.shape, bool), -1)
+        x, unique = (
+            np.asarray(self.solution.x),
+            np.all(self.cost.curved & np.ones(self.draw.shape, bool), -1),
+        )
         expected = oracles.precise_x(self.bounds, self.cost, x, self.solution.prices)
         scale = np.abs(x).max(-1, keepdims=True) + self.draw.size
         close = np.all(np.abs(x - expected) <= self.tolerance * scale, -1)
         return close | ~unique | ~np.asarray(self.solution.ok)
 
 
-def run_batch(family, dtype, nested, seed, shape, log_size=0, log_price=0, decimal=False, method="auto"):
-    d = families.Draw(seed, shape, 0.5, 2.0**log_size, 2.0**log_price, 0.5, dtype if decimal else None)
+def run_batch(
+    family, dtype, nested, seed, shape, log_size=0, log_price=0, decimal=False, method="auto"
+):
+    d = families.Draw(
+        seed, shape, 0.5, 2.0**log_size, 2.0**log_price, 0.5, dtype if decimal else None
+    )
     cost = families.ALL[family](d)
     arrays = vars(draw_nested(d)).values() if nested else draw_ascending(d)
     arrays = [np.asarray(array, dtype) for array in arrays]
@@ -123,7 +131,9 @@ def assert_same(a, b):
     assert not differ(a.solution.x, b.solution.x, d.size).any()
     # A block whose variables all lie on bounds has a range of prices, and no one derivative.
     kinks = differ(a.solution.prices, b.solution.prices, d.price)
-    for first, second in zip(*map(jax.tree.leaves, (a.gradients[1:], b.gradients[1:])), strict=True):
+    for first, second in zip(
+        *map(jax.tree.leaves, (a.gradients[1:], b.gradients[1:])), strict=True
+    ):
         kinks |= differ(first, second, 16 * d.size)
     assert np.mean(kinks & ~d.coarse) <= 0.1
 
@@ -131,7 +141,9 @@ def assert_same(a, b):
 def solve_either(nested, method, objective, *arrays):
     if not nested:
         return jaxasc.solve(objective, *arrays, method=method)
-    return jaxasc.solve_nested(objective, *arrays[:2], lower=arrays[2], upper=arrays[3], method=method)
+    return jaxasc.solve_nested(
+        objective, *arrays[:2], lower=arrays[2], upper=arrays[3], method=method
+    )
 
 
 @jax.jit(static_argnums=(0, 1))

@@ -14,7 +14,11 @@ WEIGHT = np.array([1.0, 2, 3])
 
 def power(t):
     p = 1 + np.abs(t) / 3.4
-    return jaxasc.Power(p, WEIGHT), np.where(t < 0, 0.1, 90), lambda x: np.log(WEIGHT) + (p - 1) * np.log(x)
+    return (
+        jaxasc.Power(p, WEIGHT),
+        np.where(t < 0, 0.1, 90),
+        lambda x: np.log(WEIGHT) + (p - 1) * np.log(x),
+    )
 
 
 def scaled_power(t):
@@ -47,7 +51,11 @@ def log(t):
 
 
 def quadratic(t):
-    return jaxasc.Quadratic(0.0, WEIGHT * _scale(t)), 1e4 ** np.sign(t), lambda x: np.log(x * WEIGHT)
+    return (
+        jaxasc.Quadratic(0.0, WEIGHT * _scale(t)),
+        1e4 ** np.sign(t),
+        lambda x: np.log(x * WEIGHT),
+    )
 
 
 def power_and_linear(t):
@@ -69,7 +77,18 @@ def custom(t):
     return jaxasc.Custom(_power, WEIGHT, cost.exponent), total, log_slope
 
 
-_ALL = power, scaled_power, reciprocal, exponential, entropy, log, quadratic, power_and_linear, two_powers, custom
+_ALL = (
+    power,
+    scaled_power,
+    reciprocal,
+    exponential,
+    entropy,
+    log,
+    quadratic,
+    power_and_linear,
+    two_powers,
+    custom,
+)
 FAMILIES = {family.__name__: family for family in _ALL}
 
 

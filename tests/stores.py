@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
+from scipy.sparse.linalg import splu
 
 import jaxasc
 from jaxasc import Status
@@ -32,27 +33,53 @@ PAIRS = [
 ]
 
 
-def clarabel_store(linear, square, level_linear, level_square, *, initial, retention, level_min, level_max, lower, upper):
+def clarabel_store(
+    linear,
+    square,
+    level_linear,
+    level_square,
+    *,
+    initial,
+    retention,
+    level_min,
+    level_max,
+    lower,
+    upper,
+):
     """The value and x of one store with costs `linear * x + square / 2 * x**2`, and the same on levels."""
     n = len(linear)
-    one, full = sparse.eye_array(n), lambda *parts: np.concatenate([np.broadcast_to(a, n) for a in parts])
+    one, full = (
+        sparse.eye_array(n),
+        lambda *parts: np.concatenate([np.broadcast_to(a, n) for a in parts]),
+    )
     balance = sparse.hstack([-one, one - sparse.diags_array(full(retention)[1:], offsets=-1)])
-    walls, limits = sparse.vstack([sparse.eye_array(2 * n), -sparse.eye_array(2 * n)]).tocsr(), full(upper, level_max, -lower, -level_min)
+    walls, limits = (
+        sparse.vstack([sparse.eye_array(2 * n), -sparse.eye_array(2 * n)]).tocsr(),
+        full(upper, level_max, -lower, -level_min),
+    )
     finite = np.isfinite(limits)
+    P, q = sparse.diags_array(full(square, level_square).astype(float)), full(linear, level_linear)
+    A = sparse.vstack([balance, walls[finite]]).tocsr()
+    b = np.concatenate([full(retention)[0] * initial * (np.arange(n) == 0), limits[finite]])
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-14
     settings.tol_ktratio = 1e-12
-    result = clarabel.DefaultSolver(
-        sparse.diags_array(full(square, level_square).astype(float)).tocsc(),
-        full(linear, level_linear),
-        sparse.vstack([balance, walls[finite]]).tocsc(),
-        np.concatenate([full(retention)[0] * initial * (np.arange(n) == 0), limits[finite]]),
-        [clarabel.ZeroConeT(n), clarabel.NonnegativeConeT(int(finite.sum()))],
-        settings,
-    ).solve()
+    cones = [clarabel.ZeroConeT(n), clarabel.NonnegativeConeT(len(b) - n)]
+    result = clarabel.DefaultSolver(P.tocsc(), q, A.tocsc(), b, cones, settings).solve()
     assert "Solved" in str(result.status)
-    return result.obj_val, np.array(result.x[:n])
+
+    # At a degenerate bound Clarabel's x is off by up to 1e-4, so solve on its active set.
+    active = np.greater(result.z, result.s) | (np.arange(len(b)) < n)
+    system = sparse.block_array([[P, A[active].T], [A[active], None]], format="csc")
+    damping = sparse.diags_array(np.repeat([0, 1e-9], [2 * n, active.sum()]))
+    solve = splu((system - damping).tocsc()).solve
+    unknowns = np.concatenate([result.x, np.array(result.z)[active]])
+    for _ in range(5):
+        unknowns += solve(np.concatenate([-q, b[active]]) - system @ unknowns)
+    assert np.all(A @ unknowns[: 2 * n] <= b + 1e-11)
+    assert np.all(unknowns[3 * n :] >= -1e-9)
+    return result.obj_val, unknowns[:n]
 
 
 def highs_store(cost, retention, level_max, lower, upper):
@@ -75,7 +102,9 @@ def draw_store(d):
     inflow, x = inflow + np.minimum(x - 0.25, 0), np.maximum(x, 0.25)
 
     def beside(values, side, *open_ended):
-        room = np.where(d.chance(0, 0, 0.3), 0, d(0, 1)) - np.where(d.chance(*[0] * 9, 0.2), 1, 0) * (values is path)
+        room = np.where(d.chance(0, 0, 0.3), 0, d(0, 1)) - np.where(
+            d.chance(*[0] * 9, 0.2), 1, 0
+        ) * (values is path)
         return np.where(d.chance(*open_ended), side * np.inf, values + side * room) * d.size
 
     return {
@@ -112,17 +141,33 @@ class Batch:
     def sides(self):
         b = {name: np.float64(each) for name, each in self.inputs[2].items()}
         ends = (b["lower"], b["upper"]), (b["level_min"], b["level_max"])
-        return b, [(cost, np.maximum(low, cost.domain), high) for cost, (low, high) in zip(self.costs, ends, strict=True)]
+        return b, [
+            (cost, np.maximum(low, cost.domain), high)
+            for cost, (low, high) in zip(self.costs, ends, strict=True)
+        ]
 
     def optimal(self):
         d, (b, sides), tolerance = self.draw, self.sides(), TOLERANCE[self.solution.x.dtype.type]
-        x, level, p = (np.float64(getattr(self.solution, name)) for name in ("x", "level", "prices"))
+        x, level, p = (
+            np.float64(getattr(self.solution, name)) for name in ("x", "level", "prices")
+        )
         size = d.size + np.abs([x, level]).max((0, 2))[:, None]
         later = np.pad((b["retention"] * p)[:, 1:], [(0, 0), (0, 1)])
-        met = np.abs(b["retention"] * np.hstack([b["initial"], level[:, :-1]]) + x + b["inflow"] - level) <= tolerance * size
-        nudge, slack = tolerance * size, tolerance * (d.price + np.abs(p) + np.abs(later) + np.abs(p).mean(-1, keepdims=True) / 16)
+        met = (
+            np.abs(
+                b["retention"] * np.hstack([b["initial"], level[:, :-1]]) + x + b["inflow"] - level
+            )
+            <= tolerance * size
+        )
+        nudge, slack = (
+            tolerance * size,
+            tolerance
+            * (d.price + np.abs(p) + np.abs(later) + np.abs(p).mean(-1, keepdims=True) / 16),
+        )
         with np.errstate(all="ignore"):
-            for (cost, low, high), value, price in zip(sides, (x, level), (p, later - p), strict=True):
+            for (cost, low, high), value, price in zip(
+                sides, (x, level), (p, later - p), strict=True
+            ):
                 met &= (low - nudge <= value) & (value <= high + nudge)
                 met &= (value - nudge <= low) | (cost.slope(value - nudge) <= price + slack)
                 met &= (value + nudge >= high) | (cost.slope(value + nudge) >= price - slack)
@@ -133,8 +178,13 @@ class Batch:
         low = high = b["initial"][:, 0]
         ok = np.all(lower <= upper, -1)
         for e, kept in enumerate(b["retention"].T):
-            low, high = (np.where(kept > 0, each, 0) * kept + b["inflow"][:, e] for each in (low, high))
-            low, high = np.maximum(low + lower[:, e], floor[:, e]), np.minimum(high + upper[:, e], ceiling[:, e])
+            low, high = (
+                np.where(kept > 0, each, 0) * kept + b["inflow"][:, e] for each in (low, high)
+            )
+            low, high = (
+                np.maximum(low + lower[:, e], floor[:, e]),
+                np.minimum(high + upper[:, e], ceiling[:, e]),
+            )
             ok &= low <= high + room
         return ok
 
@@ -147,11 +197,18 @@ class Batch:
             for cost, *ends in sides:
                 far = np.broadcast_to(cost.far_slopes[side], self.draw.shape)[row] / self.draw.price
                 # A curved cost stays short of its limiting slope.
-                slope = (2 * side - 1) * far - 1e-5 * np.broadcast_to(cost.curved, self.draw.shape)[row]
+                slope = (2 * side - 1) * far - 1e-5 * np.broadcast_to(cost.curved, self.draw.shape)[
+                    row
+                ]
                 costs.append(np.where(np.isinf(ends[side][row]), slope, np.inf))
         costs = np.concatenate(costs)
         bounds = [(0, int(np.isfinite(each))) for each in costs]
-        result = optimize.linprog(np.nan_to_num(costs, posinf=0), A_eq=np.hstack([balance, -balance]), b_eq=np.zeros(n), bounds=bounds)
+        result = optimize.linprog(
+            np.nan_to_num(costs, posinf=0),
+            A_eq=np.hstack([balance, -balance]),
+            b_eq=np.zeros(n),
+            bounds=bounds,
+        )
         return result.fun < 0
 
     def right(self, rays=8):
@@ -166,9 +223,14 @@ class Batch:
 
 
 def run_batch(pair, dtype, seed, shape, log_size=0, log_price=0, decimal=False):
-    d = families.Draw(seed, shape, 0.5, 2.0**log_size, 2.0**log_price, 0.5, dtype if decimal else None)
+    d = families.Draw(
+        seed, shape, 0.5, 2.0**log_size, 2.0**log_price, 0.5, dtype if decimal else None
+    )
     costs = [families.ALL[family](d) for family in pair]
-    inputs = *(cost.at(dtype) for cost in costs), {name: dtype(each) for name, each in draw_store(d).items()}
+    inputs = (
+        *(cost.at(dtype) for cost in costs),
+        {name: dtype(each) for name, each in draw_store(d).items()},
+    )
     return Batch(inputs, *solve_and_differentiate(inputs), d, costs)
 
 
@@ -182,10 +244,18 @@ def main(batches):
             case = pair, dtype, int(rng.integers(2**32)), shape, *scales.tolist(), k % 2
             batch = run_batch(*case)
             tally.update(Status(code).name for code in batch.solution.status.tolist())
-            for name, passed in ("wrong", batch.right()), ("non-finite gradient", batch.finite_gradients()):
+            for name, passed in (
+                ("wrong", batch.right()),
+                ("non-finite gradient", batch.finite_gradients()),
+            ):
                 tally.update({name: int(np.sum(~passed))})
                 if not passed.all():
-                    print(name, case, np.flatnonzero(~passed)[:5], np.asarray(batch.solution.status)[~passed][:5])
+                    print(
+                        name,
+                        case,
+                        np.flatnonzero(~passed)[:5],
+                        np.asarray(batch.solution.status)[~passed][:5],
+                    )
         print(pair, dtype.__name__, shape, dict(tally), flush=True)
         tallies[dtype.__name__].update(tally)
     print(dict(tallies))

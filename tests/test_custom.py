@@ -161,7 +161,13 @@ def in_a_second_derivative_rule(center):
 
 @pytest.mark.parametrize(
     "hide",
-    [in_nested_jit, in_a_branch, as_close_scalars, in_a_derivative_rule, in_a_second_derivative_rule],
+    [
+        in_nested_jit,
+        in_a_branch,
+        as_close_scalars,
+        in_a_derivative_rule,
+        in_a_second_derivative_rule,
+    ],
 )
 def test_whatever_a_cost_reaches_identifies_it(hide):
     """A program is compiled again exactly if the structure of the traced objective differs."""

@@ -66,7 +66,11 @@ def generic_problem(family, solver):
 
 @pytest.mark.parametrize(
     ("family", "solver"),
-    [(family, [ascending, nested][i % 2 or i > 5]) for i, family in enumerate(families.ALL) if family not in dict(SECOND_ORDER)],
+    [
+        (family, [ascending, nested][i % 2 or i > 5])
+        for i, family in enumerate(families.ALL)
+        if family not in dict(SECOND_ORDER)
+    ],
 )
 def test_forward_mode_matches_central_differences(family, solver):
     inputs = generic_problem(family, solver)

@@ -43,7 +43,9 @@ def test_readme_prints_what_its_comments_say():
     np.testing.assert_allclose(printed, promised, atol=1e-6)
 
 
-@pytest.mark.parametrize("module", [_solve, solve, jaxasc.losses, jaxasc.ops], ids=lambda module: module.__name__)
+@pytest.mark.parametrize(
+    "module", [_solve, solve, jaxasc.losses, jaxasc.ops], ids=lambda module: module.__name__
+)
 def test_docstrings(module):
     failed, attempted = doctest.testmod(module, extraglobs=vars(jaxasc))
     assert attempted

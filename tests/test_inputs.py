@@ -30,7 +30,9 @@ def half_square(x, center):
 DOORS = {
     "objective": lambda y: solve(Quadratic(y), SIMPLEX).x,
     "objective into jit": lambda y: jax.jit(lambda cost: solve(cost, SIMPLEX).x)(Quadratic(y)),
-    "tree.map": lambda y: solve(jax.tree.map(lambda a: y if np.ndim(a) else a, Quadratic(Y)), SIMPLEX).x,
+    "tree.map": lambda y: (
+        solve(jax.tree.map(lambda a: y if np.ndim(a) else a, Quadratic(Y)), SIMPLEX).x
+    ),
     "bound": lambda y: jaxasc.solve_nested(Linear(np.ones(3)), lower=y).x - Y + np.array(X),
     "value": lambda y: Linear(1.0).value(y) - Y + np.array(X),
 }

@@ -1,6 +1,5 @@
 """Each build of the kernel that can run here. `make sanitize` and `make cuda` run these too."""
 
-import dataclasses
 import functools
 import os
 import shutil
@@ -9,13 +8,12 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxasc
 from benchmarks.instances import standard
-from tests import campaign, families, oracles, paths, stores
+from tests import campaign, paths, stores
 
 ROOT = Path(__file__).parents[1]
 pytestmark = paths.needs_kernel
@@ -101,7 +99,9 @@ def test_a_row_depends_on_no_other(n, instruction_set):
 def test_subnormal_inputs(instruction_set):
     """A GPU keeps them, and a CPU takes them as 0."""
     tiny = np.float32(1e-40)
-    x = allocate(*np.float32([[0.5, 1, tiny, -tiny], [1, 1, 1, 1], [tiny, 0, 0, 1], [1, 1, tiny, 1]]))
+    x = allocate(
+        *np.float32([[0.5, 1, tiny, -tiny], [1, 1, 1, 1], [tiny, 0, 0, 1], [1, 1, tiny, 1]])
+    )
     np.testing.assert_allclose(x, [0.25, 0.75, 0, 0], atol=1e-7)
 
 
@@ -138,7 +138,9 @@ for shape in (999, 40), (1, 70_000):
 
 
 @on_a_cpu
-@pytest.mark.skipif(sys.platform != "linux" or "LD_PRELOAD" in os.environ, reason="it limits memory")
+@pytest.mark.skipif(
+    sys.platform != "linux" or "LD_PRELOAD" in os.environ, reason="it limits memory"
+)
 def test_a_failed_allocation_is_an_error():
     script = """
 import resource, jax, jax.numpy as jnp, jaxasc

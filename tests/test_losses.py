@@ -99,10 +99,14 @@ def test_a_large_constant_in_a_custom_cost_costs_no_digits():
     y, total = np.float32([0.5, 1, 0.25]), np.float32([0, 0, 1])
     best = jaxasc.solve(jaxasc.Quadratic(y), total)
     cost = jaxasc.Custom(lambda x, y: (x - y) ** 2 / 2 + 1e7, y)
-    np.testing.assert_allclose(losses.fenchel_young(best, cost, np.float32([0, 1, 0])), 0.0625, rtol=1e-5)
+    np.testing.assert_allclose(
+        losses.fenchel_young(best, cost, np.float32([0, 1, 0])), 0.0625, rtol=1e-5
+    )
 
 
-@pytest.mark.parametrize(("last_predicted", "last_actual"), [(5, np.inf), (np.inf, 9), (np.inf, np.inf)])
+@pytest.mark.parametrize(
+    ("last_predicted", "last_actual"), [(5, np.inf), (np.inf, 9), (np.inf, np.inf)]
+)
 def test_spo_plus_honours_masks(last_predicted, last_actual):
     def loss(predicted):
         actual = [1, 3, 2, last_actual]
@@ -133,6 +137,8 @@ def test_regret_has_the_derivatives_of_its_definition():
             return jnp.sum(truth.value(chosen.x)) - best.value.sum()
         return losses.regret(chosen, truth, best).sum()
 
-    actual, expected = (jax.jit(jax.grad(both), static_argnums=1)((PREDICTED, ACTUAL, 1.5), d) for d in (0, 1))
+    actual, expected = (
+        jax.jit(jax.grad(both), static_argnums=1)((PREDICTED, ACTUAL, 1.5), d) for d in (0, 1)
+    )
     for a, b in zip(actual, expected, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-12)

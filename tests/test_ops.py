@@ -1,12 +1,9 @@
 """Each operator against its definition, or SciPy."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.test_util import check_grads
 from scipy import optimize, special
 
 import jaxasc
@@ -43,7 +40,11 @@ def onto_permutations(z, w):
 def total_variation(y, strength):
     """From its dual, a bounded least-squares problem."""
     difference = np.diff(np.eye(len(y)), axis=0).T
-    dual = optimize.lsq_linear(difference, y, (-strength, strength), "bvls", tol=1e-15).x if len(y) > 1 else []
+    dual = (
+        optimize.lsq_linear(difference, y, (-strength, strength), "bvls", tol=1e-15).x
+        if len(y) > 1
+        else []
+    )
     return y - difference @ dual
 
 
@@ -56,25 +57,40 @@ OPERATORS = {
     "softmax": (ops.softmax, lambda y, cap: entmax(y, 1, cap), 0.4),
     "sparsemax": (ops.sparsemax, lambda y, cap: entmax(y, 2, cap), 0.4),
     "entmax": (ops.entmax, entmax, 1.3),
-    "soft_top_k": (ops.soft_top_k, lambda y, k: threshold(lambda t: np.clip(y - y.max() - t, 0, 1), k), 2.3),
+    "soft_top_k": (
+        ops.soft_top_k,
+        lambda y, k: threshold(lambda t: np.clip(y - y.max() - t, 0, 1), k),
+        2.3,
+    ),
     "soft_rank": (ops.soft_rank, lambda y, s: onto_permutations(y / s, ranks(y)), 0.6),
     "soft_sort": (ops.soft_sort, lambda y, s: -onto_permutations(ranks(y) / s, -y), 1.7),
     "isotonic": (ops.isotonic, lambda y, _: optimize.isotonic_regression(y).x, 0.7),
     "total_variation": (ops.total_variation, total_variation, 0.35),
 }
-every_operator = pytest.mark.parametrize(("operator", "definition", "setting"), OPERATORS.values(), ids=OPERATORS)
+every_operator = pytest.mark.parametrize(
+    ("operator", "definition", "setting"), OPERATORS.values(), ids=OPERATORS
+)
 SCORES = np.random.default_rng(0).normal(size=(6, 9))
 
 
 @every_operator
 def test_definitions_ties_masks_and_failures(operator, definition, setting):
-    y = np.vstack([SCORES, np.round(SCORES), 1e3 * SCORES[:1], 1e6 + SCORES[:1], np.zeros((1, 9)), SCORES[:4]])
+    y = np.vstack(
+        [SCORES, np.round(SCORES), 1e3 * SCORES[:1], 1e6 + SCORES[:1], np.zeros((1, 9)), SCORES[:4]]
+    )
     y[-4, [0, 4]], y[-3], y[-2, 3], y[-1, 5] = -INF, -INF, np.nan, INF
     result = np.asarray(operator(y.T, setting, axis=0)).T
     for row, found in zip(y[:-4], result, strict=False):
-        np.testing.assert_allclose(found, np.float64(definition(row, setting)), atol=1e-14 * (1 + np.abs(row).max()), rtol=0)
+        np.testing.assert_allclose(
+            found,
+            np.float64(definition(row, setting)),
+            atol=1e-14 * (1 + np.abs(row).max()),
+            rtol=0,
+        )
     kept = slice(2, None) if operator is ops.soft_sort else np.isfinite(y[-4])
-    np.testing.assert_allclose(result[-4, kept], np.float64(definition(y[-4, np.isfinite(y[-4])], setting)), atol=1e-14)
+    np.testing.assert_allclose(
+        result[-4, kept], np.float64(definition(y[-4, np.isfinite(y[-4])], setting)), atol=1e-14
+    )
     assert np.isnan(result[-3:]).all()
 
     def loss(y, setting):
@@ -98,28 +114,41 @@ def test_derivatives_under_vmap(operator, definition, setting):
 
     direction = np.cos(7 * SCORES.T), 0.3
     (result, slopes), changes = with_changes(inputs, direction)
-    ahead, behind = (with_changes(jax.tree.map(lambda a, b, h=h: a + h * b, inputs, direction), direction)[0] for h in (1e-6, -1e-6))
+    ahead, behind = (
+        with_changes(jax.tree.map(lambda a, b, h=h: a + h * b, inputs, direction), direction)[0]
+        for h in (1e-6, -1e-6)
+    )
     for change, a, b in zip(*map(jax.tree.leaves, (changes, ahead, behind)), strict=True):
         np.testing.assert_allclose(change, (a - b) / 2e-6, atol=1e-7)
     forward = np.sum(np.cos(result) * SCORES.T * changes[0])
-    np.testing.assert_allclose(np.sum(slopes[0] * direction[0]) + slopes[1] * direction[1], forward, atol=1e-12)
+    np.testing.assert_allclose(
+        np.sum(slopes[0] * direction[0]) + slopes[1] * direction[1], forward, atol=1e-12
+    )
 
 
 @every_operator
 def test_one_entry_and_half_precision(operator, definition, setting, defaults):
-    np.testing.assert_allclose(operator([[2.5]], 1), np.float64([definition(np.array([2.5]), 1)]), rtol=1e-6)
+    np.testing.assert_allclose(
+        operator([[2.5]], 1), np.float64([definition(np.array([2.5]), 1)]), rtol=1e-6
+    )
     y = jnp.asarray(SCORES[0], jnp.bfloat16)
     assert (result := operator(y, setting)).dtype == jnp.bfloat16
-    np.testing.assert_allclose(np.float64(result), np.float64(definition(np.float64(y), setting)), rtol=2**-8, atol=1e-6)
+    np.testing.assert_allclose(
+        np.float64(result), np.float64(definition(np.float64(y), setting)), rtol=2**-8, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-6), (np.float64, 1e-12)])
 def test_entmax_as_alpha_nears_1(dtype, tolerance):
     alphas = dtype(1 + np.array([0, 1e-7, 1e-5, 1e-3, 0.1, 0.5, 1, 2]))[:, None]
     y = dtype(SCORES[0])
-    x, change = jax.jit(lambda alphas: jax.jvp(lambda a: ops.entmax(y, a), (alphas,), (jnp.ones_like(alphas),)))(alphas)
+    x, change = jax.jit(
+        lambda alphas: jax.jvp(lambda a: ops.entmax(y, a), (alphas,), (jnp.ones_like(alphas),))
+    )(alphas)
     np.testing.assert_allclose(x[0], special.softmax(y), atol=tolerance)
-    for alpha, found, slope in zip(np.longdouble(alphas[:, 0]), np.asarray(x), np.asarray(change), strict=True):
+    for alpha, found, slope in zip(
+        np.longdouble(alphas[:, 0]), np.asarray(x), np.asarray(change), strict=True
+    ):
         near = [entmax(y, alpha + k * np.longdouble(1e-5)) for k in range(4)]
         np.testing.assert_allclose(found, np.float64(near[0]), atol=tolerance)
         expected = np.dot([-11, 18, -9, 2], near) / 6e-5
@@ -128,13 +157,21 @@ def test_entmax_as_alpha_nears_1(dtype, tolerance):
 
 def test_weights_directions_and_a_strength_for_each_difference():
     y, weight = SCORES[0], np.abs(SCORES[1]) * (np.arange(9) % 4 > 0)
-    expected = optimize.isotonic_regression(y[weight > 0], weights=weight[weight > 0], increasing=False).x
+    expected = optimize.isotonic_regression(
+        y[weight > 0], weights=weight[weight > 0], increasing=False
+    ).x
     fit = np.asarray(ops.isotonic(y, weight, increasing=False))
     np.testing.assert_allclose(fit[weight > 0], expected, atol=1e-14)
     assert np.all(np.diff(fit) <= 0)
     strength = np.abs(SCORES[2, 1:])
-    np.testing.assert_allclose(ops.total_variation(y, strength), total_variation(y, strength), atol=1e-14)
-    assert np.isnan(ops.soft_top_k(y, [[10], [2], [2]], [[1], [0], [1]])).all(-1).tolist() == [True, True, False]
+    np.testing.assert_allclose(
+        ops.total_variation(y, strength), total_variation(y, strength), atol=1e-14
+    )
+    assert np.isnan(ops.soft_top_k(y, [[10], [2], [2]], [[1], [0], [1]])).all(-1).tolist() == [
+        True,
+        True,
+        False,
+    ]
     with pytest.raises(ValueError, match="no axis 1"):
         ops.softmax(y, axis=1)
 

@@ -25,7 +25,10 @@ def loss(*arrays):
 
 @pytest.mark.parametrize(("n", "reverse"), [(1, False), (50, True), (1100, False), (1100, True)])
 def test_sweeps_match_a_loop(n, reverse):
-    add, low, high = np.random.default_rng(0).integers(-9, 9, (3, 2, n)) + np.array([0.0, -20, 20])[:, None, None]
+    add, low, high = (
+        np.random.default_rng(0).integers(-9, 9, (3, 2, n))
+        + np.array([0.0, -20, 20])[:, None, None]
+    )
     for maps in _sweeps.Clip(add, low, high), _sweeps.Restart(add, low < -28):
         state, expected = np.ones(2), np.zeros((2, n))
         for e in range(n)[:: -1 if reverse else 1]:
@@ -42,10 +45,15 @@ def test_sweeps_match_a_loop(n, reverse):
 def test_the_accelerators_sweeps_give_the_same_answers(monkeypatch):
     def run(method):
         # No other test has this shape, so no trace is shared with one.
-        return [campaign.run_batch("linear", np.float64, True, seed, (131, 3), method=method) for seed in range(6)]
+        return [
+            campaign.run_batch("linear", np.float64, True, seed, (131, 3), method=method)
+            for seed in range(6)
+        ]
 
     expected, calls = run("auto"), []
-    monkeypatch.setattr(_sweeps, "_in_order", lambda *a, **k: calls.append(1) or _sweeps._in_stages(*a, **k))
+    monkeypatch.setattr(
+        _sweeps, "_in_order", lambda *a, **k: calls.append(1) or _sweeps._in_stages(*a, **k)
+    )
     for staged, plain in zip(run("bisection"), expected, strict=True):
         assert staged.right().all()
         campaign.assert_same(staged, plain)
@@ -63,12 +71,20 @@ def test_the_jax_implementation_on_long_rows():
 def test_vmap_is_one_call_and_expands_nothing():
     center, weight, alpha, beta = standard(301, 128)
     nested = jax.vmap(jax.vmap(allocate, (0, None, 0, 0)), (1, None, 1, 1), 1)
-    inputs = center.reshape(7, 43, 128), weight[0], alpha.reshape(7, 43, 128), beta.reshape(7, 43, 128)
+    inputs = (
+        center.reshape(7, 43, 128),
+        weight[0],
+        alpha.reshape(7, 43, 128),
+        beta.reshape(7, 43, 128),
+    )
     if paths.PLATFORM in jaxasc.kernels():
         (call,) = re.findall("custom_call @jaxasc_find.*", jax.jit(nested).lower(*inputs).as_text())
         assert "tensor<1x1x128xf64>" in call
     solution = jax.tree.map(lambda leaf: leaf.reshape(301, -1), jax.jit(nested)(*inputs))
-    cost, bounds = families.Cost(None, lambda x: weight[0] * (x - center)), oracles.Bounds.ascending(alpha, beta)
+    cost, bounds = (
+        families.Cost(None, lambda x: weight[0] * (x - center)),
+        oracles.Bounds.ascending(alpha, beta),
+    )
     assert oracles.optimal(bounds, cost, solution.x, solution.prices, 1e-14).all()
 
 
@@ -113,6 +129,8 @@ def test_debugging_nans():
 def test_without_a_kernel_everything_works_and_one_line_says_so(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXASC_KERNEL_DIR", str(tmp_path))
     script = "import jaxasc as j; print(j.solve(j.Quadratic([0.5, 1, -1]), [0, 0, 1]).x.round(4), j.kernels())"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
     assert done.stdout == "[0.25 0.75 0.  ] ()\n"
     assert done.stderr.count("kernel is not loaded") == 1

@@ -8,7 +8,9 @@ from jaxasc import Status
 from tests import campaign, edges, families, paths
 
 # Compiling dominates, so each family gets one precision and entry point here. The campaign has all.
-CASES = [(family, [np.float32, np.float64][i % 2], i % 4 != 3) for i, family in enumerate(families.ALL)]
+CASES = [
+    (family, [np.float32, np.float64][i % 2], i % 4 != 3) for i, family in enumerate(families.ALL)
+]
 SHAPE = 128, 6
 
 
@@ -57,7 +59,11 @@ def test_the_kernel_agrees_with_the_jax_implementation(family, dtype, nested):
 @pytest.mark.parametrize(
     ("family", "dtype", "method"),
     [
-        *((family, dtype, "auto") for family in list(edges.FAMILIES)[:-2] for dtype in campaign.TOLERANCE),
+        *(
+            (family, dtype, "auto")
+            for family in list(edges.FAMILIES)[:-2]
+            for dtype in campaign.TOLERANCE
+        ),
         ("two_powers", np.float64, "auto"),
         ("custom", np.float32, "auto"),
         ("power", np.float32, "bisection"),
@@ -66,5 +72,10 @@ def test_the_kernel_agrees_with_the_jax_implementation(family, dtype, nested):
 )
 def test_slopes_at_the_edge_of_the_range_are_right_or_inaccurate(family, dtype, method):
     status, close = edges.sweep(family, dtype, 400, method)
-    assert np.flatnonzero(~(close & (status == Status.SOLVED)) & (status != Status.INACCURATE)).tolist() == []
+    assert (
+        np.flatnonzero(
+            ~(close & (status == Status.SOLVED)) & (status != Status.INACCURATE)
+        ).tolist()
+        == []
+    )
     assert close.mean() > 1 / 4

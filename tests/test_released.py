@@ -51,7 +51,9 @@ def test_stored_objectives_solve_as_they_did(stored, name):
 
 def test_new_results_have_the_stored_paths(stored):
     for name, make in ("Solution", jaxasc.solve), ("Trace", jaxasc.paper_trace):
-        assert list(leaves(make(stored["Quadratic"], [0.5, 0, 0.5]))) == list(RECORD["leaves"][name])
+        assert list(leaves(make(stored["Quadratic"], [0.5, 0, 0.5]))) == list(
+            RECORD["leaves"][name]
+        )
 
 
 def test_a_stored_solution_still_explains_itself(stored):

@@ -10,7 +10,9 @@ import pytest
 from examples import distributed
 
 
-@pytest.mark.parametrize("mode", ["automatic stored", "gspmd", "explicit vmap", "shard_map custom", "explicit battery"])
+@pytest.mark.parametrize(
+    "mode", ["automatic stored", "gspmd", "explicit vmap", "shard_map custom", "explicit battery"]
+)
 def test_a_sharded_batch_stays_sharded(mode):
     subprocess.run(
         [sys.executable, "-m", "tests.sharded", mode], check=True, cwd=Path(__file__).parents[1]

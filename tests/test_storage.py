@@ -1,7 +1,5 @@
 """solve_storage, against Clarabel, HiGHS, the optimality conditions and finite differences."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,9 +74,13 @@ def test_without_a_level_cost_or_a_leak_it_is_solve_nested():
         return solve_storage(Linear(prices) + Quadratic(0, 9), inflow=0.25, **BATTERY)
 
     days, arrived = PRICES[:72].reshape(3, 24), 1 + np.arange(1, 25) / 4
-    nested = jaxasc.solve_nested(Linear(days) + Quadratic(0, 9), -arrived, 2 - arrived, lower=-1, upper=1)
+    nested = jaxasc.solve_nested(
+        Linear(days) + Quadratic(0, 9), -arrived, 2 - arrived, lower=-1, upper=1
+    )
     np.testing.assert_allclose(plan(days).x, nested.x, atol=1e-13)
-    np.testing.assert_allclose(plan(days).level, np.cumsum(np.asarray(nested.x), -1) + arrived, atol=1e-13)
+    np.testing.assert_allclose(
+        plan(days).level, np.cumsum(np.asarray(nested.x), -1) + arrived, atol=1e-13
+    )
     assert paths.kernels_in(plan, days) <= {"find"}
 
 
@@ -88,16 +90,26 @@ def test_real_prices_against_clarabel_and_highs(rows, n, dtype):
     prices = dtype(PRICES[-rows * n :]).reshape(rows, n)
     for square, level_square, retention in (4, 6, 0.99), (0, 3, 1), (0.5, 0, 0.999), (0, 0, 0.995):
         bounds = BATTERY | {"retention": dtype(retention), "initial": float(square > 0)}
-        plan = solve_storage(Linear(prices) + Quadratic(0, dtype(square)), Quadratic(1, dtype(level_square)), **bounds)
+        plan = solve_storage(
+            Linear(prices) + Quadratic(0, dtype(square)),
+            Quadratic(1, dtype(level_square)),
+            **bounds,
+        )
         assert plan.ok.all()
         for row, cost in enumerate(np.float64(prices)):
             if square or level_square:
-                value, x = stores.clarabel_store(cost, square, -level_square, level_square, **bounds)
+                value, x = stores.clarabel_store(
+                    cost, square, -level_square, level_square, **bounds
+                )
                 value += n * level_square / 2
-                np.testing.assert_allclose(np.asarray(plan.x)[row], x, atol=X_TOLERANCE[dtype], rtol=0)
+                np.testing.assert_allclose(
+                    np.asarray(plan.x)[row], x, atol=X_TOLERANCE[dtype], rtol=0
+                )
             else:
                 value = stores.highs_store(cost, float(bounds["retention"]), 2, -1, 1)
-            np.testing.assert_allclose(np.asarray(plan.value)[row], value, rtol=VALUE_TOLERANCE[dtype])
+            np.testing.assert_allclose(
+                np.asarray(plan.value)[row], value, rtol=VALUE_TOLERANCE[dtype]
+            )
 
 
 @pytest.mark.parametrize(
@@ -113,7 +125,10 @@ def test_random_stores(pair, dtype):
         assert np.mean(np.asarray(batch.solution.status) == Status.INACCURATE) < 0.03
 
     odd = np.arange(128) % 2 == 1
-    inputs = *batch.inputs[:2], batch.inputs[2] | {"inflow": np.where(odd[:, None], np.nan, batch.inputs[2]["inflow"])}
+    inputs = (
+        *batch.inputs[:2],
+        batch.inputs[2] | {"inflow": np.where(odd[:, None], np.nan, batch.inputs[2]["inflow"])},
+    )
     spoiled, gradients = stores.solve_and_differentiate(inputs)
     assert np.all(np.asarray(spoiled.status)[odd] == Status.INVALID_INPUT)
     np.testing.assert_array_equal(np.asarray(spoiled.x)[~odd], np.asarray(batch.solution.x)[~odd])
@@ -129,7 +144,9 @@ def test_the_kernel_agrees_with_the_jax_implementation():
 
     batch = stores.run_batch(stores.PAIRS[2], np.float64, 0, (128, 6))
     assert paths.kernels_in(solve, batch.inputs) == ({"interior"} if on_a_cpu_kernel else set())
-    exported = jax.export.export(jax.jit(lambda inputs: vars(solve(inputs)) | {"_causes": None}))(batch.inputs)
+    exported = jax.export.export(jax.jit(lambda inputs: vars(solve(inputs)) | {"_causes": None}))(
+        batch.inputs
+    )
     assert "custom_call" not in exported.mlir_module()
     plain = exported.call(batch.inputs)
     np.testing.assert_array_equal(plain["status"], batch.solution.status)
@@ -138,16 +155,24 @@ def test_the_kernel_agrees_with_the_jax_implementation():
 
 def test_custom_costs_are_right_or_inaccurate():
     def cost(x, target, sharp):
-        return jnp.where(sharp > 0, jnp.abs(x - target), jnp.logaddexp(4 * (x - target), target - x))
+        return jnp.where(
+            sharp > 0, jnp.abs(x - target), jnp.logaddexp(4 * (x - target), target - x)
+        )
 
     prices, sharp = PRICES[:48].reshape(8, 6) / 20, np.arange(8)[:, None] % 2
-    plan = solve_storage(Linear(prices) + Quadratic(), Custom(cost, 0.7, sharp), retention=0.9, **BATTERY)
+    plan = solve_storage(
+        Linear(prices) + Quadratic(), Custom(cost, 0.7, sharp), retention=0.9, **BATTERY
+    )
     assert np.asarray(plan.ok)[::2].all()
     level, p = np.asarray(plan.level)[::2], np.asarray(plan.prices)[::2]
     miss = 5 / (1 + np.exp(5 * (0.7 - level))) - 1 + p - 0.9 * np.pad(p[:, 1:], [(0, 0), (0, 1)])
-    assert np.all((np.abs(miss) < 1e-12) | ((level == 0) & (miss > 0)) | ((level == 2) & (miss < 0)))
+    assert np.all(
+        (np.abs(miss) < 1e-12) | ((level == 0) & (miss > 0)) | ((level == 2) & (miss < 0))
+    )
 
-    exact = solve_storage(Linear(prices) + Quadratic(), Piecewise([0.7], [-1, 1]), retention=0.9, **BATTERY)
+    exact = solve_storage(
+        Linear(prices) + Quadratic(), Piecewise([0.7], [-1, 1]), retention=0.9, **BATTERY
+    )
     right = np.all(np.abs(plan.x - exact.x) < 1e-10, -1)
     assert np.all((right | (np.asarray(plan.status) == Status.INACCURATE))[1::2])
 
@@ -177,22 +202,56 @@ def test_derivatives_in_every_argument():
         solution = solve_storage(
             Quadratic(center, weight) + Piecewise(knots, [0, 1.5]),
             jaxasc.Exponential(target),
-            initial=initial, inflow=inflow, retention=retention, level_min=low, level_max=high, lower=lower, upper=upper,
+            initial=initial,
+            inflow=inflow,
+            retention=retention,
+            level_min=low,
+            level_max=high,
+            lower=lower,
+            upper=upper,
         )
         return solution.x, solution.level, solution.prices, solution.value
 
     def draw(low, high, shape=(6, 8)):
         return rng.uniform(low, high, shape)
 
-    inputs = draw(-1, 4), draw(0.5, 2), draw(0.1, 0.3), draw(0, 0.3, (6, 8, 1)), draw(0.4, 0.6, (6, 1))
-    inputs += draw(-0.1, 0.1), draw(0.7, 1.1), draw(0, 0.2), draw(0.9, 1.2), draw(-0.6, -0.4), draw(0.4, 0.6)
+    inputs = (
+        draw(-1, 4),
+        draw(0.5, 2),
+        draw(0.1, 0.3),
+        draw(0, 0.3, (6, 8, 1)),
+        draw(0.4, 0.6, (6, 1)),
+    )
+    inputs += (
+        draw(-0.1, 0.1),
+        draw(0.7, 1.1),
+        draw(0, 0.2),
+        draw(0.9, 1.2),
+        draw(-0.6, -0.4),
+        draw(0.4, 0.6),
+    )
     x, level = assert_derivatives(plan, inputs, 1e-6)[:2]
-    assert all(np.any(a == b) for a, b in [(x, inputs[-1]), (x, inputs[3][..., 0]), (level, inputs[7]), (level, inputs[8])])
+    assert all(
+        np.any(a == b)
+        for a, b in [
+            (x, inputs[-1]),
+            (x, inputs[3][..., 0]),
+            (level, inputs[7]),
+            (level, inputs[8]),
+        ]
+    )
 
 
 def test_derivatives_with_linear_costs():
     def plan(prices, initial, retention, capacity, rate):
-        solution = solve_storage(Linear(prices), initial=initial, retention=retention, level_max=capacity, lower=-rate, upper=rate)
+        solution = solve_storage(
+            Linear(prices),
+            initial=initial,
+            retention=retention,
+            level_max=capacity,
+            lower=-rate,
+            upper=rate,
+        )
         return solution.x, solution.level, solution.prices, solution.value
 
     assert_derivatives(plan, (PRICES[240:336].reshape(4, 24) / 50, 0.3, 0.97, 2.0, 0.7), 1e-6)
@@ -200,7 +259,13 @@ def test_derivatives_with_linear_costs():
 
 def test_a_tie_is_shared_and_its_derivative_goes_to_the_earliest():
     def plan(wanted):
-        return solve_storage(Linear([1.0, 1, 1]), Linear(0.0), level_min=jnp.array([0.0, 0, 1]) * wanted, lower=0, upper=1).x
+        return solve_storage(
+            Linear([1.0, 1, 1]),
+            Linear(0.0),
+            level_min=jnp.array([0.0, 0, 1]) * wanted,
+            lower=0,
+            upper=1,
+        ).x
 
     x, change = jax.jvp(plan, (1.5,), (1.0,))
     np.testing.assert_allclose(x.sum(), 1.5)
@@ -210,9 +275,16 @@ def test_a_tie_is_shared_and_its_derivative_goes_to_the_earliest():
 
 def test_each_failure_has_its_status_and_cause():
     plan = jax.vmap(
-        lambda retention, least, most: solve_storage(Linear([-1.0, 0]), retention=retention, level_min=least, upper=most)
+        lambda retention, least, most: solve_storage(
+            Linear([-1.0, 0]), retention=retention, level_min=least, upper=most
+        )
     )(np.array([0.5, -1, 0.5, 0.5]), np.array([0.0, 0, 3, 0]), np.array([1, 1, 1, np.inf]))
-    assert plan.status.tolist() == [Status.SOLVED, Status.INVALID_INPUT, Status.INFEASIBLE, Status.UNBOUNDED]
+    assert plan.status.tolist() == [
+        Status.SOLVED,
+        Status.INVALID_INPUT,
+        Status.INFEASIBLE,
+        Status.UNBOUNDED,
+    ]
     assert np.isnan(plan.level).all(-1).tolist() == [False, True, True, True]
     with pytest.raises(ValueError, match=r"(?s)retention is negative.*falls short.*runs off"):
         plan.raise_for_status()
@@ -221,7 +293,9 @@ def test_each_failure_has_its_status_and_cause():
 
 
 def test_the_losses_take_a_leak_and_refuse_a_cost_on_the_level(small):
-    today, guess = (solve_storage(Linear(each), retention=0.9, **BATTERY) for each in PRICES[:48].reshape(2, 24))
+    today, guess = (
+        solve_storage(Linear(each), retention=0.9, **BATTERY) for each in PRICES[:48].reshape(2, 24)
+    )
     expected = PRICES[:24] @ np.asarray(guess.x - today.x)
     np.testing.assert_allclose(jaxasc.losses.regret(guess, Linear(PRICES[:24]), today), expected)
     with pytest.raises(ValueError, match="cost on the level"):
@@ -230,4 +304,6 @@ def test_the_losses_take_a_leak_and_refuse_a_cost_on_the_level(small):
 
 def test_the_plot_draws_the_level_between_its_bounds(small):
     lines = jaxasc.plot.solution(small, level_min=0, level_max=2).axes[1].lines
-    np.testing.assert_allclose([line.get_ydata()[-3:] for line in lines], [[0, 1, 0], [0] * 3, [2] * 3], atol=1e-6)
+    np.testing.assert_allclose(
+        [line.get_ydata()[-3:] for line in lines], [[0, 1, 0], [0] * 3, [2] * 3], atol=1e-6
+    )

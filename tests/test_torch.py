@@ -119,7 +119,8 @@ def test_a_solution_of_tensors_works_like_any_other():
 
 
 @pytest.mark.parametrize(
-    "read", [lambda p: p.detach().numpy(), lambda p: p.data.numpy(), lambda p: p.tolist(), lambda p: p]
+    "read",
+    [lambda p: p.detach().numpy(), lambda p: p.data.numpy(), lambda p: p.tolist(), lambda p: p],
 )
 def test_closing_over_a_parameter_is_refused(read):
     scores = torch.nn.Parameter(torch.zeros(3))

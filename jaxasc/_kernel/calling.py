@@ -40,7 +40,11 @@ def call(
     anchor = jnp.zeros_like(like[..., :1])
     if partitions > 1:
         for operand in operands:
-            anchor += operand.reshape(*operand.shape[: len(batch)], -1)[..., :1].astype(like.dtype) if operand.size else 0
+            anchor += (
+                operand.reshape(*operand.shape[: len(batch)], -1)[..., :1].astype(like.dtype)
+                if operand.size
+                else 0
+            )
         # The partitioner splits every operand, so a shared one needs a copy for each device.
         operands = [widened(each, [min(size, partitions) for size in batch]) for each in operands]
     types = tuple((length, jnp.dtype(dtype)) for length, dtype in results)

@@ -4,7 +4,15 @@ from jax import Array
 
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear, Piecewise
-from jaxasc._objectives.smooth import Entropy, Exponential, Log, Power, Quadratic, Reciprocal, Tsallis
+from jaxasc._objectives.smooth import (
+    Entropy,
+    Exponential,
+    Log,
+    Power,
+    Quadratic,
+    Reciprocal,
+    Tsallis,
+)
 
 
 class Local(Objective):
@@ -20,7 +28,18 @@ class Local(Objective):
     skew: Array
 
 
-FAMILIES = (Quadratic, Power, Log, Entropy, Reciprocal, Exponential, Tsallis, Linear, Local, Piecewise)
+FAMILIES = (
+    Quadratic,
+    Power,
+    Log,
+    Entropy,
+    Reciprocal,
+    Exponential,
+    Tsallis,
+    Linear,
+    Local,
+    Piecewise,
+)
 """In the order of `visit` in families.h."""
 
 

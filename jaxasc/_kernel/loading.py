@@ -39,7 +39,9 @@ def libraries() -> dict[str, ctypes.CDLL]:
         except OSError as error:
             _log.warning(
                 "jaxasc's %s kernel is not loaded (%s), so the slower JAX implementation runs. "
-                "Install jaxasc again, with GCC 12 or clang 14 or newer at hand.", platform, error
+                "Install jaxasc again, with GCC 12 or clang 14 or newer at hand.",
+                platform,
+                error,
             )
     for routine in ROUTINES if loaded else ():
         jax.ffi.register_ffi_target_as_batch_partitionable(f"jaxasc_{routine}")

@@ -43,7 +43,9 @@ def find(problem: Problem, like: Array, by_paper: bool = False) -> Answer:
     blocks = jnp.cumsum(preceding(prices != after, False), -1, jnp.int32)
     ok = fault == NO_FAULT
     x, prices = jnp.where(ok, x, jnp.nan), jnp.where(ok, prices, jnp.nan)
-    return Answer(x, prices, tight, jnp.where(ok, blocks, -1), bracket.x_high - bracket.x_low, fault)
+    return Answer(
+        x, prices, tight, jnp.where(ok, blocks, -1), bracket.x_high - bracket.x_low, fault
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +55,9 @@ class Find(Routine):
     form: Form
     by_paper: bool
 
-    results = Answer(*[Result()] * 2, Result("int8"), Result("int32"), Result(), Result("int32", per_row=True))  # type: ignore[arg-type]
+    results = Answer(
+        *[Result()] * 2, Result("int8"), Result("int32"), Result(), Result("int32", per_row=True)
+    )  # type: ignore[arg-type]
 
     def check(self, shape: Shape) -> None:
         if self.by_paper:
@@ -70,7 +74,9 @@ class Find(Routine):
         totals = arrays[:1] if problem.kind == "ascending" else arrays[:-2]
         kind = ("nested", "ascending", "stored").index(problem.kind)
 
-        def solve(objective: Objective, lower: Array, upper: Array, everything: bool = True) -> Answer:
+        def solve(
+            objective: Objective, lower: Array, upper: Array, everything: bool = True
+        ) -> Answer:
             (family, *tilt), parameters = term_operands(objective)
             operands = [*totals, lower, upper, *parameters]
             return Answer(*kernel("find", operands, [kind, family, len(tilt)], everything))

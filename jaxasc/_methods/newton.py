@@ -51,7 +51,11 @@ def by_newton(
         slack = bend * nudge(x) + precision * jnp.abs(prices)
         close = held | ((jnp.abs(miss) <= slack / 2) & jnp.isfinite(slack))
         # With no curvature there is nothing for Newton's method to work with.
-        state_of_row = jnp.max(jnp.where(close, 0, jnp.where((bend == 0) & jnp.isfinite(slope), 2, 1)), -1, keepdims=True)
+        state_of_row = jnp.max(
+            jnp.where(close, 0, jnp.where((bend == 0) & jnp.isfinite(slope), 2, 1)),
+            -1,
+            keepdims=True,
+        )
         going &= answer.ok & (state_of_row == 1)
         # A row that has stopped keeps its model, and so its answer.
         point = jnp.where(jnp.isfinite(slope + bend), x, at + (x - at) * (255 / 256))
@@ -66,7 +70,9 @@ def by_newton(
     good = stationary(objective, lower, upper, x, prices, nudge(x), precision)
     # Ties, runaways and slopes near underflow are for the search to judge.
     curved = objective._curvature(x) * (jnp.abs(x) + problem.typical()) > tiny(x.dtype) ** 0.5
-    pressed = jnp.abs(objective._slope(x) - prices) > precision * jnp.abs(prices) + tiny(x.dtype) ** 0.5
+    pressed = (
+        jnp.abs(objective._slope(x) - prices) > precision * jnp.abs(prices) + tiny(x.dtype) ** 0.5
+    )
     good &= (curved | pressed | (lower >= upper)) & (jnp.abs(x) < far_out(x.dtype))
     kept = answer.ok & jnp.all(good, -1, keepdims=True)
 

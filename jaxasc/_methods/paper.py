@@ -85,10 +85,15 @@ def algorithm_1(problem: Problem, H: Response) -> Bracket:
         # The minimum only guards the order of the Γ against rounding.
         return s, jnp.where(done <= positions(alpha), jnp.minimum(keys, gamma), keys)
 
-    start = jnp.zeros_like(alpha[..., :1], jnp.int32), jnp.full_like(alpha, top, key_dtype(alpha.dtype))
+    start = (
+        jnp.zeros_like(alpha[..., :1], jnp.int32),
+        jnp.full_like(alpha, top, key_dtype(alpha.dtype)),
+    )
     _, key = lax.while_loop(lambda state: jnp.any(state[0] < alpha.shape[-1]), next_block, start)
     key = jnp.maximum(key, bottom + 1)
-    return Bracket(key, *(H(from_key(each), problem.lower, problem.upper) for each in (key - 1, key)))
+    return Bracket(
+        key, *(H(from_key(each), problem.lower, problem.upper) for each in (key - 1, key))
+    )
 
 
 def trace(problem: Problem, H: Response, solvable: Array) -> Trace:
@@ -108,6 +113,11 @@ def trace(problem: Problem, H: Response, solvable: Array) -> Trace:
         return j + 1, s, longer
 
     unknown, none = jnp.full_like(alpha, jnp.nan), jnp.zeros_like(alpha[..., 0], jnp.int32)
-    blank = Trace(unknown[..., None] + unknown[..., None, :], unknown, jnp.full_like(alpha, n, jnp.int32), none)
+    blank = Trace(
+        unknown[..., None] + unknown[..., None, :],
+        unknown,
+        jnp.full_like(alpha, n, jnp.int32),
+        none,
+    )
     start = jnp.int32(0), jnp.where(solvable, none, n)[..., None], blank
     return lax.while_loop(lambda state: jnp.any(state[1] < n), record, start)[2]

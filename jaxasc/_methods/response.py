@@ -56,7 +56,9 @@ def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
         newton = x + jnp.where(below, maximum(move, least), minimum(move, -least))
         early = count < _NEWTON_STEPS
         trusted = (low < newton) & (newton < high) & (early | (count % 2 == 1))
-        middle = jnp.where(early & ~far_apart(low, high), low / 2 + high / 2, key_midpoint(low, high))
+        middle = jnp.where(
+            early & ~far_apart(low, high), low / 2 + high / 2, key_midpoint(low, high)
+        )
         # Where the cost is linear in pieces, the root is often at one of the two ends.
         end = jnp.where(below, high, low)
         by_end = end + jnp.where(below, -4, 4) * (eps * jnp.abs(end) + resolution)

@@ -3,7 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._floats import clip, epsilon, far_out, huge, interior_point, largest, maximum, minimum, tiny
+from jaxasc._floats import (
+    clip,
+    epsilon,
+    far_out,
+    huge,
+    interior_point,
+    largest,
+    maximum,
+    minimum,
+    tiny,
+)
 from jaxasc._methods.bracket import Bracket, Pins, levels, pins_of
 from jaxasc._methods.recovery import is_tied
 from jaxasc._objectives.base import Objective
@@ -123,12 +133,16 @@ def _blind(problem: Problem, bracket: Bracket, x: Array) -> Array:
         lost = underflow(objective, x.dtype)
         suspect = objective._strictly_convex()
         if objective._traits.invertible:  # H(0) is exact, however small the slopes beside it
-            suspect &= x != clip(objective._inverse_slope(jnp.zeros_like(x)), problem.lower, problem.upper)
+            suspect &= x != clip(
+                objective._inverse_slope(jnp.zeros_like(x)), problem.lower, problem.upper
+            )
     else:
         # A slope that underflows fades into 0, where a flat stretch would end with a clear slope.
         lost = tiny(x.dtype) ** (2 / 3)
         step += jnp.where(problem.typical() == 0, eps, 0)
-        beside = [jnp.abs(objective._slope(at)) for at in (bracket.x_low - step, bracket.x_high + step)]
+        beside = [
+            jnp.abs(objective._slope(at)) for at in (bracket.x_low - step, bracket.x_high + step)
+        ]
         fades = ((beside[0] > 0) & (beside[0] < lost)) | ((beside[1] > 0) & (beside[1] < lost))
         suspect = fades & ((beside[0] == 0) | (beside[1] == 0) | (objective._slope(x) == 0))
     faint = jnp.abs(price) * (ULPS * eps) <= lost

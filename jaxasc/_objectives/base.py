@@ -118,7 +118,9 @@ class Objective(Pytree):
     def _gap(self, start: Array, end: Array, price: Array) -> Array:
         """`w(end) - w(start) - price * (end - start)`, with as little cancellation as can be."""
         step = end - start
-        before, after = (self._value(detach(x, ~jnp.isfinite(self._slope(x)))) for x in (start, end))
+        before, after = (
+            self._value(detach(x, ~jnp.isfinite(self._slope(x)))) for x in (start, end)
+        )
         plain = after - before - price * step
         # The slope's integral loses nothing to a large constant. Take it where the two agree.
         fixed, start, step = lax.stop_gradient((self, start, step))

@@ -15,7 +15,9 @@ from jaxasc._objectives.custom import Custom, Traced
 from jaxasc._reading import Numbers, as_numbers
 
 
-def bind(objective: Objective, arguments: Mapping[str, Numbers]) -> tuple[Objective, list[Array], Shape]:
+def bind(
+    objective: Objective, arguments: Mapping[str, Numbers]
+) -> tuple[Objective, list[Array], Shape]:
     (objective,), arrays, shape = bind_all([objective], arguments)
     return objective, arrays, shape
 
@@ -33,7 +35,9 @@ def bind_all(
     groups = [[_read_again(term) for term in objective._terms()] for objective in objectives]
     terms = [term for group in groups for term in group]
     axes = labelled_axes(arguments) + [
-        axis._replace(owner=axis.owner + _suffix(i)) for i, t in enumerate(terms) for axis in t._axes
+        axis._replace(owner=axis.owner + _suffix(i))
+        for i, t in enumerate(terms)
+        for axis in t._axes
     ]
     check_order(axes)
     arguments = {name: as_numbers(value, name) for name, value in arguments.items()}
@@ -79,7 +83,9 @@ def guarded_value(objective: Objective, x: Array, rows: Array, harmless: Array) 
     return total
 
 
-def total_cost(objective: Objective, x: Array, masked: Array | bool, ok: Array, harmless: Array) -> Array:
+def total_cost(
+    objective: Objective, x: Array, masked: Array | bool, ok: Array, harmless: Array
+) -> Array:
     """Each row's cost, or NaN where it is not `ok`."""
     costs = guarded_value(objective, x, ok, harmless)
     return jnp.where(ok[..., 0], jnp.sum(jnp.where(masked, 0, costs), axis=-1), jnp.nan)
@@ -91,7 +97,9 @@ def detached(objective: Objective, elements: Array, rows: Array) -> Objective:
     def one(term: Objective) -> Objective:
         if isinstance(term, Traced):
             return term._detached(elements, rows)
-        return _map(term, lambda value, extra: detach(value, elements[..., None] if extra else elements))
+        return _map(
+            term, lambda value, extra: detach(value, elements[..., None] if extra else elements)
+        )
 
     return Sum.of([one(term) for term in objective._terms()])
 
@@ -99,12 +107,16 @@ def detached(objective: Objective, elements: Array, rows: Array) -> Objective:
 def _map(term: Objective, function: Any) -> Objective:
     """Apply `function(parameter, whether it has an extra axis)` to each parameter."""
     parameters = term._parameters().items()
-    return term._replace(**{name: function(value, name in term._lists) for name, value in parameters})
+    return term._replace(
+        **{name: function(value, name in term._lists) for name, value in parameters}
+    )
 
 
 def _read_again(term: Objective) -> Objective:
     """`jax.tree.map` can put anything into an objective, without calling its constructor."""
-    leaves, structure = jax.tree.flatten(term, lambda node: isinstance(node, list) and not isinstance(term, Custom))
+    leaves, structure = jax.tree.flatten(
+        term, lambda node: isinstance(node, list) and not isinstance(term, Custom)
+    )
     name = f"A parameter of {type(term).__name__}"
     read = [leaf if isinstance(leaf, jax.Array) else as_numbers(leaf, name) for leaf in leaves]
     axes = labelled_axes({f"{name} ({i})": leaf for i, leaf in enumerate(leaves)})

@@ -34,7 +34,11 @@ def _is_static(node: Any) -> bool:
 def _exposed(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array | float):
         return leaf
-    return as_numbers(leaf, "An array in Custom's function") if isinstance(leaf, np.ndarray) else _Static(leaf)
+    return (
+        as_numbers(leaf, "An array in Custom's function")
+        if isinstance(leaf, np.ndarray)
+        else _Static(leaf)
+    )
 
 
 class Custom(Objective):
@@ -61,7 +65,9 @@ class Custom(Objective):
 
     @property
     def fn(self) -> Callable[..., Array]:
-        return jax.tree.map(lambda a: a.value if _is_static(a) else a, self.weights, is_leaf=_is_static)
+        return jax.tree.map(
+            lambda a: a.value if _is_static(a) else a, self.weights, is_leaf=_is_static
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {"fn": self.fn, "params": self.params}

@@ -33,7 +33,9 @@ def walls_of(side: Side) -> Array:
     """Which gaps exist. The others stay at 1, with no force."""
     movable = (side.lower < side.upper) | jnp.zeros_like(side.start, bool)
     bends = movable[..., None] & (side.jumps > 0)
-    return _pack(movable & jnp.isfinite(side.lower), movable & jnp.isfinite(side.upper), bends, bends)
+    return _pack(
+        movable & jnp.isfinite(side.lower), movable & jnp.isfinite(side.upper), bends, bends
+    )
 
 
 def centred(side: Side, product: Array) -> Iterate:
@@ -44,7 +46,11 @@ def centred(side: Side, product: Array) -> Iterate:
     share = side.jumps / (right + left)
     forces = _pack(product / below, product / above, share * left, share * right)
     walls = walls_of(side)
-    return Iterate(side.start, jnp.where(walls, _pack(below, above, right, left), 1), jnp.where(walls, forces, 0))
+    return Iterate(
+        side.start,
+        jnp.where(walls, _pack(below, above, right, left), 1),
+        jnp.where(walls, forces, 0),
+    )
 
 
 def stiffness(at: Iterate) -> tuple[Array, Array]:
@@ -90,5 +96,7 @@ def snapped(side: Side, at: Iterate, firm: Array) -> Array:
     for k in range(hinges.shape[-1]):
         value = jnp.where(hinges[..., k] > firm, side.knots[..., k], value)
         firm = jnp.maximum(firm, hinges[..., k])
-    value = jnp.where(jnp.maximum(lower, upper) > firm, jnp.where(lower > upper, side.lower, side.upper), value)
+    value = jnp.where(
+        jnp.maximum(lower, upper) > firm, jnp.where(lower > upper, side.lower, side.upper), value
+    )
     return jnp.clip(value, side.lower, side.upper)

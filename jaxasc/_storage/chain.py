@@ -28,23 +28,31 @@ class Chain(NamedTuple):
     total_give: Array
     """How far the level would move for a unit of its price, were it not for its own cost."""
 
-    def solve(self, force: Array, level_force: Array, imbalance: Array) -> tuple[Array, Array, Array]:
+    def solve(
+        self, force: Array, level_force: Array, imbalance: Array
+    ) -> tuple[Array, Array, Array]:
         """dx, ds and dp."""
         damping = 1 / (1 + self.total_give * self.bend)
         zero = jnp.zeros_like(force[..., 0])
 
-        def forwards(drift: Array, retention: Array, own: Array, push: Array, damping: Array) -> Any:
+        def forwards(
+            drift: Array, retention: Array, own: Array, push: Array, damping: Array
+        ) -> Any:
             total = retention * drift + own
             return (total + push) * damping, total
 
         own, push = self.give * force + imbalance, self.total_give * level_force
         drift = along(forwards, zero, self.retention, own, push, damping)
 
-        def backwards(later: Array, retention: Array, level_force: Array, pull: Array, damping: Array) -> Any:
+        def backwards(
+            later: Array, retention: Array, level_force: Array, pull: Array, damping: Array
+        ) -> Any:
             price = (later + level_force - pull) * damping
             return retention * price, (later + level_force, price)
 
-        pressure, dp = along(backwards, zero, self.retention, level_force, self.bend * drift, damping, reverse=True)
+        pressure, dp = along(
+            backwards, zero, self.retention, level_force, self.bend * drift, damping, reverse=True
+        )
         ds = (self.total_give * pressure + drift) * damping
         return self.give * (dp + force), ds, dp
 
@@ -54,4 +62,6 @@ def chain_of(retention: Array, give: Array, bend: Array) -> Chain:
         total = retention * retention * before + give
         return total / (1 + total * bend), total
 
-    return Chain(retention, give, bend, along(step, jnp.zeros_like(give[..., 0]), retention, give, bend))
+    return Chain(
+        retention, give, bend, along(step, jnp.zeros_like(give[..., 0]), retention, give, bend)
+    )

@@ -34,15 +34,25 @@ def _attached_jvp(primals: Any, tangents: Any) -> Any:
     x, level, prices = (jnp.where(ok, each, 0) for each in results[0])
     retention = jnp.where(ok, store.retention, 1) + jnp.zeros_like(x)
     level_prices = following(retention * prices, 0) - prices
-    flows, levels = roles_of(store.flow, x, prices, ok), roles_of(store.level, level, level_prices, ok)
+    flows, levels = (
+        roles_of(store.flow, x, prices, ok),
+        roles_of(store.level, level, level_prices, ok),
+    )
 
     def conditions(store: Store) -> tuple[Array, ...]:
         kept = jnp.where(ok, store.retention, 1)
         slope, held = slopes_and_holds(levels, level, store.level)
         arrived = kept * preceding(level, 0) + jnp.where(ok, store.inflow, 0)
-        return *slopes_and_holds(flows, x, store.flow), slope - following(kept * prices, 0), held, arrived
+        return (
+            *slopes_and_holds(flows, x, store.flow),
+            slope - following(kept * prices, 0),
+            held,
+            arrived,
+        )
 
-    d_slope, d_held, d_level_slope, d_level_held, d_arrived = jvp_of_moving(conditions, store, tangents[0])[1]
+    d_slope, d_held, d_level_slope, d_level_held, d_arrived = jvp_of_moving(
+        conditions, store, tangents[0]
+    )[1]
     curvature = live_curvature(flows, x, prices, store.flow.objective)
     level_curvature = live_curvature(levels, level, level_prices, store.level.objective)
     links = _links(retention, flows.priority, levels.priority)
@@ -79,14 +89,18 @@ class _Links(NamedTuple):
 def _links(retention: Array, flow: Array, level: Array) -> _Links:
     """From the priorities of both sides, which are positive where free and infinite where flat."""
 
-    def step(state: tuple[Array, Array], linked: Array, onward: Array, flow: Array, level: Array) -> Any:
+    def step(
+        state: tuple[Array, Array], linked: Array, onward: Array, flow: Array, level: Array
+    ) -> Any:
         carried, could_move = (each & linked for each in state)
         soft, flat = (flow > 0) & (flow < jnp.inf), (flow == jnp.inf) & ~carried
         is_set, moves = carried | flat, could_move | (flow > 0)
         # With no later period to set it, a flat level after a flat x is tied with it.
         held = (~(level > 0) & moves) | ((level == jnp.inf) & is_set & ~onward)
         passes = is_set & (level == jnp.inf) & ~held
-        links = _Links(soft, flat, carried, (level > 0) & (level < jnp.inf), held, passes, ~(level > 0) & ~held)
+        links = _Links(
+            soft, flat, carried, (level > 0) & (level < jnp.inf), held, passes, ~(level > 0) & ~held
+        )
         return (passes, moves & ~held), links
 
     never = jnp.zeros_like(flow[..., 0], bool)
@@ -94,7 +108,13 @@ def _links(retention: Array, flow: Array, level: Array) -> _Links:
 
 
 def _solve(
-    links: _Links, retention: Array, give: Array, bend: Array, force: Array, level_force: Array, imbalance: Array
+    links: _Links,
+    retention: Array,
+    give: Array,
+    bend: Array,
+    force: Array,
+    level_force: Array,
+    imbalance: Array,
 ) -> tuple[Array, Array, Array]:
     """The chain of `chain.py`. It is linear in its last three arguments, so JAX transposes it."""
     is_set, held = links.flat | links.carried, links.level_held
@@ -103,7 +123,9 @@ def _solve(
     def over(where: Array, divisor: Array) -> Array:
         return jnp.where(where, 1 / jnp.where(where, divisor, 1), 0)
 
-    def eliminate(before: Array, retention: Array, give: Array, bend: Array, is_set: Array, held: Array) -> Any:
+    def eliminate(
+        before: Array, retention: Array, give: Array, bend: Array, is_set: Array, held: Array
+    ) -> Any:
         total = retention * retention * before + give
         after = jnp.where(is_set, over(bend > 0, bend), total / (1 + total * bend))
         return (after := jnp.where(held, 0, after)), (total, after)
@@ -121,16 +143,26 @@ def _solve(
     known = factor * preceding(handed, 0) + own
 
     from_later = jnp.where(is_set | held, 0, damping)
-    from_known = jnp.where(is_set, 1, jnp.where(held, -over(held & (total > 0), total), -bend * damping))
+    from_known = jnp.where(
+        is_set, 1, jnp.where(held, -over(held & (total > 0), total), -bend * damping)
+    )
     later = following(retention, 0)
-    dp = _linear_scan(from_later * later, from_later * level_force + from_known * known, reverse=True)
+    dp = _linear_scan(
+        from_later * later, from_later * level_force + from_known * known, reverse=True
+    )
 
     # A level that hands a price on moves as the next period's balance demands.
     own_move = give * (dp + force)
     demanded = following(-undo * (own_move + imbalance), 0)
     free_move = yields * later * following(dp, 0) + handed
-    ds = _linear_scan(following(undo, 0), jnp.where(links.passes, demanded, free_move), reverse=True)
-    return jnp.where(links.soft | links.flat, ds - retention * preceding(ds, 0) - imbalance, 0), ds, dp
+    ds = _linear_scan(
+        following(undo, 0), jnp.where(links.passes, demanded, free_move), reverse=True
+    )
+    return (
+        jnp.where(links.soft | links.flat, ds - retention * preceding(ds, 0) - imbalance, 0),
+        ds,
+        dp,
+    )
 
 
 def _linear_scan(factor: Array, add: Array, reverse: bool = False) -> Array:

@@ -64,11 +64,23 @@ class _Balance(NamedTuple):
 
 def _balance(side: Side, value: Array, price: Array, price_size: Array, scales: Scales) -> _Balance:
     slope, curvature = side.slope_and_curvature(value, scales.size)
-    passed, reached = (jnp.sum(jnp.where(where, side.jumps, 0), -1) for where in (side.knots < value[..., None], side.knots <= value[..., None]))
-    least, most = jnp.where(value <= side.lower, -jnp.inf, passed), jnp.where(value >= side.upper, jnp.inf, reached)
+    passed, reached = (
+        jnp.sum(jnp.where(where, side.jumps, 0), -1)
+        for where in (side.knots < value[..., None], side.knots <= value[..., None])
+    )
+    least, most = (
+        jnp.where(value <= side.lower, -jnp.inf, passed),
+        jnp.where(value >= side.upper, jnp.inf, reached),
+    )
     miss = price - slope - jnp.clip(price - slope, least, most)
     terms = jnp.where(side.lower < side.upper, side.smooth._slope_scale(value), 0)
-    size = price_size + jnp.nan_to_num(terms, posinf=0) + passed + scales.price / 16 + curvature * (jnp.abs(value) + scales.size / 16)
+    size = (
+        price_size
+        + jnp.nan_to_num(terms, posinf=0)
+        + passed
+        + scales.price / 16
+        + curvature * (jnp.abs(value) + scales.size / 16)
+    )
     return _Balance(miss, epsilon(value.dtype) * size, curvature, least < most)
 
 
@@ -91,24 +103,40 @@ def finish(task: Task, point: Point, scales: Scales) -> tuple[Point, Array]:
         imbalance, size = task.imbalance(point.x, point.level)
         rounding = eps * (size + scales.size / 16)
         prices = (point.prices, jnp.abs(point.prices)), task.level_prices(point.prices)
-        sides = [_balance(side, value, *each, scales) for side, value, each in zip(task.sides, point[:2], prices, strict=True)]
+        sides = [
+            _balance(side, value, *each, scales)
+            for side, value, each in zip(task.sides, point[:2], prices, strict=True)
+        ]
         met = jnp.abs(imbalance) <= _ULPS * rounding
         for each in sides:
             met &= jnp.abs(each.miss) <= _ULPS * each.rounding
         settled = jnp.all(met, -1, keepdims=True)
 
         # After the first step, a variable that its price pulls away is let go.
-        held = [each.held & ((count == 0) | (jnp.abs(each.miss) <= _ULPS * each.rounding)) for each in sides]
-        bends = [jnp.where(fixed, unit / softness, each.curvature + unit * softness) for fixed, each in zip(held, sides, strict=True)]
-        force, level_force = (jnp.where(fixed | (jnp.abs(each.miss) <= each.rounding), 0, each.miss) for fixed, each in zip(held, sides, strict=True))
+        held = [
+            each.held & ((count == 0) | (jnp.abs(each.miss) <= _ULPS * each.rounding))
+            for each in sides
+        ]
+        bends = [
+            jnp.where(fixed, unit / softness, each.curvature + unit * softness)
+            for fixed, each in zip(held, sides, strict=True)
+        ]
+        force, level_force = (
+            jnp.where(fixed | (jnp.abs(each.miss) <= each.rounding), 0, each.miss)
+            for fixed, each in zip(held, sides, strict=True)
+        )
         imbalance = jnp.where(jnp.abs(imbalance) <= rounding, 0, imbalance)
-        *moves, dp = chain_of(task.retention, 1 / bends[0], bends[1]).solve(force, level_force, imbalance)
+        *moves, dp = chain_of(task.retention, 1 / bends[0], bends[1]).solve(
+            force, level_force, imbalance
+        )
         x, level = (
             jnp.where(fixed, value, _within_piece(side, value, value + move))
             for side, value, move, fixed in zip(task.sides, point[:2], moves, held, strict=True)
         )
         stay = settled | (count == _STEPS)
-        point = jax.tree.map(lambda a, b: jnp.where(stay, a, b), point, Point(x, level, point.prices + dp))
+        point = jax.tree.map(
+            lambda a, b: jnp.where(stay, a, b), point, Point(x, level, point.prices + dp)
+        )
         return count + 1, point, settled
 
     start = 0, point, jnp.zeros_like(unit, bool)

@@ -27,7 +27,10 @@ class Side(NamedTuple):
         """Of the smooth part, taken a hair inside the bounds, where there may be a pole."""
         hair = jnp.minimum(epsilon(value.dtype) / 16 * size, (self.upper - self.lower) / 2)
         at = clip(value, self.lower + hair, self.upper - hair)
-        return tuple(jnp.where(self.lower < self.upper, each, 0) for each in derivative(self.smooth._slope, at))  # type: ignore[return-value]
+        return tuple(
+            jnp.where(self.lower < self.upper, each, 0)
+            for each in derivative(self.smooth._slope, at)
+        )  # type: ignore[return-value]
 
 
 class Scales(NamedTuple):
@@ -58,7 +61,9 @@ def sides_of(store: Store, like: Array) -> tuple[Side, Side, Scales]:
     # With no width to go by, the size is that of the other bounds, the knots or the cost's bend.
     bounds = sum(typical(each) for box in boxes for each in (box.lower, box.upper))
     knots = sum(typical(jnp.sum(jnp.abs(side.knots), -1)) for side in sides)
-    bends = least_of(*(typical(jnp.divide(*derivative(side.smooth._slope, side.start))) for side in sides))
+    bends = least_of(
+        *(typical(jnp.divide(*derivative(side.smooth._slope, side.start))) for side in sides)
+    )
     for fallback in bounds + knots, bends, 1:
         size = jnp.where(size > 0, size, fallback)
 
@@ -77,7 +82,10 @@ def sides_of(store: Store, like: Array) -> tuple[Side, Side, Scales]:
 
 def _side(box: Box, zeros: Array) -> Side:
     smooth: list[Objective] = []
-    knots, jumps = [jnp.zeros((1,) * zeros.ndim + (0,), zeros.dtype)], [jnp.zeros((1,) * zeros.ndim + (0,), zeros.dtype)]
+    knots, jumps = (
+        [jnp.zeros((1,) * zeros.ndim + (0,), zeros.dtype)],
+        [jnp.zeros((1,) * zeros.ndim + (0,), zeros.dtype)],
+    )
     for term in box.objective._terms():
         if not isinstance(term, Piecewise):
             smooth.append(term)
@@ -90,7 +98,9 @@ def _side(box: Box, zeros: Array) -> Side:
 
     def joined(parts: list[Array]) -> Array:
         shape = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        return jnp.concatenate([jnp.broadcast_to(each, (*shape, each.shape[-1])) for each in parts], -1)
+        return jnp.concatenate(
+            [jnp.broadcast_to(each, (*shape, each.shape[-1])) for each in parts], -1
+        )
 
     start = nearest_to_zero(box.lower, box.upper) + zeros
     return Side(box.lower, box.upper, start, joined(knots), joined(jumps), Sum.of(smooth))

@@ -80,16 +80,24 @@ def _by_bisection(objective: Objective, arrays: list[Array], shape: Shape) -> St
     initial, inflow, _, level_min, level_max, lower, upper = arrays
     first = jnp.arange(shape[-1]).reshape((1,) * (len(shape) - 1) + shape[-1:]) == 0
     inflow += jnp.where(first, initial, 0)
-    solution = solve_bound(stored, "auto", objective, [-inflow, level_min, level_max, lower, upper], shape)
+    solution = solve_bound(
+        stored, "auto", objective, [-inflow, level_min, level_max, lower, upper], shape
+    )
     ok = solution.ok[..., None]
     level = jnp.cumsum(jnp.where(ok, solution.x + inflow, 0), -1)
-    level += lax.stop_gradient(jnp.where(ok, jnp.clip(level, level_min, level_max) - level, jnp.nan))
+    level += lax.stop_gradient(
+        jnp.where(ok, jnp.clip(level, level_min, level_max) - level, jnp.nan)
+    )
     return StorageSolution(**vars(solution), level=level, _has_level_cost=False)
 
 
 @jax.jit(static_argnames=("shape", "has_level_cost"))
 def _by_interior_point(
-    objective: Objective, level_cost: Objective, arrays: list[Array], shape: Shape, has_level_cost: bool
+    objective: Objective,
+    level_cost: Objective,
+    arrays: list[Array],
+    shape: Shape,
+    has_level_cost: bool,
 ) -> StorageSolution:
     dtype = arrays[0].dtype
     like = row_zeros((objective, level_cost, arrays), shape, dtype)
@@ -97,26 +105,45 @@ def _by_interior_point(
     checks = lax.stop_gradient(store).checks()
     causes = checked_causes(*(check.cause for check in checks), *CAUSES)
     if 0 in shape:
-        return StorageSolution(**vars(empty(shape, dtype, causes)), level=like, _has_level_cost=has_level_cost)
+        return StorageSolution(
+            **vars(empty(shape, dtype, causes)), level=like, _has_level_cost=has_level_cost
+        )
 
     store, masks = store.folded()
     fixed = lax.stop_gradient(store)
     admitted = [*(check.met for check in checks), *fixed.reachable(like), fixed.bounded(like)]
     flow, level, guess = sides_of(fixed, like)
     hopeless = first_fault(admitted, shape) != NO_FAULT
-    task = Task(fixed.inflow, fixed.retention, Scales(jnp.where(hopeless, jnp.nan, guess.size), guess.price), (flow, level))
+    task = Task(
+        fixed.inflow,
+        fixed.retention,
+        Scales(jnp.where(hopeless, jnp.nan, guess.size), guess.price),
+        (flow, level),
+    )
     point = Point(*run(InteriorPoint(compiled=True), task, shape, dtype))
     fault = first_fault(admitted + _verify(fixed, task, point), shape)
 
     ok = fault == NO_FAULT
-    point, slip = attached(store, jax.tree.map(lambda each: jnp.where(ok, each, jnp.nan), point), ok)
+    point, slip = attached(
+        store, jax.tree.map(lambda each: jnp.where(ok, each, jnp.nan), point), ok
+    )
     value = jnp.sum(slip, -1)
     for box, values, masked in zip((store.flow, store.level), point[:2], masks, strict=True):
         value += total_cost(box.objective, values, masked, ok, lax.stop_gradient(box).inside())
     ends = (point.level <= fixed.level.lower) | (point.level >= fixed.level.upper)
     blocks = jnp.where(ok, jnp.cumsum(preceding(ends, False), -1, jnp.int32), -1)
     fault = fault[..., 0]
-    return StorageSolution(point.x, point.prices, blocks, value, status_of(fault, causes), fault, causes, point.level, has_level_cost)
+    return StorageSolution(
+        point.x,
+        point.prices,
+        blocks,
+        value,
+        status_of(fault, causes),
+        fault,
+        causes,
+        point.level,
+        has_level_cost,
+    )
 
 
 def _verify(store: Store, task: Task, point: Point) -> list[Array]:
@@ -126,11 +153,19 @@ def _verify(store: Store, task: Task, point: Point) -> list[Array]:
     optimal = jnp.abs(imbalance) <= precision * (size + scales.size / 16)
     resolved = jnp.ones_like(optimal)
     prices = (point.prices, jnp.abs(point.prices)), task.level_prices(point.prices)
-    for box, side, value, (price, terms) in zip((store.flow, store.level), task.sides, point[:2], prices, strict=True):
+    for box, side, value, (price, terms) in zip(
+        (store.flow, store.level), task.sides, point[:2], prices, strict=True
+    ):
         nudge = precision * (jnp.abs(value) + scales.size / 16)
-        terms += scales.price / 16 + jnp.sum(jnp.where(side.knots < value[..., None], side.jumps, 0), -1)
-        optimal &= stationary(box.objective, box.lower, box.upper, value, price, nudge, precision, terms)
-        optimal &= (box.lower <= value) & (value <= box.upper) & (jnp.abs(value) < far_out(value.dtype))
+        terms += scales.price / 16 + jnp.sum(
+            jnp.where(side.knots < value[..., None], side.jumps, 0), -1
+        )
+        optimal &= stationary(
+            box.objective, box.lower, box.upper, value, price, nudge, precision, terms
+        )
+        optimal &= (
+            (box.lower <= value) & (value <= box.upper) & (jnp.abs(value) < far_out(value.dtype))
+        )
         # A curved cost must bend enough to be seen through the rounding of the prices.
         lost = precision * scales.price / 16 + underflow(box.objective, value.dtype)
         reach = scales.size / 64

@@ -22,7 +22,9 @@ class Store(Pytree):
 
     def checks(self) -> list[Check]:
         floor, ceiling = self.level.lower, self.level.upper
-        *ends, order = level_checks(floor, "level_min", ceiling, "level_max", nearest_to_zero(floor, ceiling))
+        *ends, order = level_checks(
+            floor, "level_min", ceiling, "level_max", nearest_to_zero(floor, ceiling)
+        )
         return [
             valid(
                 (self.retention >= 0) & (self.retention < jnp.inf),
@@ -63,11 +65,23 @@ def store_of(objective: Objective, level_cost: Objective, like: Array, *arrays: 
     initial, inflow, retention, level_min, level_max, lower, upper = arrays
     inflow += jnp.where(positions(like) == 0, retention * initial, 0)
     scale = lax.stop_gradient(inflow)
-    return Store(Box(objective, scale, lower, upper), Box(level_cost, scale, level_min, level_max), inflow, retention)
+    return Store(
+        Box(objective, scale, lower, upper),
+        Box(level_cost, scale, level_min, level_max),
+        inflow,
+        retention,
+    )
 
 
 def _overlaps(
-    like: Array, factor: Array, least: Array, most: Array, floor: Array, ceiling: Array, rounding: float, reverse: bool = False
+    like: Array,
+    factor: Array,
+    least: Array,
+    most: Array,
+    floor: Array,
+    ceiling: Array,
+    rounding: float,
+    reverse: bool = False,
 ) -> tuple[Array, Array]:
     """Carry an interval along: scale it, add [least, most], and cut it to [floor, ceiling]."""
 

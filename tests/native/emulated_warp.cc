@@ -68,7 +68,8 @@ class Warp {
   }
 
   // Waits for the whole warp, and returns what each thread brought.
-  __attribute__((noinline)) const std::uint64_t* meet(Meeting meeting, std::uint64_t offer, int site) {
+  __attribute__((noinline)) const std::uint64_t* meet(Meeting meeting, std::uint64_t offer,
+                                                      int site) {
     Thread& thread = threads_[threadIdx.x % kThreads];
     thread.meeting = meeting;
     thread.offer = offer;
@@ -94,7 +95,8 @@ class Warp {
     current->meet(Meeting::kExit, 0, 0);
   }
 
-  static void jump(void** from, void* to, [[maybe_unused]] const void* stack, [[maybe_unused]] std::size_t size) {
+  static void jump(void** from, void* to, [[maybe_unused]] const void* stack,
+                   [[maybe_unused]] std::size_t size) {
 #ifdef __SANITIZE_ADDRESS__
     void* saved = nullptr;
     __sanitizer_start_switch_fiber(&saved, stack, size);
@@ -142,7 +144,8 @@ bool solve(const Call&, const Team&);
 namespace jaxasc::warp {
 
 bool solve(const Call& call, const Team& team) {  // NOLINT(misc-use-internal-linkage)
-  if (call.routine != Routine::kFind && call.routine != Routine::kBlocks) return baseline::solve(call, team);
+  if (call.routine != Routine::kFind && call.routine != Routine::kBlocks)
+    return baseline::solve(call, team);
   const unsigned control = _mm_getcsr();
   _mm_setcsr(control & ~0x8040U);
   with_job(call, [&](auto job, auto zero) {
@@ -158,7 +161,9 @@ bool solve(const Call& call, const Team& team) {  // NOLINT(misc-use-internal-li
     for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
       std::vector<T> shared(launch.shared_bytes / sizeof(T), garbage);
       for (unsigned first = 0; first < blockDim.x; first += kWarp) {
-        warp.run(first, [&] { run_warp<Job>(call, launch, shared.data(), global.empty() ? nullptr : global.data()); });
+        warp.run(first, [&] {
+          run_warp<Job>(call, launch, shared.data(), global.empty() ? nullptr : global.data());
+        });
       }
     }
   });

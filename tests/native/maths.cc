@@ -15,7 +15,8 @@ bool check() {
   std::mt19937 random(0);
   bool passed = true;
   // `allowed` gives the stated error for a result.
-  const auto measure = [&](const char* name, double low, double high, auto argument, auto ours, auto exact, auto allowed) {
+  const auto measure = [&](const char* name, double low, double high, auto argument, auto ours,
+                           auto exact, auto allowed) {
     double worst = 0;
     for (int k = 0; k < 200000; ++k) {
       const T x = T(argument(std::uniform_real_distribution<double>(low, high)(random)));
@@ -37,8 +38,10 @@ bool check() {
     measure("expm1", -reach, reach, same, [](V x) { return F::expm1(x); }, expm1l, ulps(6));
     measure("log", -reach, reach, grown, [](V x) { return F::log(x); }, logl, ulps(3));
     measure("log1p", -reach, reach, grown, [](V x) { return F::log1p(x); }, log1pl, ulps(4));
-    measure("pow", -reach / 2, reach / 2, grown, [](V x) { return F::pow(x, F::all(1.75)); },
-            [](long double x) { return powl(x, 1.75); }, [](long double y) { return 3 + (3 * fabsl(logl(y))); });
+    measure(
+        "pow", -reach / 2, reach / 2, grown, [](V x) { return F::pow(x, F::all(1.75)); },
+        [](long double x) { return powl(x, 1.75); },
+        [](long double y) { return 3 + (3 * fabsl(logl(y))); });
   }
   const T inf = F::kInf;
   return passed && F::exp(F::all(-inf))[0] == 0 && F::exp(F::all(inf))[0] == inf &&

@@ -27,7 +27,9 @@ def signatures():
     found["Objective.value"] = jaxasc.Objective.value
     found["Solution.raise_for_status"] = jaxasc.Solution.raise_for_status
     return {
-        name: parameters(each) for name, each in found.items() if callable(each) and name != "Status"
+        name: parameters(each)
+        for name, each in found.items()
+        if callable(each) and name != "Status"
     }
 
 

@@ -48,7 +48,8 @@ struct Crew {
 
   template <class Task>
   void run(int count, const Task& task) const {
-    const Team::Task one = [](void* context, std::int64_t index, int /*worker*/) __attribute__((flatten)) {
+    const Team::Task one = [](void* context, std::int64_t index,
+                              int /*worker*/) __attribute__((flatten)) {
       const Task own = *static_cast<const Task*>(context);  // so that it stays in registers
       own(int(index));
     };
@@ -83,7 +84,8 @@ class Scratch {
 
 template <class Job, class P>
 bool rows_across_lanes(const Call& call, Team team) {
-  const std::int64_t rows = P::kLanes * maximum<std::int64_t>(1, kVariablesInATask / P::kLanes / call.n);
+  const std::int64_t rows =
+      P::kLanes * maximum<std::int64_t>(1, kVariablesInATask / P::kLanes / call.n);
   const std::int64_t tasks = (call.rows + rows - 1) / rows;
   team.workers = int(minimum<std::int64_t>(team.workers, tasks));
   const int columns = Job::template columns<Rows<P>>(call);
@@ -118,10 +120,14 @@ bool solve_with(const Call& call, const Team& team) {
 template <class P>
 bool solve_in(const Call& call, const Team& team) {
   switch (call.routine) {
-    case Routine::kFind: return solve_with<Find, P>(call, team);
-    case Routine::kBlocks: return solve_with<Blocks, P>(call, team);
-    case Routine::kInterior: return rows_across_lanes<Interior, P>(call, team);
-    default: return rows_across_lanes<Sort, P>(call, team);
+    case Routine::kFind:
+      return solve_with<Find, P>(call, team);
+    case Routine::kBlocks:
+      return solve_with<Blocks, P>(call, team);
+    case Routine::kInterior:
+      return rows_across_lanes<Interior, P>(call, team);
+    default:
+      return rows_across_lanes<Sort, P>(call, team);
   }
 }
 

@@ -17,16 +17,22 @@ __global__ void __launch_bounds__(kMostWarpsInABlock* kWarp, 1)
 
 cudaError_t launch(const Call& call, cudaStream_t stream, int device, const Allocate& allocate) {
   int chip_bytes = 0, processors = 0;
-  if (auto error = cudaDeviceGetAttribute(&chip_bytes, cudaDevAttrMaxSharedMemoryPerBlockOptin, device)) return error;
-  if (auto error = cudaDeviceGetAttribute(&processors, cudaDevAttrMultiProcessorCount, device)) return error;
+  if (auto error =
+          cudaDeviceGetAttribute(&chip_bytes, cudaDevAttrMaxSharedMemoryPerBlockOptin, device))
+    return error;
+  if (auto error = cudaDeviceGetAttribute(&processors, cudaDevAttrMultiProcessorCount, device))
+    return error;
   return with_job(call, [&](auto job, auto zero) {
     using Job = decltype(job);
     using T = decltype(zero);
     const Launch shape = plan<Job, T>(call, chip_bytes, processors);
     T* global = shape.global_bytes > 0 ? static_cast<T*>(allocate(shape.global_bytes)) : nullptr;
     if (shape.global_bytes > 0 && !global) return cudaErrorMemoryAllocation;
-    if (auto error = cudaFuncSetAttribute(kernel<Job, T>, cudaFuncAttributeMaxDynamicSharedMemorySize, chip_bytes)) return error;
-    kernel<Job, T><<<shape.blocks, shape.warps * kWarp, shape.shared_bytes, stream>>>(call, shape, global);
+    if (auto error = cudaFuncSetAttribute(kernel<Job, T>,
+                                          cudaFuncAttributeMaxDynamicSharedMemorySize, chip_bytes))
+      return error;
+    kernel<Job, T>
+        <<<shape.blocks, shape.warps * kWarp, shape.shared_bytes, stream>>>(call, shape, global);
     return cudaGetLastError();
   });
 }
@@ -34,7 +40,9 @@ cudaError_t launch(const Call& call, cudaStream_t stream, int device, const Allo
 }  // namespace jaxasc::JAXASC_TARGET
 
 // For `make cuda`: the threads and the shared memory of a block, for a quadratic cost.
-extern "C" __attribute__((visibility("default"))) void jaxasc_block(int routine, int is_double, int n, int chip_bytes, int* threads_and_bytes) {
+extern "C" __attribute__((visibility("default"))) void jaxasc_block(int routine, int is_double,
+                                                                    int n, int chip_bytes,
+                                                                    int* threads_and_bytes) {
   using namespace jaxasc;
   Call call{};
   call.routine = Routine(routine);

@@ -31,10 +31,10 @@ struct Family {
   }
 };
 
-#define JAXASC_FAMILY(count)  \
-  using F = Floats<P>;        \
-  using V = typename P::V;    \
-  using Base = Family<P>;     \
+#define JAXASC_FAMILY(count) \
+  using F = Floats<P>;       \
+  using V = typename P::V;   \
+  using Base = Family<P>;    \
   static constexpr int kParameters = (count)
 
 template <class P>
@@ -71,13 +71,15 @@ struct Power : Family<P> {
   JAXASC_INLINE V inverse_slope(V price) const {
     const V factor = weight * exponent, ratio = price / factor;
     V size = ratio * ratio;  // for an exponent of 3 / 2
-    if (P::any_here(cached != 2)) size = cached == 2 ? size : F::exp(F::log(F::abs(ratio)) * cached);
+    if (P::any_here(cached != 2))
+      size = cached == 2 ? size : F::exp(F::log(F::abs(ratio)) * cached);
     const V x = ratio > 0 ? size : (exponent > 1 ? -size : F::all(F::kInf));
     return (exponent == 1) | (factor == 0) ? Base::step_at(factor, price) : x;
   }
   JAXASC_INLINE V slope_factor() const { return F::abs(weight * exponent); }
   JAXASC_INLINE V bend() const {
-    const V sign = F::flag((exponent > 1) | (exponent < 0)) - F::flag((exponent < 1) & (exponent > 0));
+    const V sign =
+        F::flag((exponent > 1) | (exponent < 0)) - F::flag((exponent < 1) & (exponent > 0));
     return sign * weight;
   }
   JAXASC_INLINE auto strictly_convex() const { return bend() > 0; }
@@ -98,7 +100,9 @@ struct Log : Family<P> {
   V offset, weight, cached;
 
   JAXASC_INLINE V slope(V x) const { return weight == 0 ? V{} : -weight / F::abs(offset + x); }
-  JAXASC_INLINE V curvature(V x) const { return Base::weighted(weight, -slope(x) / (weight * (offset + x))); }
+  JAXASC_INLINE V curvature(V x) const {
+    return Base::weighted(weight, -slope(x) / (weight * (offset + x)));
+  }
   JAXASC_INLINE V inverse_slope(V price) const {
     return price < 0 ? -weight / price - offset : F::all(F::kInf);
   }
@@ -139,7 +143,8 @@ struct Reciprocal : Family<P> {
     return -Base::weighted(weight * exponent, F::pow(F::abs(offset + x), -exponent - 1));
   }
   JAXASC_INLINE V curvature(V x) const {
-    return Base::weighted(weight * exponent * (exponent + 1), F::pow(F::abs(offset + x), -exponent - 2));
+    return Base::weighted(weight * exponent * (exponent + 1),
+                          F::pow(F::abs(offset + x), -exponent - 2));
   }
   JAXASC_INLINE V inverse_slope(V price) const {
     const V room = F::exp(F::log(-weight * exponent / price) * cached);
@@ -260,7 +265,8 @@ struct Piecewise : Family<P> {
   JAXASC_INLINE V curvature(V /*x*/) const { return bend; }
   JAXASC_INLINE V inverse_slope(V price) const {
     V x = minimum((price - slope_of(knots)) * cached, F::all(F::kInf));
-    JAXASC_LOOP for (int j = 0; j < knots; ++j) x = maximum(x, minimum((price - slope_of(j)) * cached, knot(j)));
+    JAXASC_LOOP for (int j = 0; j < knots; ++j) x =
+        maximum(x, minimum((price - slope_of(j)) * cached, knot(j)));
     return x;
   }
   JAXASC_INLINE V slope_scale(V x) const { return F::abs(bend * x); }
@@ -294,15 +300,18 @@ struct Term {
     return family == 4 || family >= 8 ? 3 : family == 7 ? 1 : 2;
   }
   static JAXASC_FN int columns(const Call& call, int family, int operand) {
-    return 1 + operands(family) + (family == kPiecewise ? 2 * call.operands[operand].pieces - 1 : 0);
+    return 1 + operands(family) +
+           (family == kPiecewise ? 2 * call.operands[operand].pieces - 1 : 0);
   }
 
   template <class Layout>
-  static JAXASC_INLINE Term load(const Call& call, const Layout& tile, int family, int operand, int column) {
+  static JAXASC_INLINE Term load(const Call& call, const Layout& tile, int family, int operand,
+                                 int column) {
     V* const cached = tile.column(column).at;
     const std::ptrdiff_t spacing = tile.column(1).at - tile.column(0).at;
     JAXASC_LOOP for (int k = operand; k < operand + operands(family); ++k) {
-      JAXASC_LOOP for (int j = 0; j < call.operands[k].pieces; ++j) tile.load(tile.column(++column), k, 1, j);
+      JAXASC_LOOP for (int j = 0; j < call.operands[k].pieces; ++j)
+          tile.load(tile.column(++column), k, 1, j);
     }
     return {family, call.operands[operand].pieces, cached, spacing};
   }
@@ -315,16 +324,26 @@ struct Term {
   template <class Use>
   JAXASC_INLINE auto visit(const Use& use) const {
     switch (family) {
-      case 0: return use(Reader<Quadratic<P>>{*this});
-      case 1: return use(Reader<Power<P>>{*this});
-      case 2: return use(Reader<Log<P>>{*this});
-      case 3: return use(Reader<Entropy<P>>{*this});
-      case 4: return use(Reader<Reciprocal<P>>{*this});
-      case 5: return use(Reader<Exponential<P>>{*this});
-      case 6: return use(Reader<Tsallis<P>>{*this});
-      case 7: return use(Reader<Linear<P>>{*this});
-      case 8: return use(Reader<Local<P>>{*this});
-      default: return use(Reader<Piecewise<P>>{*this});
+      case 0:
+        return use(Reader<Quadratic<P>>{*this});
+      case 1:
+        return use(Reader<Power<P>>{*this});
+      case 2:
+        return use(Reader<Log<P>>{*this});
+      case 3:
+        return use(Reader<Entropy<P>>{*this});
+      case 4:
+        return use(Reader<Reciprocal<P>>{*this});
+      case 5:
+        return use(Reader<Exponential<P>>{*this});
+      case 6:
+        return use(Reader<Tsallis<P>>{*this});
+      case 7:
+        return use(Reader<Linear<P>>{*this});
+      case 8:
+        return use(Reader<Local<P>>{*this});
+      default:
+        return use(Reader<Piecewise<P>>{*this});
     }
   }
 
@@ -335,7 +354,8 @@ struct Term {
     JAXASC_INLINE Struct operator()(int i) const {
       const auto p = [&](int k) { return term.parameter(k, i); };
       if constexpr (Struct::kParameters == 0) {
-        return {{}, &term.parameter(0, i), term.spacing, term.knots, p((2 * term.knots) + 1), p(-1)};
+        return {{},         &term.parameter(0, i),   term.spacing,
+                term.knots, p((2 * term.knots) + 1), p(-1)};
       } else if constexpr (Struct::kParameters == 1) {
         return {{}, p(0), p(-1)};
       } else if constexpr (Struct::kParameters == 2) {

@@ -78,12 +78,15 @@ struct Find {
   }
 
   // An even grid spends no rounds on the exponent. The slopes at x = alpha enclose the prices if
-  // that is feasible. Returns the rows whose slopes are alike enough for the grid to be worth a try.
+  // that is feasible. Returns the rows whose slopes are alike enough for the grid to be worth a
+  // try.
   template <class Layout, class At>
   static JAXASC_PASS auto lay_even_grid(Work<Layout>& work, const At at) {
     JAXASC_TYPES(Layout);
     const Work<Layout> w = work;
-    const auto both = [](Two<V> a, Two<V> b) { return Two<V>{maximum(a.first, b.first), a.second + b.second}; };
+    const auto both = [](Two<V> a, Two<V> b) {
+      return Two<V>{maximum(a.first, b.first), a.second + b.second};
+    };
     const Two<V> sizes = w.tile.reduce(Two<V>{}, both, [=](int i) {
       const V slope = F::abs(w.slope(at, i, clip(w.alpha[i], w.lower[i], w.upper[i])));
       const V size = at(i).strictly_convex() ? slope : F::all(F::kInf);
@@ -94,8 +97,8 @@ struct Find {
   }
 
   template <class Layout>
-  static JAXASC_PASS void finish(const Call& call, const Work<Layout> w, typename Layout::F::I fault,
-                                 typename Layout::F::Mask rows) {
+  static JAXASC_PASS void finish(const Call& call, const Work<Layout> w,
+                                 typename Layout::F::I fault, typename Layout::F::Mask rows) {
     JAXASC_TYPES(Layout);
     const Mask ok = fault == kNoFault;
     const Column<P> out = w.spare;
@@ -104,12 +107,15 @@ struct Find {
       w.tile.each([=](int i) {
         const V price = w.prices[i], after = w.prices[i + 1];
         const Mask held_down = (price > after) | ((price == after) & (w.floor(i) >= w.ceiling(i)));
-        out[i] = held_down ? F::all(1) : (price < after ? F::all(-1) : (w.exact() ? w.ties[i] : V{}));
+        out[i] =
+            held_down ? F::all(1) : (price < after ? F::all(-1) : (w.exact() ? w.ties[i] : V{}));
       });
       w.tile.template store<std::int8_t>(kTight, out, rows);
     }
     if (call.results[kBlocks]) {
-      const auto count = [=](int i) { return Restart<V>{F::flag(w.prices[i] != w.prices[i + 1]), F::never()}; };
+      const auto count = [=](int i) {
+        return Restart<V>{F::flag(w.prices[i] != w.prices[i + 1]), F::never()};
+      };
       w.tile.template sweep<kForwards>(V{}, count, [=](int i, V before, const Restart<V>& /*map*/) {
         out[i] = ok ? before : F::all(-1);
       });

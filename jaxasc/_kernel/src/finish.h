@@ -20,7 +20,8 @@ struct Store {
   static constexpr Cursor kFirst{0, 4, 11};
 
   Layout tile;
-  Col inflow, retention, prices, tried_prices, best_prices, imbalance, total_give, damping, drift, dp, give;
+  Col inflow, retention, prices, tried_prices, best_prices, imbalance, total_give, damping, drift,
+      dp, give;
   Side<Layout> sides[2];
   Scales<V> guess{};
 
@@ -31,14 +32,24 @@ struct Store {
   }
 
   Store(const Call& call, const Layout& layout)
-      : tile(layout), inflow(tile.column(0)), retention(tile.column(1)), prices(tile.column(2)),
-        tried_prices(tile.column(3)), best_prices(tile.column(4)), imbalance(tile.column(5)),
-        total_give(tile.column(6)), damping(tile.column(7)), drift(tile.column(8)), dp(tile.column(9)), give(tile.column(10)),
+      : tile(layout),
+        inflow(tile.column(0)),
+        retention(tile.column(1)),
+        prices(tile.column(2)),
+        tried_prices(tile.column(3)),
+        best_prices(tile.column(4)),
+        imbalance(tile.column(5)),
+        total_give(tile.column(6)),
+        damping(tile.column(7)),
+        drift(tile.column(8)),
+        dp(tile.column(9)),
+        give(tile.column(10)),
         sides{{call, tile, kFirst}, {call, tile, after(call, 1)}} {
     for (int k = 0; k < 4; ++k) tile.load(tile.column(k), k, 0);
     guess = {prices[0], tried_prices[0]};
     tile.each([&](int i) { prices[i] = best_prices[i] = V{}; });
-    for (const Col each : {retention, prices, tried_prices, sides[1].value, sides[1].tried}) tile.halo(each, V{}, V{});
+    for (const Col each : {retention, prices, tried_prices, sides[1].value, sides[1].tried})
+      tile.halo(each, V{}, V{});
   }
 
   template <class Term>
@@ -49,7 +60,8 @@ struct Store {
   // What flows in less what the level gains, and the size of those terms.
   [[nodiscard]] JAXASC_FN Two<V> imbalance_of(Col x, Col level, int i) const {
     const V kept = retention[i] * level[i - 1];
-    return {(kept - level[i]) + (x[i] + inflow[i]), F::abs(kept) + F::abs(x[i]) + F::abs(inflow[i]) + F::abs(level[i])};
+    return {(kept - level[i]) + (x[i] + inflow[i]),
+            F::abs(kept) + F::abs(x[i]) + F::abs(inflow[i]) + F::abs(level[i])};
   }
 
   // A side's price, and the size of its terms.
@@ -61,7 +73,8 @@ struct Store {
 
   [[nodiscard]] Scales<V> scales() const {
     const T least = F::kSingle ? 3.4526698e-4 : 0x1p-26;  // the root of epsilon
-    return {mean([&](int i) { return F::abs(sides[0].value[i]) + F::abs(sides[1].value[i]); }) + least * guess.size,
+    return {mean([&](int i) { return F::abs(sides[0].value[i]) + F::abs(sides[1].value[i]); }) +
+                least * guess.size,
             mean([&](int i) { return F::abs(prices[i]); }) + least * guess.price};
   }
 
@@ -98,7 +111,8 @@ constexpr int kFinishingSteps = 5, kUlpsToSettle = 8;
 
 // Sets a side's bends and forces, and marks what is held in `spare`. Returns the rows that are met.
 template <class Layout>
-JAXASC_PASS auto balance(const Store<Layout>& store, int k, Scales<typename Layout::V> scales, bool first) {
+JAXASC_PASS auto balance(const Store<Layout>& store, int k, Scales<typename Layout::V> scales,
+                         bool first) {
   JAXASC_TYPES(Layout);
   const Side<Layout>& side = store.sides[k];
   const T softness = F::kSingle ? 7.0111e-5 : 4.0531e-10;  // epsilon to the power 0.6
@@ -117,7 +131,8 @@ JAXASC_PASS auto balance(const Store<Layout>& store, int k, Scales<typename Layo
     const Two<V> price = store.price_of(k, store.tried_prices, i);
     const V excess = price.first - side.force[i], miss = excess - clip(excess, least, most);
     const V terms = F::is_finite(side.terms_size[i]) ? side.terms_size[i] : V{};
-    const V rounding = F::kEpsilon * (price.second + terms + passed + scales.price / 16 + curvature * (F::abs(value) + scales.size / 16));
+    const V rounding = F::kEpsilon * (price.second + terms + passed + scales.price / 16 +
+                                      curvature * (F::abs(value) + scales.size / 16));
     const Mask close = F::abs(miss) <= T(kUlpsToSettle) * rounding;
     const Mask held = (least < most) & (first ? !F::never() : close);
     met &= close;
@@ -130,7 +145,8 @@ JAXASC_PASS auto balance(const Store<Layout>& store, int k, Scales<typename Layo
 
 // Takes the tried point to the optimum, if it is near. Returns the rows that got there.
 template <class Layout>
-auto finish(const Store<Layout>& store, Scales<typename Layout::V> scales, typename Layout::F::Mask rows) {
+auto finish(const Store<Layout>& store, Scales<typename Layout::V> scales,
+            typename Layout::F::Mask rows) {
   JAXASC_TYPES(Layout);
   for (int count = 0;; ++count) {
     Mask settled = balance(store, 0, scales, count == 0) & balance(store, 1, scales, count == 0);
@@ -154,7 +170,8 @@ auto finish(const Store<Layout>& store, Scales<typename Layout::V> scales, typen
           low = (side.jump(j)[i] > 0) & (knot < value) ? maximum(knot, low) : low;
           high = (side.jump(j)[i] > 0) & (knot > value) ? minimum(knot, high) : high;
         }
-        side.tried[i] = settled | (side.spare[i] > 0) ? value : clip(value + side.move[i], low, high);
+        side.tried[i] =
+            settled | (side.spare[i] > 0) ? value : clip(value + side.move[i], low, high);
       }
     });
   }

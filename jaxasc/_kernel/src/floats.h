@@ -100,7 +100,8 @@ struct Floats : P {
     const V m = bit_cast<V>((moved & (kOne - 1)) + root_half);
     const V k = bit_cast<V>((moved >> kMantissa) | bit_cast<U>(all(T(kOne)))) - T(kOne + kBias);
     const V s = (m - 1) / (m + 1);
-    const V result = k * kLog2High + (2 * s + (2 * s * s * s * log_series<3>(s * s) + k * kLog2Low));
+    const V result =
+        k * kLog2High + (2 * s + (2 * s * s * s * log_series<3>(s * s) + k * kLog2Low));
     return x < kTiny ? (x < 0 ? all(kNaN) : all(-kInf)) : (x < kInf ? result : x);
   }
 
@@ -111,7 +112,9 @@ struct Floats : P {
   }
 
   // For a base of at least 0. Within 3 + 3 |log of the result| ulps.
-  static JAXASC_INLINE V pow(V base, V power) { return power == 0 ? all(1) : exp(log(base) * power); }
+  static JAXASC_INLINE V pow(V base, V power) {
+    return power == 0 ? all(1) : exp(log(base) * power);
+  }
 
  private:
   static constexpr T kLog2High = T(kSingle ? 0.693359375 : 0x1.62e42fee00000p-1);
@@ -142,7 +145,9 @@ struct Floats : P {
 template <class P>
 struct Column {
   typename P::V* at;
-  JAXASC_INLINE typename P::V& operator[](int i) const { return at[std::ptrdiff_t{i} * P::kStride]; }
+  JAXASC_INLINE typename P::V& operator[](int i) const {
+    return at[std::ptrdiff_t{i} * P::kStride];
+  }
 };
 
 }  // namespace jaxasc::JAXASC_TARGET

@@ -15,11 +15,21 @@
 namespace jaxasc {
 
 // NOLINTBEGIN(misc-use-internal-linkage)
-namespace baseline { bool solve(const Call&, const Team&); }
-namespace avx2 { bool solve(const Call&, const Team&); }
-namespace avx512 { bool solve(const Call&, const Team&); }
-namespace wide { bool solve(const Call&, const Team&); }
-namespace warp { bool solve(const Call&, const Team&); }
+namespace baseline {
+bool solve(const Call&, const Team&);
+}
+namespace avx2 {
+bool solve(const Call&, const Team&);
+}
+namespace avx512 {
+bool solve(const Call&, const Team&);
+}
+namespace wide {
+bool solve(const Call&, const Team&);
+}
+namespace warp {
+bool solve(const Call&, const Team&);
+}
 // NOLINTEND(misc-use-internal-linkage)
 
 namespace {
@@ -90,7 +100,8 @@ struct Queue {
 
   void work(int worker) {
     const FlushSubnormals flush;
-    for (std::int64_t index = next++; index < count; index = next++, ++done) task(context, index, worker);
+    for (std::int64_t index = next++; index < count; index = next++, ++done)
+      task(context, index, worker);
   }
 };
 
@@ -103,7 +114,8 @@ void run_on_pool(const Team& team, std::int64_t count, Team::Task task, void* co
       queue->task = task;
       queue->context = context;
       for (int worker = 1; worker < team.workers && worker < count; ++worker) {
-        static_cast<ffi::ThreadPool*>(team.self)->Schedule([queue, worker] { queue->work(worker); });
+        static_cast<ffi::ThreadPool*>(team.self)->Schedule(
+            [queue, worker] { queue->work(worker); });
       }
     }
   } catch (const std::bad_alloc&) {  // NOLINT(bugprone-empty-catch): go on with fewer workers

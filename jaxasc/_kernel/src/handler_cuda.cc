@@ -14,7 +14,8 @@ ffi::Error handle(cudaStream_t stream, std::int32_t device, ffi::ScratchAllocato
     return scratch.Allocate(bytes, alignof(double)).value_or(nullptr);
   });
   if (error == cudaErrorMemoryAllocation) return out_of_memory();
-  return error == cudaSuccess ? ffi::Error::Success() : ffi::Error::Internal(cudaGetErrorString(error));
+  return error == cudaSuccess ? ffi::Error::Success()
+                              : ffi::Error::Internal(cudaGetErrorString(error));
 }
 
 }  // namespace

@@ -24,12 +24,14 @@ class InteriorPoint : Store<Layout> {
     measure();
     Mask going = F::is_finite(product);
     T target = F::kSingle ? 1e-4 : 1e-7;
-    for (int attempt = 0; attempt < kAttempts && P::any(going); ++attempt, target *= F::kSingle ? 1e-2 : 1e-3) {
+    for (int attempt = 0; attempt < kAttempts && P::any(going);
+         ++attempt, target *= F::kSingle ? 1e-2 : 1e-3) {
       Mask far = going;
       for (int count = 0; count < kSteps && P::any(far); ++count) {
         step(far);
         measure();
-        far &= (product_ / scales_.size / scales_.price > target) | (residual_ > maximum(target, 64 * F::kEpsilon));
+        far &= (product_ / scales_.size / scales_.price > target) |
+               (residual_ > maximum(target, 64 * F::kEpsilon));
       }
       going &= F::is_finite(scales_.price) & !try_to_finish(going);
     }
@@ -54,7 +56,8 @@ class InteriorPoint : Store<Layout> {
   // The scales, slopes and residuals at the current point.
   JAXASC_PASS void measure() {
     const Scales<V> scales = scales_ = this->scales();
-    for (const auto& side : sides) side.slope_and_curvature(side.value, scales.size, side.slope, side.curvature);
+    for (const auto& side : sides)
+      side.slope_and_curvature(side.value, scales.size, side.slope, side.curvature);
     V total{}, walls{}, residual{};
     each_variable([&](const auto& side, int k, int i) {
       side.each_wall(i, [&](Wall at) {
@@ -62,7 +65,8 @@ class InteriorPoint : Store<Layout> {
         total += at.gap * at.force;
         walls += F::flag(at.force != 0);
       });
-      const V off = F::abs(miss(k, i) + side.pressure(i)) / (scales.price + scales.size * side.curvature[i]);
+      const V off =
+          F::abs(miss(k, i) + side.pressure(i)) / (scales.price + scales.size * side.curvature[i]);
       residual += side.movable(i) ? off : V{};
     });
     walls_ = maximum(walls, F::all(1));
@@ -91,21 +95,28 @@ class InteriorPoint : Store<Layout> {
   JAXASC_PASS void step(Mask rows) {
     const V unit = scales_.price / scales_.size;
     each_variable([&](const auto& side, int /*k*/, int i) {
-      V bend = side.curvature[i] + side.stiffness(side.wall(0, i)) + side.stiffness(side.wall(1, i));
-      side.each_hinge(i, [&](Wall right, Wall left, int /*k*/) { bend += side.stiffness(right, left); });
+      V bend =
+          side.curvature[i] + side.stiffness(side.wall(0, i)) + side.stiffness(side.wall(1, i));
+      side.each_hinge(
+          i, [&](Wall right, Wall left, int /*k*/) { bend += side.stiffness(right, left); });
       bend = minimum(bend + unit * F::kEpsilon, unit * (1 / F::kEpsilon / F::kEpsilon));
       side.bend[i] = side.movable(i) ? bend : unit * (1 / F::kEpsilon);
     });
-    tile.each([&](int i) { this->imbalance[i] = this->imbalance_of(sides[0].value, sides[1].value, i).first; });
+    tile.each([&](int i) {
+      this->imbalance[i] = this->imbalance_of(sides[0].value, sides[1].value, i).first;
+    });
     this->factor();
 
     // Predict by aiming at products of 0. Then aim as low as that got, and correct for its error.
     const V trust = minimum(newton([](Wall at) { return -at.gap * at.force; }), F::all(1));
     V reached{};
     each_variable([&](const auto& side, int /*k*/, int i) {
-      side.each_wall(i, [&](Wall at) { reached += (at.gap + trust * at.d_gap) * (at.force + trust * at.d_force); });
+      side.each_wall(i, [&](Wall at) {
+        reached += (at.gap + trust * at.d_gap) * (at.force + trust * at.d_force);
+      });
     });
-    const V ratio = clip(reached / walls_ / product_, V{}, F::all(1)), aim = product_ * ratio * ratio * ratio;
+    const V ratio = clip(reached / walls_ / product_, V{}, F::all(1)),
+            aim = product_ * ratio * ratio * ratio;
     const V longest = newton([=](Wall at) {
       return at.force > 0 ? aim - at.gap * at.force - trust * at.d_gap * at.d_force : V{};
     });
@@ -116,7 +127,9 @@ class InteriorPoint : Store<Layout> {
       too_long &= overshoots(length);
       length = too_long ? length / 2 : length;
     }
-    const auto advance = [=](V& value, V change) { value = rows ? value + length * change : value; };
+    const auto advance = [=](V& value, V change) {
+      value = rows ? value + length * change : value;
+    };
     each_variable([&](const auto& side, int /*k*/, int i) {
       advance(side.value[i], side.move[i]);
       side.each_wall(i, [&](Wall at) {
@@ -135,7 +148,9 @@ class InteriorPoint : Store<Layout> {
       side.slope_and_curvature(side.tried, scales_.size, side.force, side.spare);
       tile.each([&](int i) {
         const V move = length * side.move[i], curvature = side.curvature[i];
-        const V rounding = 8 * F::kEpsilon * (F::abs(side.slope[i]) + curvature * F::abs(side.value[i]) + scales_.price);
+        const V rounding =
+            8 * F::kEpsilon *
+            (F::abs(side.slope[i]) + curvature * F::abs(side.value[i]) + scales_.price);
         const V off = side.force[i] - side.slope[i] - curvature * move;
         excess += move * (off - T(0.9) * side.bend[i] * side.move[i]) - rounding * F::abs(move);
       });
@@ -145,12 +160,18 @@ class InteriorPoint : Store<Layout> {
 
   Mask try_to_finish(Mask rows) const {
     const V unit = scales_.price / scales_.size;
-    each_variable([&](const auto& side, int /*k*/, int i) { side.tried[i] = side.snapped(i, unit + side.curvature[i]); });
+    each_variable([&](const auto& side, int /*k*/, int i) {
+      side.tried[i] = side.snapped(i, unit + side.curvature[i]);
+    });
     tile.each([&](int i) { this->tried_prices[i] = this->prices[i]; });
     const Mask settled = finish<Layout>(*this, scales_, rows);
-    rows &= F::is_finite(this->mean([&](int i) { return sides[0].tried[i] + sides[1].tried[i] + this->tried_prices[i]; }));
-    each_variable([&](const auto& side, int /*k*/, int i) { side.best[i] = rows ? side.tried[i] : side.best[i]; });
-    tile.each([&](int i) { this->best_prices[i] = rows ? this->tried_prices[i] : this->best_prices[i]; });
+    rows &= F::is_finite(this->mean(
+        [&](int i) { return sides[0].tried[i] + sides[1].tried[i] + this->tried_prices[i]; }));
+    each_variable([&](const auto& side, int /*k*/, int i) {
+      side.best[i] = rows ? side.tried[i] : side.best[i];
+    });
+    tile.each(
+        [&](int i) { this->best_prices[i] = rows ? this->tried_prices[i] : this->best_prices[i]; });
     return settled;
   }
 

@@ -90,7 +90,8 @@ class Chunks {
     typename Crew::Baton baton;
     crew_.run(groups(), [=, &total, &baton](int group) {
       A part = neutral;
-      JAXASC_LOOP for (int i = first(group), end = i + cut_.steps; i < end; ++i) part = combine(term(i), part);
+      JAXASC_LOOP for (int i = first(group), end = i + cut_.steps; i < end; ++i) part =
+          combine(term(i), part);
       baton.await(group);
       total = combine(part, total);
       baton.pass(group);
@@ -143,7 +144,8 @@ class Chunks {
       const Column<P> chunk{&from[first(group)]};
       if constexpr (!Crew::kOneGroup) {
         if (start(group, 0) >= 0) {
-          return P::scatter(chunk.at, cut_.steps, [&](int lane) { return row + start(group, lane); });
+          return P::scatter(chunk.at, cut_.steps,
+                            [&](int lane) { return row + start(group, lane); });
         }
       }
       JAXASC_LOOP for (int k = 0; k < cut_.steps; ++k) {
@@ -188,7 +190,8 @@ class Chunks {
   static JAXASC_INLINE S choose(Mask mask, const S& yes, const S& no) {
     auto parts = bit_cast<Parts<S>>(yes);
     const auto others = bit_cast<Parts<S>>(no);
-    for (int k = 0; k < Parts<S>::kCount; ++k) parts.part[k] = mask ? parts.part[k] : others.part[k];
+    for (int k = 0; k < Parts<S>::kCount; ++k)
+      parts.part[k] = mask ? parts.part[k] : others.part[k];
     return bit_cast<S>(parts);
   }
 

@@ -7,7 +7,8 @@
 namespace jaxasc::JAXASC_TARGET {
 
 template <class Layout, class At>
-JAXASC_PASS void store_slopes(const Work<Layout> w, const At at, Column<typename Layout::F::Pack> to) {
+JAXASC_PASS void store_slopes(const Work<Layout> w, const At at,
+                              Column<typename Layout::F::Pack> to) {
   w.tile.each([=](int i) { to[i] = w.slope(at, i, w.x[i]); });
 }
 
@@ -23,7 +24,9 @@ JAXASC_PASS void choose_prices(const Work<Layout> w) {
   // neighbours' prices.
   w.tile.each([=](int i) { w.prices[i] = w.sunk(i) | w.soared(i) ? inf : w.prices[i]; });
   w.tile.halo(w.prices, inf, V{});
-  const auto hand_on = [=](int i) { return Restart<V>{linked(i) ? w.prices[i] : inf, !F::never()}; };
+  const auto hand_on = [=](int i) {
+    return Restart<V>{linked(i) ? w.prices[i] : inf, !F::never()};
+  };
   w.tile.template sweep<kForwards>(inf, hand_on, [=](int i, V before, const Restart<V>& /*map*/) {
     const V own = w.movable(i) ? maximum(slopes[i], -inf) : inf;
     limits[i] = -minimum(own, minimum(before, linked(i) ? w.prices[i + 1] : inf));
@@ -33,7 +36,8 @@ JAXASC_PASS void choose_prices(const Work<Layout> w) {
   // A block that is short by a rounding error, or cannot move at all, takes the row's top price.
   V top = w.tile.reduce(-inf, Most{}, [=](int i) {
     w.prices[i] = w.sunk(i) ? -limits[i] : w.prices[i];
-    const V own = w.prices[i] == inf ? (w.movable(i) ? minimum(slopes[i], inf) : -inf) : w.prices[i];
+    const V own =
+        w.prices[i] == inf ? (w.movable(i) ? minimum(slopes[i], inf) : -inf) : w.prices[i];
     return w.is_last(i) & linked(i) ? maximum(own, V{}) : own;
   });
   top = top == -inf ? V{} : top;
@@ -46,7 +50,8 @@ template <class Layout>
 JAXASC_PASS auto price(const Work<Layout> w) {
   JAXASC_TYPES(Layout);
   const V kind = w.tile.reduce(V{}, Most{}, [=](int i) {
-    const Mask filled = (w.level[i] == 1) & (w.foot(i) != w.below_zero()) & (w.x_low[i] < w.x[i]) & (w.x[i] >= w.upper[i]);
+    const Mask filled = (w.level[i] == 1) & (w.foot(i) != w.below_zero()) & (w.x_low[i] < w.x[i]) &
+                        (w.x[i] >= w.upper[i]);
     return w.soared(i) | (w.exact() ? F::never() : filled) ? F::all(2) : F::flag(w.sunk(i));
   });
   if (P::any(w.exact() ? kind > 0 : kind == 1)) {

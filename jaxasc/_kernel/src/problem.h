@@ -10,13 +10,13 @@ namespace jaxasc::JAXASC_TARGET {
 constexpr int kMaxVariables = 1 << 24;
 constexpr int kNoFault = 127 * kMaxVariables;
 
-#define JAXASC_TYPES(Layout)      \
-  using F = typename Layout::F;   \
-  using P = typename F::Pack;     \
-  using T = typename F::T;        \
-  using V = typename F::V;        \
-  using I = typename F::I;        \
-  using Int = typename F::Int;    \
+#define JAXASC_TYPES(Layout)    \
+  using F = typename Layout::F; \
+  using P = typename F::Pack;   \
+  using T = typename F::T;      \
+  using V = typename F::V;      \
+  using I = typename F::I;      \
+  using Int = typename F::Int;  \
   using Mask = typename F::Mask
 
 // The first unmet condition of variable i, in one code. `conditions` reports them in turn.
@@ -28,22 +28,31 @@ JAXASC_INLINE auto fault_at(const Layout& tile, int i, int cause, const Conditio
   conditions([&](Mask met) { passed &= met; });
   if (__builtin_expect(P::any_here(!passed), 0)) {
     const I index = maximum(tile.index(i), I{});
-    conditions([&](Mask met) { fault = met ? fault : minimum(fault, index + (kMaxVariables * cause)); ++cause; });
+    conditions([&](Mask met) {
+      fault = met ? fault : minimum(fault, index + (kMaxVariables * cause));
+      ++cause;
+    });
   }
   return fault;
 }
 
 struct Least {
   template <class A>
-  JAXASC_INLINE A operator()(A a, A b) const { return minimum(a, b); }
+  JAXASC_INLINE A operator()(A a, A b) const {
+    return minimum(a, b);
+  }
 };
 struct Most {
   template <class A>
-  JAXASC_INLINE A operator()(A a, A b) const { return maximum(a, b); }
+  JAXASC_INLINE A operator()(A a, A b) const {
+    return maximum(a, b);
+  }
 };
 struct Total {
   template <class A>
-  JAXASC_INLINE A operator()(A a, A b) const { return a + b; }
+  JAXASC_INLINE A operator()(A a, A b) const {
+    return a + b;
+  }
 };
 
 // The bounds on the level after a variable.
@@ -56,7 +65,8 @@ struct Pins {
 enum Kind : std::uint8_t { kNested, kAscending, kStored };
 
 // Options: the kind, the family, tilted. Operands: alpha, unless nested; the two bounds on the
-// level, unless ascending; lower; upper; the family's parameters; and the tilt, which is the cost of an added Linear.
+// level, unless ascending; lower; upper; the family's parameters; and the tilt, which is the cost
+// of an added Linear.
 template <class Layout>
 struct Problem {
   JAXASC_TYPES(Layout);
@@ -70,7 +80,9 @@ struct Problem {
   Term<P> term;
   int causes;  // how many checks the input has
 
-  static JAXASC_FN int first_parameter(const Call& call) { return call.options[0] == kAscending ? 3 : call.options[0] == kNested ? 4 : 5; }
+  static JAXASC_FN int first_parameter(const Call& call) {
+    return call.options[0] == kAscending ? 3 : call.options[0] == kNested ? 4 : 5;
+  }
   static JAXASC_FN int before_term(const Call& call) {
     return kCommon + (call.options[0] == kAscending ? 0 : 3) + call.options[2];
   }
@@ -79,10 +91,17 @@ struct Problem {
   }
 
   JAXASC_INLINE Problem(const Call& call, const Layout& layout)
-      : tile(layout), one_sided(call.options[0] == kAscending), stored(call.options[0] == kStored), tilted(call.options[2] != 0),
-        alpha(tile.column(kWork)), lower(tile.column(kWork + 1)), upper(tile.column(kWork + 2)),
-        floors(tile.column(kCommon)), ceilings(tile.column(kCommon + 1)),
-        datums(tile.column(one_sided ? 0 : kCommon + 2)), tilt(tile.column(before_term(call) - 1)),
+      : tile(layout),
+        one_sided(call.options[0] == kAscending),
+        stored(call.options[0] == kStored),
+        tilted(call.options[2] != 0),
+        alpha(tile.column(kWork)),
+        lower(tile.column(kWork + 1)),
+        upper(tile.column(kWork + 2)),
+        floors(tile.column(kCommon)),
+        ceilings(tile.column(kCommon + 1)),
+        datums(tile.column(one_sided ? 0 : kCommon + 2)),
+        tilt(tile.column(before_term(call) - 1)),
         term(Term<P>::load(call, tile, call.options[1], first_parameter(call), before_term(call))),
         causes(0) {
     if (one_sided || stored) tile.load(alpha, 0, 0);
@@ -96,7 +115,7 @@ struct Problem {
   }
 
   JAXASC_INLINE V floor(int i) const { return one_sided ? V{} : floors[i]; }
-  JAXASC_INLINE V ceiling(int i) const { 
+  JAXASC_INLINE V ceiling(int i) const {
     return one_sided ? (is_last(i) ? V{} : F::all(F::kInf)) : ceilings[i];
   }
   JAXASC_INLINE V datum(int i) const { return one_sided ? V{} : datums[i]; }

@@ -49,7 +49,8 @@ template <class Layout, class At>
 JAXASC_PASS auto runaway_limit(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
   return w.tile.reduce(F::all(F::kFarOut), Most{}, [=](int i) {
-    return at(i).strictly_convex() & (w.x_high[i] - w.x_low[i] > F::kHuge / 2) ? F::all(F::kInf) : V{};
+    return at(i).strictly_convex() & (w.x_high[i] - w.x_low[i] > F::kHuge / 2) ? F::all(F::kInf)
+                                                                               : V{};
   });
 }
 
@@ -70,7 +71,8 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
   });
   const auto reach = [=](int i) {
     const Pins<V> pins = w.pins_at(i);
-    const V least = clip(lowest[i], pins.low, pins.high), most = clip(highest[i], pins.low, pins.high);
+    const V least = clip(lowest[i], pins.low, pins.high),
+            most = clip(highest[i], pins.low, pins.high);
     return Clamp<V>{w.is_last(i) & (F::abs(most) < limit) ? most : least, most};
   };
   const auto step_back = [=](int i) {
@@ -83,7 +85,8 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
   w.tile.halo(w.level, V{}, V{});
   w.tile.each([=](int i) {
     const V level = w.level[i], before = w.level[i - 1], low = w.x_low[i], high = w.x_high[i];
-    const Mask kept = F::abs(level + (w.alpha[i] - w.x[i]) - before) <= 4 * F::kEpsilon * F::abs(before);
+    const Mask kept =
+        F::abs(level + (w.alpha[i] - w.x[i]) - before) <= 4 * F::kEpsilon * F::abs(before);
     const V x = kept ? w.x[i] : clip(level - before + w.alpha[i], low, high);
     const Mask only_low = level <= lowest[i], only_high = level >= highest[i];
     w.x[i] = only_low == only_high ? x : (only_low ? low : high);

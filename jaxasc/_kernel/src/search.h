@@ -21,17 +21,27 @@ struct Work : Problem<Layout> {
   static constexpr Int kEvenStart = F::kBias * F::kOne;
 
   JAXASC_INLINE Work(const Call& call, const Layout& tile)
-      : Problem<Layout>(call, tile), feet(tile.column(0)), x_low(tile.column(1)),
-        x_high(tile.column(2)), x(tile.column(3)), prices(tile.column(4)), level(tile.column(5)),
-        spare(tile.column(6)), ties(tile.column(7)) {}
+      : Problem<Layout>(call, tile),
+        feet(tile.column(0)),
+        x_low(tile.column(1)),
+        x_high(tile.column(2)),
+        x(tile.column(3)),
+        prices(tile.column(4)),
+        level(tile.column(5)),
+        spare(tile.column(6)),
+        ties(tile.column(7)) {}
 
   JAXASC_INLINE bool exact() const { return unit == 1; }
   JAXASC_INLINE I foot(int i) const { return F::bits(feet[i]); }
   JAXASC_INLINE Int bottom() const { return even ? kEvenStart : F::kBottom; }
   JAXASC_INLINE Int top() const { return even ? kEvenStart + F::kOne : F::kTop; }
   // The foot of the cell that ends at a price of 0.
-  JAXASC_INLINE Int below_zero() const { return unit < 0 ? unit : (even ? kEvenStart + (F::kOne / 2) : 0) - unit; }
-  JAXASC_INLINE V price_at(I key) const { return even ? (F::from_bits(key) - T(1.5)) * width : F::from_key(key); }
+  JAXASC_INLINE Int below_zero() const {
+    return unit < 0 ? unit : (even ? kEvenStart + (F::kOne / 2) : 0) - unit;
+  }
+  JAXASC_INLINE V price_at(I key) const {
+    return even ? (F::from_bits(key) - T(1.5)) * width : F::from_key(key);
+  }
   JAXASC_INLINE V low_price(int i) const { return price_at(foot(i)); }
   JAXASC_INLINE V high_price(int i) const { return price_at(foot(i) + unit); }
   JAXASC_INLINE Mask sunk(int i) const { return foot(i) <= bottom(); }
@@ -49,13 +59,15 @@ JAXASC_PASS void two_sided_round(const Work<Layout> w, const Gain gain) {
   const auto add_up = [=](int i) {
     const I foot = w.foot(i), after = w.foot(i + 1);
     const V floor = w.floors[i], ceiling = w.ceilings[i];
-    return Clip<V>{gain(i, foot ^ bit), foot < after ? ceiling : floor, foot > after ? floor : ceiling};
+    return Clip<V>{gain(i, foot ^ bit), foot < after ? ceiling : floor,
+                   foot > after ? floor : ceiling};
   };
-  w.tile.template sweep<kForwards>(V{}, add_up, [=](int i, V before, const Clip<V>& map) {
-    w.level[i] = before + map.add;
-  });
+  w.tile.template sweep<kForwards>(
+      V{}, add_up, [=](int i, V before, const Clip<V>& map) { w.level[i] = before + map.add; });
   const auto follow = [=](int i) {
-    const auto verdict = [&](V bound) { return w.foot(i) ^ (w.level[i] < bound ? F::keys(bit) : I{}); };
+    const auto verdict = [&](V bound) {
+      return w.foot(i) ^ (w.level[i] < bound ? F::keys(bit) : I{});
+    };
     return Clamp<I>{verdict(w.floors[i]), verdict(w.ceilings[i])};
   };
   w.tile.template sweep<kBackwards>(below_zero, follow, [=](int i, I after, const Clamp<I>& map) {
@@ -70,7 +82,8 @@ JAXASC_PASS void one_sided_round(const Work<Layout> w, const Gain gain) {
   const Int bit = w.unit;
   w.tile.halo(w.feet, V{}, V{});
   const auto add_up = [=](int i) {
-    return Clip<V>{gain(i, w.foot(i) ^ bit), V{}, w.foot(i) == w.foot(i + 1) ? F::all(F::kInf) : V{}};
+    return Clip<V>{gain(i, w.foot(i) ^ bit), V{},
+                   w.foot(i) == w.foot(i + 1) ? F::all(F::kInf) : V{}};
   };
   w.tile.template sweep<kForwards>(V{}, add_up, [=](int i, V before, const Clip<V>& map) {
     w.feet[i] = F::from_bits(w.foot(i) ^ (before + map.add < 0 ? F::keys(bit) : I{}));
@@ -82,9 +95,8 @@ JAXASC_PASS void one_sided_round(const Work<Layout> w, const Gain gain) {
 
 template <class Layout, class At>
 JAXASC_PASS void respond_to_trials(const Work<Layout> w, const At at) {
-  w.tile.each([=](int i) {
-    w.x[i] = w.respond(at, i, w.price_at(w.foot(i) ^ w.unit)) - w.alpha[i];
-  });
+  w.tile.each(
+      [=](int i) { w.x[i] = w.respond(at, i, w.price_at(w.foot(i) ^ w.unit)) - w.alpha[i]; });
 }
 
 template <class Layout, class At>
@@ -111,7 +123,9 @@ JAXASC_PASS auto even_gain(const Work<Layout> w, const At at) {
     middle[i] = at(i).inverse_slope(w.untilted(V{}, i)) - w.alpha[i];
     rate[i] = w.width * at(i).cached;
   });
-  return [=](int i, I key) { return clip(middle[i] + (F::from_bits(key) - T(1.5)) * rate[i], least[i], most[i]); };
+  return [=](int i, I key) {
+    return clip(middle[i] + (F::from_bits(key) - T(1.5)) * rate[i], least[i], most[i]);
+  };
 }
 
 // Runs the rounds from `done` up to `rounds`, and finds H at both ends of each cell.
@@ -120,7 +134,9 @@ JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
   JAXASC_TYPES(Layout);
   const auto run = [&](const auto& gain, const auto& prepare) {
     JAXASC_LOOP for (int count = done; count < rounds; ++count) {
-      w.unit = w.even ? F::kOne >> (count + 1) : count == 0 ? F::kSignBit : Int{1} << (F::kBits - 1 - count);
+      w.unit = w.even       ? F::kOne >> (count + 1)
+               : count == 0 ? F::kSignBit
+                            : Int{1} << (F::kBits - 1 - count);
       prepare();
       w.one_sided ? one_sided_round(w, gain) : two_sided_round(w, gain);
     }

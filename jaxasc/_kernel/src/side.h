@@ -35,9 +35,11 @@ struct Side {
   struct Cursor {
     int option, operand, column;
     void skip(const Call& call) {
-      column += kOwnColumns + (2 * kWallColumns) + ((2 + 2 * kWallColumns) * call.operands[operand + 3].pieces);
+      column += kOwnColumns + (2 * kWallColumns) +
+                ((2 + 2 * kWallColumns) * call.operands[operand + 3].pieces);
       operand += 5;
-      for (int count = call.options[option++]; count > 0; --count) skip_term(call, call.options[option++]);
+      for (int count = call.options[option++]; count > 0; --count)
+        skip_term(call, call.options[option++]);
     }
     void skip_term(const Call& call, int family) {
       column += Term<P>::columns(call, family, operand);
@@ -46,16 +48,30 @@ struct Side {
   };
 
   Side(const Call& call, const Layout& layout, Cursor at)
-      : tile(layout), first(at.column), knots(call.operands[at.operand + 3].pieces),
-        term_count(call.options[at.option]), terms{}, lower(own(0)), upper(own(1)), value(own(2)),
-        slope(own(3)), curvature(own(4)), terms_size(own(5)), bend(own(6)), force(own(7)),
-        move(own(8)), tried(own(9)), best(own(10)), spare(own(11)) {
+      : tile(layout),
+        first(at.column),
+        knots(call.operands[at.operand + 3].pieces),
+        term_count(call.options[at.option]),
+        terms{},
+        lower(own(0)),
+        upper(own(1)),
+        value(own(2)),
+        slope(own(3)),
+        curvature(own(4)),
+        terms_size(own(5)),
+        bend(own(6)),
+        force(own(7)),
+        move(own(8)),
+        tried(own(9)),
+        best(own(10)),
+        spare(own(11)) {
     for (int k = 0; k < 3; ++k) tile.load(own(k), at.operand + k, 0);
     for (int k = 0; k < knots; ++k) {
       tile.load(knot(k), at.operand + 3, 0, k);
       tile.load(jump(k), at.operand + 4, 0, k);
     }
-    at = {at.option + 1, at.operand + 5, first + kOwnColumns + (2 * knots) + (kWallColumns * walls())};
+    at = {at.option + 1, at.operand + 5,
+          first + kOwnColumns + (2 * knots) + (kWallColumns * walls())};
     for (int t = 0; t < term_count; ++t) {
       const int family = call.options[at.option + t];
       terms[t] = Term<P>::load(call, tile, family, at.operand, at.column);
@@ -74,7 +90,8 @@ struct Side {
   [[nodiscard]] JAXASC_FN int walls() const { return 2 + (2 * knots); }
   // Lower, upper, and then right and left of each knot.
   [[nodiscard]] JAXASC_FN Wall wall(int k, int i) const {
-    V* at = own(kOwnColumns + (2 * knots)).at + (std::ptrdiff_t{kWallColumns} * ((i * walls()) + k));
+    V* at =
+        own(kOwnColumns + (2 * knots)).at + (std::ptrdiff_t{kWallColumns} * ((i * walls()) + k));
     return {at[0], at[1], at[2], at[3], at[4], at[5], at[6]};
   }
   [[nodiscard]] JAXASC_FN Mask movable(int i) const { return lower[i] < upper[i]; }
@@ -88,7 +105,8 @@ struct Side {
           const V inside = clip(of[i], lower[i] + hair, upper[i] - hair);
           const V own = movable(i) ? at(i).slope(inside) : V{};
           slopes[i] = (t > 0 ? slopes[i] : V{}) + own;
-          curvatures[i] = (t > 0 ? curvatures[i] : V{}) + (movable(i) ? at(i).curvature(inside) : V{});
+          curvatures[i] =
+              (t > 0 ? curvatures[i] : V{}) + (movable(i) ? at(i).curvature(inside) : V{});
           terms_size[i] = (t > 0 ? terms_size[i] : V{}) + F::abs(own) + at(i).slope_scale(inside);
         });
       });
@@ -144,12 +162,16 @@ struct Side {
 
   // The same, if each product is to change as wanted.
   [[nodiscard]] JAXASC_FN V push(int i) const {
-    V total = pressure(i) + wall(0, i).wanted * wall(0, i).per_gap - wall(1, i).wanted * wall(1, i).per_gap;
-    each_hinge(i, [&](Wall right, Wall left, int /*k*/) { total += stiffness(right, left) * hinge_shift(right, left); });
+    V total = pressure(i) + wall(0, i).wanted * wall(0, i).per_gap -
+              wall(1, i).wanted * wall(1, i).per_gap;
+    each_hinge(i, [&](Wall right, Wall left, int /*k*/) {
+      total += stiffness(right, left) * hinge_shift(right, left);
+    });
     return total;
   }
 
-  // Sets how gaps and forces follow the move. Returns the most that any shrinks, relative to itself.
+  // Sets how gaps and forces follow the move. Returns the most that any shrinks, relative to
+  // itself.
   [[nodiscard]] JAXASC_FN V direction(int i) const {
     V least{};
     const auto set = [&](Wall at, V d_gap, V d_force) {

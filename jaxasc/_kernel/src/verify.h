@@ -50,17 +50,22 @@ template <class Layout, class At>
 JAXASC_PASS auto diagnose(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
   const T precision = T(w.exact() ? kUlps : kUlpsEarly) * F::kEpsilon;
-  const auto least = [](Two<I> a, Two<I> b) { return Two<I>{minimum(a.first, b.first), a.second | b.second}; };
+  const auto least = [](Two<I> a, Two<I> b) {
+    return Two<I>{minimum(a.first, b.first), a.second | b.second};
+  };
   return w.tile.reduce(Two<I>{F::keys(kNoFault), I{}}, least, [=](int i) {
     const auto cost = at(i);
-    const V x = w.x[i], price = w.prices[i], lower = w.lower[i], upper = w.upper[i], side = w.spare[i];
+    const V x = w.x[i], price = w.prices[i], lower = w.lower[i], upper = w.upper[i],
+            side = w.spare[i];
     const V nudge = precision * F::abs(x) + 4 * F::kTiny, left = x - nudge, right = x + nudge;
-    const V on_left = cost.slope(clip(left, lower, x)), on_right = cost.slope(clip(right, x, upper));
+    const V on_left = cost.slope(clip(left, lower, x)),
+            on_right = cost.slope(clip(right, x, upper));
     V scale = F::abs(price) + cost.slope_scale(x);
     if (w.tilted) scale += minimum(F::abs(on_left), F::abs(on_right)) + F::abs(w.tilt[i]);
     const V slack = precision * minimum(scale, F::all(F::kLargest)) + underflow(cost);
     const V own = w.untilted(price, i), width = w.x_high[i] - w.x_low[i];
-    Mask optimal = ((left <= lower) | (on_left <= own + slack)) & ((right >= upper) | (on_right >= own - slack));
+    Mask optimal = ((left <= lower) | (on_left <= own + slack)) &
+                   ((right >= upper) | (on_right >= own - slack));
     optimal &= F::is_number(x) & F::is_number(price) & (side == 0);
     // A cost that is flat within a wide cell needs the full search, which handles ties.
     if (!w.exact()) optimal &= cost.strictly_convex() | (width <= nudge);
@@ -70,7 +75,8 @@ JAXASC_PASS auto diagnose(const Work<Layout> w, const At at) {
       fault = fault_at(w.tile, i, w.causes, [&](auto report) {
         report(!((side < 0) & w.soared(i) & (x >= upper)));
         report(!((side > 0) & w.sunk(i) & (x <= lower)));
-        report(near | !(F::abs(x) >= (width > F::kHuge / 2 ? F::all(F::kFarOut) : F::all(F::kHuge / 2))));
+        report(near |
+               !(F::abs(x) >= (width > F::kHuge / 2 ? F::all(F::kFarOut) : F::all(F::kHuge / 2))));
         report(!F::never());
         report(optimal);
       });
@@ -85,22 +91,31 @@ JAXASC_PASS auto diagnose(const Work<Layout> w, const At at) {
 template <class Layout, class At>
 JAXASC_PASS auto blindness(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
-  const V typical = w.typical(), size = w.tile.reduce(V{}, Total{}, [=](int i) { return F::abs(w.x[i]); });
+  const V typical = w.typical(),
+          size = w.tile.reduce(V{}, Total{}, [=](int i) { return F::abs(w.x[i]); });
   const Column<P> falls = w.level, rises = w.spare;
-  const auto beyond = [=](int i) { return Mask((F::abs(w.high_price(i)) >= F::kLargest) & w.movable(i)); };
-  const auto add = [](Two<V> a, Two<V> b) { return Two<V>{a.first + b.first, a.second + b.second}; };
+  const auto beyond = [=](int i) {
+    return Mask((F::abs(w.high_price(i)) >= F::kLargest) & w.movable(i));
+  };
+  const auto add = [](Two<V> a, Two<V> b) {
+    return Two<V>{a.first + b.first, a.second + b.second};
+  };
   const Two<V> counts = w.tile.reduce(Two<V>{}, add, [=](int i) {
     const V x = w.x[i], price = w.high_price(i), lost = underflow(at(i));
-    const V step = kUlps * F::kEpsilon * (F::abs(x) + typical + size / T(w.tile.n())) + 4 * F::kTiny;
+    const V step =
+        kUlps * F::kEpsilon * (F::abs(x) + typical + size / T(w.tile.n())) + 4 * F::kTiny;
     const Mask faint = F::abs(price) * (kUlps * F::kEpsilon) <= lost;
-    falls[i] = F::flag(faint & (x - step > w.lower[i]) & (w.slope(at, i, x - step) >= price - lost));
-    rises[i] = F::flag(faint & (x + step < w.upper[i]) & (w.slope(at, i, x + step) <= price + lost));
+    falls[i] =
+        F::flag(faint & (x - step > w.lower[i]) & (w.slope(at, i, x - step) >= price - lost));
+    rises[i] =
+        F::flag(faint & (x + step < w.upper[i]) & (w.slope(at, i, x + step) <= price + lost));
     return Two<V>{falls[i], rises[i]};
   });
   const V overflows = w.tile.reduce(V{}, Total{}, [=](int i) { return F::flag(beyond(i)); });
   return w.tile.reduce(F::keys(kNoFault), Least{}, [=](int i) {
     const Mask suspect = at(i).strictly_convex() & (w.x[i] != w.respond(at, i, V{}));
-    const Mask trades = ((falls[i] > 0) & (counts.second > rises[i])) | ((rises[i] > 0) & (counts.first > falls[i]));
+    const Mask trades = ((falls[i] > 0) & (counts.second > rises[i])) |
+                        ((rises[i] > 0) & (counts.first > falls[i]));
     const Mask blind = (suspect & trades) | (beyond(i) & is_tied(w, i, typical) & (overflows > 1));
     return fault_at(w.tile, i, w.causes + kBlind, [&](auto report) { report(!blind); });
   });

@@ -71,7 +71,8 @@ Launch plan(const Call& call, std::size_t chip_bytes, std::int64_t processors) {
   const bool on_chip = bytes <= chip_bytes;
   const unsigned warps = 8 * kMostWarpsInABlock * bytes <= chip_bytes ? kMostWarpsInABlock : 1;
   // Off the chip, every warp in flight costs memory, so fewer of them take more rows each.
-  const std::int64_t most = processors * (on_chip ? 1024 : 4), needed = (call.rows + warps - 1) / warps;
+  const std::int64_t most = processors * (on_chip ? 1024 : 4),
+                     needed = (call.rows + warps - 1) / warps;
   const auto blocks = unsigned(needed < most ? needed : most);
   return {cut, entries, blocks, warps, on_chip ? warps * bytes : 0, on_chip ? 0 : blocks * bytes};
 }
@@ -89,7 +90,8 @@ JAXASC_INLINE void run_warp(const Call& call, const Launch& launch, T* shared, T
 // Calls start(Job{}, T{}).
 template <class Start>
 auto with_job(const Call& call, const Start& start) {
-  if (call.routine == Routine::kFind) return call.is_double ? start(Find{}, 0.0) : start(Find{}, 0.0F);
+  if (call.routine == Routine::kFind)
+    return call.is_double ? start(Find{}, 0.0) : start(Find{}, 0.0F);
   return call.is_double ? start(Blocks{}, 0.0) : start(Blocks{}, 0.0F);
 }
 
