@@ -128,8 +128,8 @@ def main() -> None:
         "# Benchmark results",
         "",
         f"Written by `make bench`. {machine()}",
-        "[The method](benchmarks.md) says what is timed, and in which precision, on how many threads",
-        "and on how many rows each rival runs.",
+        "[The method](benchmarks.md) says what is timed, and in which precision, on how many",
+        "threads and on how many rows each rival runs.",
         "",
         *HEADER,
     )

@@ -1,6 +1,9 @@
 """The battery task of Donti, Amos and Kolter, with gradient, against general layers.
 
-Over 24 hours, minimise price * (bought - sold) + WEAR * (level - 1/2)**2 + EFFORT * (bought**2 + sold**2).
+Over 24 hours, minimise the sum of
+
+    price * (bought - sold) + WEAR * (level - 1/2)**2 + EFFORT * (bought**2 + sold**2).
+
 z holds each hour's bought and sold in turn. The gradient is that of sum(z**2) in the prices.
 """
 

@@ -78,9 +78,8 @@ def main() -> None:
     on_the_gpu = jax.sharding.SingleDeviceSharding(topology.devices[0])
     array = jax.ShapeDtypeStruct((4096, 256), jnp.float32, sharding=on_the_gpu)
     paths = {"JAX": "bisection"} | ({"CUDA kernel": "auto"} if "cuda" in jaxasc.kernels() else {})
-    print(
-        "| JAX | Path | Program | Launches | Bytes a variable | Compile |\n|---|---|---|--:|--:|--:|"
-    )
+    print("| JAX | Path | Program | Launches | Bytes a variable | Compile |")
+    print("|---|---|---|--:|--:|--:|")
     for path, method in paths.items():
         for name, function in ("forward", allocate), ("with gradient", gradients):
             jax.clear_caches()

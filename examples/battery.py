@@ -30,7 +30,7 @@ AGEING = 0.1  # wear, in EUR for each hour at 1 MWh; it grows with the square of
 
 # Each hour is two periods, one to buy and one to sell, with no bound or cost between them. That
 # stays convex at negative prices, where it pays to waste energy by doing both.
-SELLS = np.tile(np.float32([0, 1]), 24)
+SELLS = np.tile(np.array([0, 1], np.float32), 24)
 AT_THE_METER = np.where(SELLS, 1, 1 / np.float32(EFFICIENCY))
 BOUNDS: dict[str, Any] = {
     "lower": -RATE * SELLS,

@@ -109,6 +109,8 @@ def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
     }
 
     def of_moving(chosen: dict[int, Array]) -> Any:
-        return function(structure.unflatten(chosen.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({position: leaves[position] for position in moving},), (moving,))

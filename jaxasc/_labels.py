@@ -43,7 +43,7 @@ def check_order(axes: list[Axis]) -> None:
         if a.position == b.position and _shuffled(a.index, b.index):
             raise ValueError(
                 f"{a.owner} and {b.owner} have the same labels in a different order, but arrays "
-                "pair by position. Sort or reindex them alike, or pass .to_numpy() if that is meant."
+                "pair by position. Sort or reindex them alike, or pass .to_numpy() if you mean it."
             )
 
 

@@ -54,12 +54,12 @@ def _as_array(value: Any, name: str) -> Any:
                 "jaxasc.torch.layer and pass the tensor as an argument, or detach it."
             )
         return untracked(value)
-    if hasattr(type(value), "units") or hasattr(type(value), "unit"):
-        if hasattr(value, "magnitude") or hasattr(value, "to_value"):
-            raise TypeError(
-                f"{name} carries units, which would be dropped. Convert every argument to one "
-                "system of units, and pass the plain numbers."
-            )
+    has_units = hasattr(type(value), "units") or hasattr(type(value), "unit")
+    if has_units and (hasattr(value, "magnitude") or hasattr(value, "to_value")):
+        raise TypeError(
+            f"{name} carries units, which would be dropped. Convert every argument to one "
+            "system of units, and pass the plain numbers."
+        )
     if hasattr(type(value), "todense"):
         raise TypeError(f"{name} is a sparse array. Pass its dense form, from .todense().")
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biufO":
@@ -95,9 +95,12 @@ def _native(array: np.ndarray) -> np.ndarray:
     """JAX refuses foreign byte orders and long doubles, and wraps large integers round."""
     if array.dtype.kind == "f" and array.dtype.itemsize > 8:
         return array.astype(float)
-    if array.dtype.kind in "iu" and array.dtype.itemsize == 8 and array.size:
-        if array.max() >= 2**31 or array.min() < -(2**31):
-            return (
-                array if jax.config.jax_enable_x64 and array.dtype.isnative else array.astype(float)
-            )
+    if array.dtype.kind in "iu" and array.size and would_wrap(array.dtype.itemsize, array):
+        return array.astype(float)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def would_wrap(itemsize: int, integers: Any) -> bool:
+    """Whether JAX would cut these to 32 bits, and change one."""
+    is_cut = itemsize > jax.dtypes.canonicalize_dtype(np.int64).itemsize
+    return is_cut and bool(integers.max() >= 2**31 or integers.min() < -(2**31))

@@ -55,7 +55,7 @@ class Restart(NamedTuple):
 def sweep(maps: Clip | Restart, start: ArrayLike, reverse: bool = False) -> Array:
     """The state after each variable's map, applied in turn from the first or from the last."""
     parts, structure = jax.tree.flatten(maps)
-    maps = structure.unflatten(jnp.broadcast_arrays(*parts))
+    maps = jax.tree.unflatten(structure, jnp.broadcast_arrays(*parts))
     like = maps[0] if isinstance(maps, Restart) else maps.low
     return _sweep(maps, jnp.full_like(like[..., :1], start), reverse)
 

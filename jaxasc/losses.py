@@ -100,7 +100,7 @@ def _excess(objective: Objective, optimum: Solution, x: Numbers, name: str, ok: 
     if isinstance(optimum, StorageSolution) and optimum._has_level_cost:
         raise ValueError(
             "This solution has a cost on the level, which the losses do not see. Add up "
-            "objective.value(x) and level_cost.value(level), and subtract the best solution's value."
+            "objective.value(x) and level_cost.value(level), and subtract the best plan's value."
         )
     best, prices = lax.stop_gradient((optimum.x, optimum.prices))
     arguments = {name: x, "the solution": best, "its prices": prices, "its rows": ok[..., None]}

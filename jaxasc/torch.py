@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxasc._reading import as_numbers
+from jaxasc._reading import as_numbers, would_wrap
 
 try:
     import torch
@@ -59,7 +59,7 @@ class _Layer(torch.nn.Module):
             leaves = list(arrays)
             for position, _, value in statics:
                 leaves.insert(position, value)
-            args, kwargs = structure.unflatten(leaves)
+            args, kwargs = jax.tree.unflatten(structure, leaves)
             with _NoHiddenParameters():
                 return self._fn(*args, **kwargs)
 
@@ -118,7 +118,7 @@ class _Flat:
         wanted = tuple(i for i, needed in enumerate(tracked) if needed and torch.is_grad_enabled())
         call = _Call(self, wide, wanted)
         tensors = _JaxFunction.apply(call, *inputs)
-        return call.structure.unflatten(tensors)
+        return call.jax.tree.unflatten(structure, tensors)
 
     def _linearise(self, wanted: tuple[int, ...], *arrays: Any) -> tuple[Any, Any]:
         """The results, and a map from the float ones' cotangents to the wanted gradients."""
@@ -199,7 +199,7 @@ def _to_jax(value: Any) -> Any:
     if not isinstance(value, torch.Tensor):
         return value if isinstance(value, jax.Array) else as_numbers(value, "An argument")
     tensor = value.detach().resolve_neg().to_dense().contiguous()
-    if tensor.dtype in (torch.int64, torch.uint64) and not jax.config.jax_enable_x64:
-        if tensor.numel() and tensor.double().abs().max() >= 2**31:  # JAX would wrap it round
-            tensor = tensor.float()
+    is_long = tensor.dtype in (torch.int64, torch.uint64)
+    if is_long and tensor.numel() and would_wrap(tensor.element_size(), tensor.double()):
+        tensor = tensor.float()
     return jnp.from_dlpack(tensor)

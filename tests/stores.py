@@ -46,7 +46,7 @@ def clarabel_store(
     lower,
     upper,
 ):
-    """The value and x of one store with costs `linear * x + square / 2 * x**2`, and the same on levels."""
+    """The value and x of a store. Each side costs `linear * x + square / 2 * x**2`."""
     n = len(linear)
     one, full = (
         sparse.eye_array(n),
@@ -93,7 +93,7 @@ def highs_store(cost, retention, level_max, lower, upper):
 
 
 def draw_store(d):
-    """Bounds round a path, so most are feasible: some fixed, some with no interior, some infinite."""
+    """Bounds round a path, so mostly feasible: some fixed, infinite or with no interior."""
     retention = np.where(d.chance(0, 0.5, 1), 1, np.where(d.chance(0, 0, 0.2), 0, d(0.5, 1.125)))
     initial, inflow = d(0, 2)[:, :1], np.where(d.chance(0, 1), 0, d(-0.5, 0.5))
     path, level = d(0.25, 2.5), initial

@@ -19,7 +19,8 @@ ROOT = Path(__file__).parents[1]
 pytestmark = paths.needs_kernel
 on_a_cpu = pytest.mark.skipif(paths.PLATFORM != "cpu", reason="this is about the CPU kernel")
 
-# 37 rows fill no pack. 33 and 70 variables leave a warp's chunks ragged, and 4,200 do not fit on the chip.
+# 37 rows fill no pack. 33 and 70 variables leave a warp's chunks ragged, and 4,200 do not fit on
+# the chip.
 CASES = [
     ("quadratic", np.float32, False, (37, 33)),
     ("quadratic", np.float64, True, (5, 4200)),

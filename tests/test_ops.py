@@ -132,7 +132,8 @@ def test_one_entry_and_half_precision(operator, definition, setting, defaults):
         operator([[2.5]], 1), np.float64([definition(np.array([2.5]), 1)]), rtol=1e-6
     )
     y = jnp.asarray(SCORES[0], jnp.bfloat16)
-    assert (result := operator(y, setting)).dtype == jnp.bfloat16
+    result = operator(y, setting)
+    assert result.dtype == jnp.bfloat16
     np.testing.assert_allclose(
         np.float64(result), np.float64(definition(np.float64(y), setting)), rtol=2**-8, atol=1e-6
     )

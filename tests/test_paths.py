@@ -128,7 +128,10 @@ def test_debugging_nans():
 
 def test_without_a_kernel_everything_works_and_one_line_says_so(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXASC_KERNEL_DIR", str(tmp_path))
-    script = "import jaxasc as j; print(j.solve(j.Quadratic([0.5, 1, -1]), [0, 0, 1]).x.round(4), j.kernels())"
+    script = """
+import jaxasc
+print(jaxasc.solve(jaxasc.Quadratic([0.5, 1, -1]), [0, 0, 1]).x.round(4), jaxasc.kernels())
+"""
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )

@@ -66,7 +66,7 @@ def _lower(ctx: Any, *operands: Any, settings: tuple[int, ...], types: Any) -> A
     attributes = {
         "mhlo.frontend_attributes": mlir.ir_attribute({"num_batch_dims": str(rank)}),
     }
-    if jax.config.jax_use_shardy_partitioner:
+    if jax.config.values.get("jax_use_shardy_partitioner", True):
         attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out)
     lowering = jax.ffi.ffi_lowering(f"jaxasc_{ROUTINES[settings[0]]}", extra_attributes=attributes)
     return lowering(ctx, *operands, settings=np.array(settings, np.int32))

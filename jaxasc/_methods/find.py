@@ -55,9 +55,14 @@ class Find(Routine):
     form: Form
     by_paper: bool
 
-    results = Answer(
-        *[Result()] * 2, Result("int8"), Result("int32"), Result(), Result("int32", per_row=True)
-    )  # type: ignore[arg-type]
+    results = (
+        Result(),  # x
+        Result(),  # prices
+        Result("int8"),  # tight
+        Result("int32"),  # blocks
+        Result(),  # play
+        Result("int32", per_row=True),  # fault
+    )
 
     def check(self, shape: Shape) -> None:
         if self.by_paper:

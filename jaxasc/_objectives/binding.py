@@ -120,7 +120,7 @@ def _read_again(term: Objective) -> Objective:
     name = f"A parameter of {type(term).__name__}"
     read = [leaf if isinstance(leaf, jax.Array) else as_numbers(leaf, name) for leaf in leaves]
     axes = labelled_axes({f"{name} ({i})": leaf for i, leaf in enumerate(leaves)})
-    return structure.unflatten(read)._replace(_axes=(*term._axes, *axes))
+    return jax.tree.unflatten(structure, read)._replace(_axes=(*term._axes, *axes))
 
 
 def _shapes(term: Objective) -> dict[str, Shape]:

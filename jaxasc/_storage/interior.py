@@ -52,15 +52,12 @@ def interior_point(task: Task) -> Point:
             lambda c: (c[0] < _STEPS) & jnp.any(c[2]), advance, (0, state, going)
         )[1]
         scales = task.scales(state.point())
-        values = (
-            barrier.snapped(
-                side,
-                at,
-                scales.price / scales.size + side.slope_and_curvature(at.value, scales.size)[1],
-            )
+        unit = scales.price / scales.size
+        flow, level = (
+            barrier.snapped(side, at, unit + side.slope_and_curvature(at.value, scales.size)[1])
             for side, at in zip(task.sides, state.iterates, strict=True)
         )
-        point, settled = finish(task, Point(*values, state.prices), scales)  # type: ignore[call-arg]
+        point, settled = finish(task, Point(flow, level, state.prices), scales)
         usable = jnp.isfinite(row_mean(point.x + point.level + point.prices))
         return (
             count + 1,
@@ -80,9 +77,9 @@ def _where(rows: Array, new: Any, old: Any) -> Any:
 
 
 def _mean_product(iterates: Any) -> Array:
-    total = sum(jnp.sum(at.gaps * at.forces, (-2, -1)) for at in iterates)
-    walls = sum(jnp.sum(at.forces != 0, (-2, -1), total.dtype) for at in iterates)  # type: ignore[union-attr]
-    return (total / jnp.maximum(walls, 1))[..., None]
+    totals = [jnp.sum(at.gaps * at.forces, (-2, -1)) for at in iterates]
+    walls = [jnp.sum(at.forces != 0, (-2, -1), at.forces.dtype) for at in iterates]
+    return ((totals[0] + totals[1]) / jnp.maximum(walls[0] + walls[1], 1))[..., None]
 
 
 def _misses(

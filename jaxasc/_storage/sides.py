@@ -27,10 +27,9 @@ class Side(NamedTuple):
         """Of the smooth part, taken a hair inside the bounds, where there may be a pole."""
         hair = jnp.minimum(epsilon(value.dtype) / 16 * size, (self.upper - self.lower) / 2)
         at = clip(value, self.lower + hair, self.upper - hair)
-        return tuple(
-            jnp.where(self.lower < self.upper, each, 0)
-            for each in derivative(self.smooth._slope, at)
-        )  # type: ignore[return-value]
+        slope, curvature = derivative(self.smooth._slope, at)
+        movable = self.lower < self.upper
+        return jnp.where(movable, slope, 0), jnp.where(movable, curvature, 0)
 
 
 class Scales(NamedTuple):

@@ -49,7 +49,8 @@ def solve_storage(
 
     `initial` is a scalar or has a last axis of length 1. All else broadcasts as in `solve`.
 
-    >>> plan = solve_storage(Linear([3, 1, 2]), Quadratic(1), initial=1, level_max=2, lower=-1, upper=1)
+    >>> prices, wear = Linear([3, 1, 2]), Quadratic(1)
+    >>> plan = solve_storage(prices, wear, initial=1, level_max=2, lower=-1, upper=1)
     >>> plan.x.round(4).tolist(), plan.value.round(4).item()
     ([-1.0, 1.0, -1.0], -3.0)
     """

@@ -44,12 +44,12 @@ class Store(Pytree):
         return self._replace(level=self.level._replace(upper=jnp.where(high < low, low, high)))
 
     def folded(self) -> tuple["Store", tuple[Array | bool, ...]]:
-        (flow, level), masks = zip(self.flow.folded(), self._ordered().level.folded(), strict=True)
-        return self._replace(flow=flow, level=level), masks
+        (flow, flow_mask), (level, level_mask) = self.flow.folded(), self._ordered().level.folded()
+        return self._replace(flow=flow, level=level), (flow_mask, level_mask)
 
     def reachable(self, like: Array) -> tuple[Array, Array]:
         """Whether each level can be high enough, and low enough."""
-        ends = (self.inflow + each for each in (self.flow.lower, self.flow.upper))
+        ends = self.inflow + self.flow.lower, self.inflow + self.flow.upper
         rounding = 4 * epsilon(like.dtype)
         return _overlaps(like, self.retention, *ends, self.level.lower, self.level.upper, rounding)
 
