@@ -118,7 +118,7 @@ class _Flat:
         wanted = tuple(i for i, needed in enumerate(tracked) if needed and torch.is_grad_enabled())
         call = _Call(self, wide, wanted)
         tensors = _JaxFunction.apply(call, *inputs)
-        return call.jax.tree.unflatten(structure, tensors)
+        return jax.tree.unflatten(call.structure, tensors)
 
     def _linearise(self, wanted: tuple[int, ...], *arrays: Any) -> tuple[Any, Any]:
         """The results, and a map from the float ones' cotangents to the wanted gradients."""

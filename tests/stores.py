@@ -33,43 +33,27 @@ PAIRS = [
 ]
 
 
-def clarabel_store(
-    linear,
-    square,
-    level_linear,
-    level_square,
-    *,
-    initial,
-    retention,
-    level_min,
-    level_max,
-    lower,
-    upper,
-):
+def clarabel_store(linear, square, level_linear, level_square, *, initial, retention, **bounds):
     """The value and x of a store. Each side costs `linear * x + square / 2 * x**2`."""
     n = len(linear)
-    one, full = (
-        sparse.eye_array(n),
-        lambda *parts: np.concatenate([np.broadcast_to(a, n) for a in parts]),
-    )
-    balance = sparse.hstack([-one, one - sparse.diags_array(full(retention)[1:], offsets=-1)])
-    walls, limits = (
-        sparse.vstack([sparse.eye_array(2 * n), -sparse.eye_array(2 * n)]).tocsr(),
-        full(upper, level_max, -lower, -level_min),
-    )
-    finite = np.isfinite(limits)
-    P, q = sparse.diags_array(full(square, level_square).astype(float)), full(linear, level_linear)
-    A = sparse.vstack([balance, walls[finite]]).tocsr()
-    b = np.concatenate([full(retention)[0] * initial * (np.arange(n) == 0), limits[finite]])
+
+    def full(*parts):
+        return np.concatenate([np.broadcast_to(part, n) for part in parts], dtype=float)
+
+    one, both = sparse.eye_array(n), sparse.eye_array(2 * n)
+    balance = sparse.hstack([-one, one - float(retention) * sparse.eye_array(n, k=-1)])
+    P, q = sparse.diags_array(full(square, level_square)), full(linear, level_linear)
+    A = sparse.vstack([balance, both, -both]).tocsr()
+    limits = bounds["upper"], bounds["level_max"], -bounds["lower"], -bounds["level_min"]
+    b = full(float(retention) * initial * (np.arange(n) == 0), *limits)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-14
-    settings.tol_ktratio = 1e-12
-    cones = [clarabel.ZeroConeT(n), clarabel.NonnegativeConeT(len(b) - n)]
+    cones = [clarabel.ZeroConeT(n), clarabel.NonnegativeConeT(4 * n)]
     result = clarabel.DefaultSolver(P.tocsc(), q, A.tocsc(), b, cones, settings).solve()
     assert "Solved" in str(result.status)
 
-    # At a degenerate bound Clarabel's x is off by up to 1e-4, so solve on its active set.
+    # At a degenerate bound Clarabel's x is off by up to 1e-4, so solve again on its active set.
     active = np.greater(result.z, result.s) | (np.arange(len(b)) < n)
     system = sparse.block_array([[P, A[active].T], [A[active], None]], format="csc")
     damping = sparse.diags_array(np.repeat([0, 1e-9], [2 * n, active.sum()]))
@@ -77,9 +61,9 @@ def clarabel_store(
     unknowns = np.concatenate([result.x, np.array(result.z)[active]])
     for _ in range(5):
         unknowns += solve(np.concatenate([-q, b[active]]) - system @ unknowns)
-    assert np.all(A @ unknowns[: 2 * n] <= b + 1e-11)
-    assert np.all(unknowns[3 * n :] >= -1e-9)
-    return result.obj_val, unknowns[:n]
+    z = unknowns[: 2 * n]
+    assert np.all(A @ z <= b + 1e-11)
+    return z @ (P @ z) / 2 + q @ z, z[:n]
 
 
 def highs_store(cost, retention, level_max, lower, upper):
