@@ -13,6 +13,8 @@ from jaxasc._sweeps import following, preceding
 
 _STEPS = 5
 _ULPS = 8
+_STRICT_STEPS = 3
+"""For so long the balance must hold to one rounding: what it misses adds up along the row."""
 
 
 class Point(NamedTuple):
@@ -107,7 +109,7 @@ def finish(task: Task, point: Point, scales: Scales) -> tuple[Point, Array]:
             _balance(side, value, *each, scales)
             for side, value, each in zip(task.sides, point[:2], prices, strict=True)
         ]
-        met = jnp.abs(imbalance) <= _ULPS * rounding
+        met = jnp.abs(imbalance) <= jnp.where(count < _STRICT_STEPS, rounding, _ULPS * rounding)
         for each in sides:
             met &= jnp.abs(each.miss) <= _ULPS * each.rounding
         settled = jnp.all(met, -1, keepdims=True)

@@ -107,7 +107,7 @@ struct Store {
   }
 };
 
-constexpr int kFinishingSteps = 5, kUlpsToSettle = 8;
+constexpr int kFinishingSteps = 5, kStrictSteps = 3, kUlpsToSettle = 8;
 
 // Sets a side's bends and forces, and marks what is held in `spare`. Returns the rows that are met.
 template <class Layout>
@@ -153,7 +153,7 @@ auto finish(const Store<Layout>& store, Scales<typename Layout::V> scales,
     store.tile.each([&](int i) {
       const Two<V> off = store.imbalance_of(store.sides[0].tried, store.sides[1].tried, i);
       const V rounding = F::kEpsilon * (off.second + scales.size / 16);
-      settled &= F::abs(off.first) <= T(kUlpsToSettle) * rounding;
+      settled &= F::abs(off.first) <= T(count < kStrictSteps ? 1 : kUlpsToSettle) * rounding;
       store.imbalance[i] = F::abs(off.first) <= rounding ? V{} : off.first;
     });
     if (count == kFinishingSteps || !P::any(rows & !settled)) return settled;
