@@ -86,10 +86,13 @@ def load() -> tuple[Days, Days, Days]:
     return days(past & ~held_out), days(past & held_out), days(~past)
 
 
+def unit_cost(prices: jax.Array) -> jax.Array:
+    """Of x, which is what each period adds to the charge."""
+    return jnp.repeat(prices, 2, -1) * AT_THE_METER[None] - CYCLING * SELLS[None]
+
+
 def flow_cost(prices: jax.Array, strain: float = STRAIN) -> jaxasc.Objective:
-    """x is what each period adds to the charge."""
-    unit_cost = jnp.repeat(prices, 2, -1) * AT_THE_METER[None] - CYCLING * SELLS[None]
-    return jaxasc.Linear(unit_cost) + jaxasc.Quadratic(0, 2 * strain * AT_THE_METER**2)
+    return jaxasc.Linear(unit_cost(prices)) + jaxasc.Quadratic(0, 2 * strain * AT_THE_METER**2)
 
 
 @jax.jit
@@ -136,7 +139,9 @@ def loss(
     if name == "SPO+":
         exaggerated = 2 * forecast - prices
         plan = schedule(jax.lax.stop_gradient(exaggerated))
-        daily = cost(best, exaggerated) - cost(plan, exaggerated)
+        # The wear is left out, as it has no gradient. So is a failed day, whose plan is NaN.
+        change = jnp.nan_to_num(best.x - plan.x)
+        daily = jnp.sum(unit_cost(exaggerated) * change, -1)
     else:
         # Most hours sit on a bound, and have no gradient. More curvature frees some of them.
         plan = schedule(forecast, STRAIN + smoothing)

@@ -87,3 +87,12 @@ def test_learning_the_bounds():
     demand, capacity = learn_bounds.main()
     np.testing.assert_allclose(demand, learn_bounds.DEMAND, atol=1e-3)
     np.testing.assert_allclose(capacity[:-1], learn_bounds.CAPACITY[:-1], atol=1e-3)
+
+
+def test_a_battery_with_little_or_nothing_to_gain_is_solved(defaults):
+    prices = battery.load()[2].prices
+    noise = np.random.default_rng(0).normal(0, 3, (3, 8, *prices.shape))
+    flat = np.float32(200 + np.reshape([0, 0.2, 0.5], (3, 1, 1, 1)) * prices + noise)
+    plans = battery.schedule(flat.reshape(-1, 24))
+    assert plans.ok.all()
+    np.testing.assert_allclose(plans.x[: 8 * len(prices)], 0, atol=1e-6)

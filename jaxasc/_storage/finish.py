@@ -103,7 +103,8 @@ def finish(task: Task, point: Point, scales: Scales) -> tuple[Point, Array]:
     def step(carry: Any) -> Any:
         count, point, _ = carry
         imbalance, size = task.imbalance(point.x, point.level)
-        rounding = eps * (size + scales.size / 16)
+        # The point's own size, as in the check: finishing can shrink it to nothing.
+        rounding = eps * (size + task.scales(point).size / 16)
         prices = (point.prices, jnp.abs(point.prices)), task.level_prices(point.prices)
         sides = [
             _balance(side, value, *each, scales)

@@ -152,7 +152,7 @@ def _verify(store: Store, task: Task, point: Point) -> list[Array]:
     precision, scales = _ULPS * epsilon(point.x.dtype), task.scales(point)
     imbalance, size = task.imbalance(point.x, point.level)
     optimal = jnp.abs(imbalance) <= precision * (size + scales.size / 16)
-    resolved = jnp.ones_like(optimal)
+    loose, unseen = [], []
     prices = (point.prices, jnp.abs(point.prices)), task.level_prices(point.prices)
     for box, side, value, (price, terms) in zip(
         (store.flow, store.level), task.sides, point[:2], prices, strict=True
@@ -171,8 +171,13 @@ def _verify(store: Store, task: Task, point: Point) -> list[Array]:
         lost = precision * scales.price / 16 + underflow(box.objective, value.dtype)
         reach = scales.size / 64
         left, right = (box.objective._slope(value + each) for each in (-reach, reach))
-        blind = (value - reach > box.lower) & (jnp.abs(left - price) <= lost)
-        blind |= (value + reach < box.upper) & (jnp.abs(right - price) <= lost)
-        faint = jnp.abs(price) <= lost
-        resolved &= ~(blind & faint & box.objective._strictly_convex())
-    return [resolved, optimal]
+        gap = jnp.minimum(
+            jnp.where(value - reach > box.lower, jnp.abs(left - price), jnp.inf),
+            jnp.where(value + reach < box.upper, jnp.abs(right - price), jnp.inf),
+        )
+        curved = box.objective._strictly_convex()
+        loose.append(~(curved | (gap > lost + precision * terms)))
+        unseen.append(curved & (gap <= lost) & (jnp.abs(price) <= lost))
+    # Flows that their own costs pin down fix the levels too.
+    unpinned = jnp.any(loose[0] | unseen[0], -1, keepdims=True)
+    return [~(unseen[0] | (unseen[1] & unpinned)), optimal]

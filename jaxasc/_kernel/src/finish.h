@@ -71,11 +71,15 @@ struct Store {
     return {later - of[i], F::abs(later) + F::abs(of[i])};
   }
 
+  static constexpr T kLeast = F::kSingle ? 3.4526698e-4 : 0x1p-26;  // the root of epsilon
+
+  [[nodiscard]] V size_of(Col x, Col level) const {
+    return mean([&](int i) { return F::abs(x[i]) + F::abs(level[i]); }) + kLeast * guess.size;
+  }
+
   [[nodiscard]] Scales<V> scales() const {
-    const T least = F::kSingle ? 3.4526698e-4 : 0x1p-26;  // the root of epsilon
-    return {mean([&](int i) { return F::abs(sides[0].value[i]) + F::abs(sides[1].value[i]); }) +
-                least * guess.size,
-            mean([&](int i) { return F::abs(prices[i]); }) + least * guess.price};
+    return {size_of(sides[0].value, sides[1].value),
+            mean([&](int i) { return F::abs(prices[i]); }) + kLeast * guess.price};
   }
 
   // Eliminates the chain forwards, given both sides' bends.
@@ -150,9 +154,10 @@ auto finish(const Store<Layout>& store, Scales<typename Layout::V> scales,
   JAXASC_TYPES(Layout);
   for (int count = 0;; ++count) {
     Mask settled = balance(store, 0, scales, count == 0) & balance(store, 1, scales, count == 0);
+    const V size = store.size_of(store.sides[0].tried, store.sides[1].tried);
     store.tile.each([&](int i) {
       const Two<V> off = store.imbalance_of(store.sides[0].tried, store.sides[1].tried, i);
-      const V rounding = F::kEpsilon * (off.second + scales.size / 16);
+      const V rounding = F::kEpsilon * (off.second + size / 16);
       settled &= F::abs(off.first) <= T(count < kStrictSteps ? 1 : kUlpsToSettle) * rounding;
       store.imbalance[i] = F::abs(off.first) <= rounding ? V{} : off.first;
     });
