@@ -97,6 +97,20 @@ def test_a_row_depends_on_no_other(n, instruction_set):
     np.testing.assert_array_equal(allocate(*(each[3] for each in inputs)), together[3])
 
 
+@pytest.mark.parametrize("family", [jaxasc.Quadratic, jaxasc.Entropy, jaxasc.Log])
+def test_a_row_of_one_block_is_the_same_beside_a_row_of_many(family, instruction_set):
+    center, weight, alpha, _ = (np.float32(each) for each in standard(16, 40))
+    at_the_end = np.where(np.arange(40) == 39, alpha, 0)
+    mixed = at_the_end.copy()
+    mixed[::2] = alpha[::2]
+    alone, beside = (
+        np.asarray(jaxasc.solve(family(abs(center), weight), each).x)
+        for each in (at_the_end, mixed)
+    )
+    np.testing.assert_allclose(alone.sum(-1), alpha[:, -1], rtol=1e-4)
+    np.testing.assert_array_equal(alone[1::2], beside[1::2])
+
+
 def test_subnormal_inputs(instruction_set):
     """A GPU keeps them, and a CPU takes them as 0."""
     tiny = np.float32(1e-40)

@@ -24,7 +24,9 @@ if(NOT XLA_INCLUDE)
     OUTPUT_VARIABLE XLA_INCLUDE COMMAND_ERROR_IS_FATAL ANY)
 endif()
 
-add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wno-psabi;-Wno-unused-local-typedefs;-ffp-contract=fast>")
+add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wno-psabi;-Wno-unused-local-typedefs;-ffp-contract=fast;-fno-math-errno>")
+# GCC otherwise leaves the larger lambdas of a pass as calls, even under `flatten`.
+add_compile_options("$<$<COMPILE_LANG_AND_ID:CXX,GNU>:--param=max-inline-insns-single=600;--param=inline-unit-growth=200;--param=large-function-growth=400>")
 if(JAXASC_SANITIZE)
   add_compile_definitions(JAXASC_SMALL_BUILD)
   add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-O1;-g1;-fsanitize=address,undefined;-fno-sanitize-recover=all>")

@@ -187,17 +187,19 @@ struct Tsallis : Family<P> {
   V score, q, cached;
 
   JAXASC_INLINE V to_cache() const { return 1 / q; }
+  // At the usual q, the powers are a root and a square.
+  JAXASC_INLINE auto usual() const { return q == typename P::T(0.5); }
   JAXASC_INLINE V slope(V x) const {
+    const V by_root = 2 * (P::sqrt(x) - 1) - score;
+    if (!P::any_here(!usual())) return by_root;
     const V log = F::log(x);
-    return (q > 0 ? F::expm1(q * log) * cached : log) - score;
+    return usual() ? by_root : (q > 0 ? F::expm1(q * log) * cached : log) - score;
   }
   JAXASC_INLINE V curvature(V x) const { return F::pow(x, q - 1); }
   JAXASC_INLINE V inverse_slope(V price) const {
-    // At the usual q of 1 / 2, the power is a square.
     const V t = price + score, u = maximum(F::all(-1), q * t), square = (1 + u) * (1 + u);
-    const auto usual = q == typename P::T(0.5);
-    if (!P::any_here(!usual)) return square;
-    return usual ? square : F::exp(q > 0 ? F::log1p(u) * cached : t);
+    if (!P::any_here(!usual())) return square;
+    return usual() ? square : F::exp(q > 0 ? F::log1p(u) * cached : t);
   }
   JAXASC_INLINE V slope_scale(V /*x*/) const { return F::abs(score) + 1; }
   JAXASC_INLINE typename P::Mask strictly_convex() const { return !F::never(); }

@@ -23,6 +23,7 @@ struct Find {
     JAXASC_TYPES(Layout);
     Work<Layout> w(call, tile);
     const I invalid = w.admit();
+    w.one_block = has_one_block(w);
     Mask open = !F::never(), tame = F::never();
     int early = 0, stop = 0;
     w.term.visit([&](auto at) {

@@ -55,6 +55,13 @@ struct VectorPack {
   // A hint: `any` where lanes share their control flow, and the lane's own mask where they do not.
   static JAXASC_FN bool any_here(Mask mask) { return any(mask); }
 
+  static JAXASC_FN V sqrt(V value) {
+    return from_lanes([&](int l) {
+      if constexpr (sizeof(T) == 4) return __builtin_sqrtf(value[l]);
+      return T(__builtin_sqrt(value[l]));
+    });
+  }
+
   // Each lane takes the value of the lane that it names.
   static JAXASC_FN V shuffle(V value, I source) {
     V result{};

@@ -34,12 +34,16 @@ JAXASC_PASS void share_out(const Work<Layout> w) {
     const V part = clip((pins.high - least) / (most - least), V{}, F::all(1));
     const V share = most > least ? part : F::flag(!w.sunk(i));
     w.level[i] = pins.ends() | w.is_last(i) ? share : F::all(-1);
+    // A variable that must meet a pin alone does so exactly, which its share would not.
+    const V alone = clip(pins.high - before.first + w.alpha[i], w.x_low[i], w.x_high[i]);
+    w.x[i] = pins.ends() & (before.first == before.second) ? alone : F::all(F::kNaN);
   });
   const auto spread = [=](int i) { return Restart<V>{maximum(w.level[i], V{}), w.level[i] >= 0}; };
   w.tile.template sweep<kBackwards>(V{}, spread, [=](int i, V after, const Restart<V>& map) {
     const V share = map(after), high = w.high_price(i);
     w.level[i] = share;
-    w.x[i] = F::interpolate(w.x_low[i], w.x_high[i], share);
+    const V x = F::interpolate(w.x_low[i], w.x_high[i], share);
+    w.x[i] = w.exact() ? x : (F::is_number(w.x[i]) ? w.x[i] : x);
     w.prices[i] = w.exact() ? high : F::interpolate(w.low_price(i), high, share);
   });
 }

@@ -16,7 +16,7 @@ struct Work : Problem<Layout> {
   using Col = Column<P>;
   Col feet, x_low, x_high, x, prices, level, spare, ties;
   Int unit = 0;
-  bool even = false;
+  bool even = false, one_block = false;
   V width{};
   static constexpr Int kEvenStart = F::kBias * F::kOne;
 
@@ -93,6 +93,26 @@ JAXASC_PASS void one_sided_round(const Work<Layout> w, const Gain gain) {
       [=](int i, I after, const Raise<I>& map) { w.feet[i] = F::from_bits(map(after)); });
 }
 
+// The same where a row is one block, so that only its first foot need be kept.
+template <class Layout, class Gain>
+JAXASC_PASS void one_block_round(const Work<Layout> w, const Gain gain) {
+  JAXASC_TYPES(Layout);
+  const I foot = w.foot(0), trial = foot ^ w.unit;
+  const V level = w.tile.reduce(V{}, Total{}, [=](int i) { return gain(i, trial); });
+  w.feet[0] = F::from_bits(level < 0 ? trial : foot);
+}
+
+// Whether nothing falls due before the end, in any row.
+template <class Layout>
+JAXASC_PASS bool has_one_block(const Work<Layout> w) {
+  JAXASC_TYPES(Layout);
+  if (!Layout::kInOrder || !w.one_sided) return false;
+  for (int i = 0; i < w.tile.n() - 1; ++i) {
+    if (P::any(w.alpha[i] > w.lower[i])) return false;
+  }
+  return true;
+}
+
 template <class Layout, class At>
 JAXASC_PASS void respond_to_trials(const Work<Layout> w, const At at) {
   w.tile.each(
@@ -132,27 +152,46 @@ JAXASC_PASS auto even_gain(const Work<Layout> w, const At at) {
 template <class Layout>
 JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
   JAXASC_TYPES(Layout);
-  const auto run = [&](const auto& gain, const auto& prepare) {
+  const auto each_round = [&](const auto& round) {
     JAXASC_LOOP for (int count = done; count < rounds; ++count) {
       w.unit = w.even       ? F::kOne >> (count + 1)
                : count == 0 ? F::kSignBit
                             : Int{1} << (F::kBits - 1 - count);
-      prepare();
-      w.one_sided ? one_sided_round(w, gain) : two_sided_round(w, gain);
+      round();
     }
   };
-  if (done == 0) {
-    const V start = F::from_bits(F::keys(w.even ? w.bottom() : F::kSignBit));
-    w.tile.each([start, feet = w.feet](int i) { feet[i] = start; });
-  }
+  const auto run = [&](const auto& gain, const auto& prepare) {
+    each_round([&] {
+      prepare();
+      w.one_sided ? one_sided_round(w, gain) : two_sided_round(w, gain);
+    });
+  };
+  const auto fill = [&](V foot) { w.tile.each([foot, feet = w.feet](int i) { feet[i] = foot; }); };
+  const auto run_as_one_block = [&](const auto& gain) {
+    if constexpr (Layout::kInOrder) {
+      if (!w.one_block) return false;
+      each_round([&] { one_block_round(w, gain); });
+      fill(w.feet[0]);
+    }
+    return w.one_block;
+  };
+  if (done == 0) fill(F::from_bits(F::keys(w.even ? w.bottom() : F::kSignBit)));
   // A cheap H gets rounds of its own, where that is worth the code. Any other is stored beforehand.
   const bool searched = w.term.visit([&](auto at) {
     using Struct = typename decltype(at)::Type;
     if constexpr (Struct::kAffine) {
-      if (w.even) return run(even_gain(w, at), [] {}), true;
+      if (w.even) {
+        const auto gain = even_gain(w, at);
+        if (!run_as_one_block(gain)) run(gain, [] {});
+        return true;
+      }
     }
+    const auto gain = [w, at](int i, I key) {
+      return w.respond(at, i, F::from_key(key)) - w.alpha[i];
+    };
+    if (run_as_one_block(gain)) return true;
     if constexpr (Struct::kCheap && (Layout::kInOrder || (Struct::kAffine && P::kStride == 1))) {
-      run([w, at](int i, I key) { return w.respond(at, i, F::from_key(key)) - w.alpha[i]; }, [] {});
+      run(gain, [] {});
       return true;
     }
     return false;

@@ -33,7 +33,10 @@ JAXASC_PASS void level_violations(const Work<Layout> w) {
   w.tile.halo(w.prices, V{}, V{});
   const T least = T(w.tile.n()) * F::kTiny;
   w.tile.template sweep<kForwards>(V{}, accumulate, [=](int i, V before, const Clip<V>& map) {
-    const V tolerance = F::kEpsilon * (before + map.add + 8 * F::abs(w.datum(i))) + least;
+    // The bound is a worst case. An early stop is held to what rounding usually does.
+    const V bound = before + map.add;
+    const V allowed = w.exact() ? bound + 8 * F::abs(w.datum(i)) : bound / 16 + map.add;
+    const V tolerance = F::kEpsilon * allowed + least;
     const Pins<V> by_key = w.pins_at(i), by_price = w.pins(i, w.prices[i], w.prices[i + 1]);
     const V over = F::flag(!(w.level[i] <= minimum(by_key.high, by_price.high) + tolerance));
     w.spare[i] = w.level[i] >= maximum(by_key.low, by_price.low) - tolerance ? over : F::all(-1);

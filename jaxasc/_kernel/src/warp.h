@@ -1,6 +1,7 @@
 // The kernel on a GPU: a pack whose lanes are the threads of a warp, and one row to each warp.
 #pragma once
 
+#include <cmath>
 #include <type_traits>
 
 #include "find.h"
@@ -26,6 +27,7 @@ struct WarpPack {
   static JAXASC_INLINE I lane() { return I(threadIdx.x % kWarp); }
   static JAXASC_INLINE bool any(Mask mask) { return __any_sync(kWholeWarp, mask) != 0; }
   static JAXASC_INLINE bool any_here(Mask mask) { return mask; }
+  static JAXASC_INLINE V sqrt(V value) { return std::sqrt(value); }
   static JAXASC_INLINE V shuffle(V value, I source) {
     return __shfl_sync(kWholeWarp, value, int(source) & (kWarp - 1));
   }
