@@ -25,6 +25,13 @@ from benchmarks.timing import seconds
 
 ROOT = Path(__file__).parents[1]
 FIRST_CALL = "first call with gradient"
+# An editable install would otherwise be found before the working directory.
+WORKER = """
+import importlib.machinery, sys
+sys.meta_path.insert(0, importlib.machinery.PathFinder)
+from benchmarks.against_commit import serve
+serve()
+"""
 
 
 def _cases() -> dict[str, tuple[Callable[..., Any], Any]]:
@@ -58,6 +65,8 @@ def _cases() -> dict[str, tuple[Callable[..., Any], Any]]:
 
 def serve() -> None:
     """For each name on the input, print the time of one call."""
+    if not Path(jaxasc.__file__).resolve().is_relative_to(Path.cwd()):
+        raise RuntimeError(f"{jaxasc.__file__} is not the commit that was to be timed.")
     calls = {
         name: functools.partial(
             jax.jit(function), *(jnp.asarray(each, jnp.float32) for each in arrays)
@@ -70,7 +79,7 @@ def serve() -> None:
 
 def main(revision: str) -> None:
     def start(folder: Any, **environment: str) -> Any:
-        command = [sys.executable, "-c", "from benchmarks.against_commit import serve; serve()"]
+        command = [sys.executable, "-c", WORKER]
         environment = os.environ | environment | {"PYTHONPATH": str(ROOT)}
         return subprocess.Popen(
             command,
