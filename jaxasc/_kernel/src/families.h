@@ -62,7 +62,9 @@ struct Power : Family<P> {
 
   JAXASC_INLINE V to_cache() const { return 1 / (exponent - 1); }
   JAXASC_INLINE V slope(V x) const {
-    const V power = Base::weighted(weight * exponent, F::pow(F::abs(x), exponent - 1));
+    V size = P::sqrt(F::abs(x));  // for an exponent of 3 / 2
+    if (P::any_here(cached != 2)) size = cached == 2 ? size : F::pow(F::abs(x), exponent - 1);
+    const V power = Base::weighted(weight * exponent, size);
     return (x < 0) & (exponent != 1) ? -power : power;
   }
   JAXASC_INLINE V curvature(V x) const {

@@ -49,10 +49,13 @@ struct Work : Problem<Layout> {
   JAXASC_INLINE Pins<V> pins_at(int i) const { return this->pins(i, foot(i), foot(i + 1)); }
 };
 
-// Moves every foot up to its trial key or leaves it, given the gain in level at that key.
+// Moves every foot up to its trial key or leaves it, given the gain in level at that key. A round
+// can be short, so it copies its arguments itself, which loads only what it uses.
 template <class Layout, class Gain>
-JAXASC_PASS void two_sided_round(const Work<Layout> w, const Gain gain) {
+JAXASC_PASS void two_sided_round(const Work<Layout>& work, const Gain& gain_at) {
   JAXASC_TYPES(Layout);
+  const Work<Layout> w = work;
+  const Gain gain = gain_at;
   const Int bit = w.unit;
   const I below_zero = F::keys(w.below_zero());
   w.tile.halo(w.feet, V{}, F::from_bits(below_zero));
@@ -77,8 +80,10 @@ JAXASC_PASS void two_sided_round(const Work<Layout> w, const Gain gain) {
 
 // The same where prices can only fall. It needs no bounds, and stores no levels.
 template <class Layout, class Gain>
-JAXASC_PASS void one_sided_round(const Work<Layout> w, const Gain gain) {
+JAXASC_PASS void one_sided_round(const Work<Layout>& work, const Gain& gain_at) {
   JAXASC_TYPES(Layout);
+  const Work<Layout> w = work;
+  const Gain gain = gain_at;
   const Int bit = w.unit;
   w.tile.halo(w.feet, V{}, V{});
   const auto add_up = [=](int i) {
@@ -95,11 +100,30 @@ JAXASC_PASS void one_sided_round(const Work<Layout> w, const Gain gain) {
 
 // The same where a row is one block, so that only its first foot need be kept.
 template <class Layout, class Gain>
-JAXASC_PASS void one_block_round(const Work<Layout> w, const Gain gain) {
+JAXASC_PASS void one_block_round(const Work<Layout>& work, const Gain& gain_at) {
   JAXASC_TYPES(Layout);
+  const Work<Layout> w = work;
+  const Gain gain = gain_at;
   const I foot = w.foot(0), trial = foot ^ w.unit;
   const V level = w.tile.reduce(V{}, Total{}, [=](int i) { return gain(i, trial); });
   w.feet[0] = F::from_bits(level < 0 ? trial : foot);
+}
+
+// Most prices are within a factor of 256 of 2 or -2. After two rounds, one sum can show that, which
+// settles the high bits of the exponent. Returns the number of rounds that are then done.
+template <class Layout, class Gain>
+JAXASC_INLINE int skip_exponents(Work<Layout>& w, const Gain& gain) {
+  JAXASC_TYPES(Layout);
+  constexpr Int kSecond = Int{1} << (F::kBits - 2), kLast = 8 * F::kOne;
+  const I foot = w.foot(0);
+  const auto rose = (foot & kSecond) != 0;
+  const I start = rose ? foot : foot | (kSecond - 2 * kLast), hoped = rose ? foot : start | kLast;
+  w.feet[0] = F::from_bits(start);
+  w.unit = kLast;
+  one_block_round(w, gain);
+  if (!P::any(w.foot(0) != hoped)) return F::kBits - F::kMantissa - 3;
+  w.feet[0] = F::from_bits(foot);
+  return 2;
 }
 
 // Whether nothing falls due before the end, in any row.
@@ -157,11 +181,11 @@ JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
       w.unit = w.even       ? F::kOne >> (count + 1)
                : count == 0 ? F::kSignBit
                             : Int{1} << (F::kBits - 1 - count);
-      round();
+      round(count);
     }
   };
   const auto run = [&](const auto& gain, const auto& prepare) {
-    each_round([&] {
+    each_round([&](int /*count*/) {
       prepare();
       w.one_sided ? one_sided_round(w, gain) : two_sided_round(w, gain);
     });
@@ -170,7 +194,10 @@ JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
   const auto run_as_one_block = [&](const auto& gain) {
     if constexpr (Layout::kInOrder) {
       if (!w.one_block) return false;
-      each_round([&] { one_block_round(w, gain); });
+      each_round([&](int& count) {
+        one_block_round(w, gain);
+        if (count == 1 && !w.even) count = skip_exponents(w, gain) - 1;
+      });
       fill(w.feet[0]);
     }
     return w.one_block;
