@@ -57,7 +57,8 @@ class Warp {
       for (unsigned lane = 0; lane < kThreads; ++lane) {
         threadIdx.x = first_thread + lane;
         Thread& thread = threads_[lane];
-        jump(&scheduler_, thread.resume, thread.stack.data(), thread.stack.size() * sizeof(void*));
+        jump(&scheduler_, thread.resume, static_cast<void*>(thread.stack.data()),
+             thread.stack.size() * sizeof(void*));
         if (thread.meeting != threads_[0].meeting || thread.site != threads_[0].site) {
           std::fputs("The threads of a warp did not meet at one shuffle or vote.\n", stderr);
           std::abort();

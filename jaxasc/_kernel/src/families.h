@@ -65,7 +65,7 @@ struct Power : Family<P> {
     V size = P::sqrt(F::abs(x));  // for an exponent of 3 / 2
     if (P::any_here(cached != 2)) size = cached == 2 ? size : F::pow(F::abs(x), exponent - 1);
     const V power = Base::weighted(weight * exponent, size);
-    return (x < 0) & (exponent != 1) ? -power : power;
+    return ((x < 0) & (exponent != 1)) ? -power : power;
   }
   JAXASC_INLINE V curvature(V x) const {
     return Base::weighted(weight * exponent * (exponent - 1), F::pow(F::abs(x), exponent - 2));
@@ -76,7 +76,7 @@ struct Power : Family<P> {
     if (P::any_here(cached != 2))
       size = cached == 2 ? size : F::exp(F::log(F::abs(ratio)) * cached);
     const V x = ratio > 0 ? size : (exponent > 1 ? -size : F::all(F::kInf));
-    return (exponent == 1) | (factor == 0) ? Base::step_at(factor, price) : x;
+    return ((exponent == 1) | (factor == 0)) ? Base::step_at(factor, price) : x;
   }
   JAXASC_INLINE V slope_factor() const { return F::abs(weight * exponent); }
   JAXASC_INLINE V bend() const {
@@ -87,7 +87,7 @@ struct Power : Family<P> {
   JAXASC_INLINE auto strictly_convex() const { return bend() > 0; }
   JAXASC_INLINE V domain() const {
     const auto even = (exponent > 0) & (2 * F::round(exponent / 2) == exponent);
-    return even | (exponent == 1) ? F::all(-F::kInf) : V{};
+    return (even | (exponent == 1)) ? F::all(-F::kInf) : V{};
   }
   template <class Report>
   JAXASC_INLINE void requirements(Report& report) const {

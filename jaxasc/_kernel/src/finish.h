@@ -142,7 +142,7 @@ JAXASC_PASS auto balance(const Store<Layout>& store, int k, Scales<typename Layo
     met &= close;
     side.spare[i] = F::flag(held);
     side.bend[i] = held ? unit / softness : curvature + unit * softness;
-    side.force[i] = held | (F::abs(miss) <= rounding) ? V{} : miss;
+    side.force[i] = (held | (F::abs(miss) <= rounding)) ? V{} : miss;
   });
   return met;
 }
@@ -172,11 +172,11 @@ auto finish(const Store<Layout>& store, Scales<typename Layout::V> scales,
         V low = side.lower[i], high = side.upper[i];
         for (int j = 0; j < side.knots; ++j) {
           const V knot = side.knot(j)[i];
-          low = (side.jump(j)[i] > 0) & (knot < value) ? maximum(knot, low) : low;
-          high = (side.jump(j)[i] > 0) & (knot > value) ? minimum(knot, high) : high;
+          low = ((side.jump(j)[i] > 0) & (knot < value)) ? maximum(knot, low) : low;
+          high = ((side.jump(j)[i] > 0) & (knot > value)) ? minimum(knot, high) : high;
         }
         side.tried[i] =
-            settled | (side.spare[i] > 0) ? value : clip(value + side.move[i], low, high);
+            (settled | (side.spare[i] > 0)) ? value : clip(value + side.move[i], low, high);
       }
     });
   }

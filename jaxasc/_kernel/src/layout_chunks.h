@@ -175,7 +175,7 @@ class Chunks {
   // A state or a map, seen as the packs that it is made of.
   template <class S>
   struct Parts {
-    static constexpr int kCount = sizeof(S) / sizeof(V);
+    static constexpr int kCount = sizeof(S) / sizeof(V);  // NOLINT(bugprone-sizeof-expression)
     V part[kCount];
   };
 

@@ -22,7 +22,7 @@ JAXASC_PASS void choose_prices(const Work<Layout> w) {
 
   // A block with every variable on its lower bound takes the lowest of their slopes and of its
   // neighbours' prices.
-  w.tile.each([=](int i) { w.prices[i] = w.sunk(i) | w.soared(i) ? inf : w.prices[i]; });
+  w.tile.each([=](int i) { w.prices[i] = (w.sunk(i) | w.soared(i)) ? inf : w.prices[i]; });
   w.tile.halo(w.prices, inf, V{});
   const auto hand_on = [=](int i) {
     return Restart<V>{linked(i) ? w.prices[i] : inf, !F::never()};
@@ -38,7 +38,7 @@ JAXASC_PASS void choose_prices(const Work<Layout> w) {
     w.prices[i] = w.sunk(i) ? -limits[i] : w.prices[i];
     const V own =
         w.prices[i] == inf ? (w.movable(i) ? minimum(slopes[i], inf) : -inf) : w.prices[i];
-    return w.is_last(i) & linked(i) ? maximum(own, V{}) : own;
+    return (w.is_last(i) & linked(i)) ? maximum(own, V{}) : own;
   });
   top = top == -inf ? V{} : top;
   w.tile.each([=](int i) { w.prices[i] = w.prices[i] == inf ? top : w.prices[i]; });
@@ -52,7 +52,7 @@ JAXASC_PASS auto price(const Work<Layout> w) {
   const V kind = w.tile.reduce(V{}, Most{}, [=](int i) {
     const Mask filled = (w.level[i] == 1) & (w.foot(i) != w.below_zero()) & (w.x_low[i] < w.x[i]) &
                         (w.x[i] >= w.upper[i]);
-    return w.soared(i) | (w.exact() ? F::never() : filled) ? F::all(2) : F::flag(w.sunk(i));
+    return (w.soared(i) | (w.exact() ? F::never() : filled)) ? F::all(2) : F::flag(w.sunk(i));
   });
   if (P::any(w.exact() ? kind > 0 : kind == 1)) {
     w.term.visit([&](auto at) { store_slopes(w, at, w.spare); });

@@ -78,7 +78,7 @@ struct Problem {
   bool one_sided, stored, tilted;
   Col alpha, lower, upper, floors, ceilings, datums, tilt;
   Term<P> term;
-  int causes;  // how many checks the input has
+  int causes = 0;  // how many checks the input has
 
   static JAXASC_FN int first_parameter(const Call& call) {
     return call.options[0] == kAscending ? 3 : call.options[0] == kNested ? 4 : 5;
@@ -102,8 +102,7 @@ struct Problem {
         ceilings(tile.column(kCommon + 1)),
         datums(tile.column(one_sided ? 0 : kCommon + 2)),
         tilt(tile.column(before_term(call) - 1)),
-        term(Term<P>::load(call, tile, call.options[1], first_parameter(call), before_term(call))),
-        causes(0) {
+        term(Term<P>::load(call, tile, call.options[1], first_parameter(call), before_term(call))) {
     if (one_sided || stored) tile.load(alpha, 0, 0);
     if (!one_sided) {
       tile.load(floors, first_parameter(call) - 4, -F::kInf);

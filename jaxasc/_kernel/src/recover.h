@@ -33,10 +33,10 @@ JAXASC_PASS void share_out(const Work<Layout> w) {
     const Pins<V> pins = w.pins_at(i);
     const V part = clip((pins.high - least) / (most - least), V{}, F::all(1));
     const V share = most > least ? part : F::flag(!w.sunk(i));
-    w.level[i] = pins.ends() | w.is_last(i) ? share : F::all(-1);
+    w.level[i] = (pins.ends() | w.is_last(i)) ? share : F::all(-1);
     // A variable that must meet a pin alone does so exactly, which its share would not.
     const V alone = clip(pins.high - before.first + w.alpha[i], w.x_low[i], w.x_high[i]);
-    w.x[i] = pins.ends() & (before.first == before.second) ? alone : F::all(F::kNaN);
+    w.x[i] = (pins.ends() & (before.first == before.second)) ? alone : F::all(F::kNaN);
   });
   const auto spread = [=](int i) { return Restart<V>{maximum(w.level[i], V{}), w.level[i] >= 0}; };
   w.tile.template sweep<kBackwards>(V{}, spread, [=](int i, V after, const Restart<V>& map) {
@@ -53,8 +53,8 @@ template <class Layout, class At>
 JAXASC_PASS auto runaway_limit(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
   return w.tile.reduce(F::all(F::kFarOut), Most{}, [=](int i) {
-    return at(i).strictly_convex() & (w.x_high[i] - w.x_low[i] > F::kHuge / 2) ? F::all(F::kInf)
-                                                                               : V{};
+    return (at(i).strictly_convex() & (w.x_high[i] - w.x_low[i] > F::kHuge / 2)) ? F::all(F::kInf)
+                                                                                 : V{};
   });
 }
 
@@ -77,7 +77,7 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
     const Pins<V> pins = w.pins_at(i);
     const V least = clip(lowest[i], pins.low, pins.high),
             most = clip(highest[i], pins.low, pins.high);
-    return Clamp<V>{w.is_last(i) & (F::abs(most) < limit) ? most : least, most};
+    return Clamp<V>{(w.is_last(i) & (F::abs(most) < limit)) ? most : least, most};
   };
   const auto step_back = [=](int i) {
     const V undo = w.alpha[i] - w.x[i];

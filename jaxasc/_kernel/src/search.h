@@ -191,7 +191,7 @@ JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
     });
   };
   const auto fill = [&](V foot) { w.tile.each([foot, feet = w.feet](int i) { feet[i] = foot; }); };
-  const auto run_as_one_block = [&](const auto& gain) {
+  const auto run_as_one_block = [&]([[maybe_unused]] const auto& gain) {
     if constexpr (Layout::kInOrder) {
       if (!w.one_block) return false;
       each_round([&](int& count) {

@@ -28,7 +28,7 @@ struct Side {
   Layout tile;
   int first, knots, term_count;
   bool is_quadratic = true;
-  Term<P> terms[kMostTerms];
+  Term<P> terms[kMostTerms] = {};
   Col lower, upper, value, slope, curvature, terms_size, bend, force, move, tried, best, spare;
 
   // Where the next side's options, operands and columns begin.
@@ -52,7 +52,6 @@ struct Side {
         first(at.column),
         knots(call.operands[at.operand + 3].pieces),
         term_count(call.options[at.option]),
-        terms{},
         lower(own(0)),
         upper(own(1)),
         value(own(2)),

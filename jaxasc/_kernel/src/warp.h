@@ -71,7 +71,7 @@ Launch plan(const Call& call, std::size_t chip_bytes, std::int64_t processors) {
   const std::size_t entries = cut.vectors(Job::template columns<WarpLayout<T>>(call)) * kWarp;
   const std::size_t bytes = entries * sizeof(T);
   const bool on_chip = bytes <= chip_bytes;
-  const unsigned warps = 8 * kMostWarpsInABlock * bytes <= chip_bytes ? kMostWarpsInABlock : 1;
+  const unsigned warps = bytes * kMostWarpsInABlock * 8 <= chip_bytes ? kMostWarpsInABlock : 1;
   // Off the chip, every warp in flight costs memory, so fewer of them take more rows each.
   const std::int64_t most = processors * (on_chip ? 1024 : 4),
                      needed = (call.rows + warps - 1) / warps;
