@@ -113,8 +113,9 @@ def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **params: Any)
     return results, [0] * len(results)
 
 
-def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], *more: Any) -> tuple[list[bool], Any]:
     """A kernel then neither computes nor allocates them."""
+    equation = more[-1]  # JAX 0.12 passes one more argument before it
     kept = [i for i, is_used in enumerate(used) if is_used]
     params = equation.params | {"wanted": tuple(equation.params["wanted"][i] for i in kept)}
     shorter = equation.replace(params=params, outvars=[equation.outvars[i] for i in kept])

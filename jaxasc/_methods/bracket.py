@@ -63,4 +63,4 @@ def levels(problem: Problem, x: Array, pins: Pins) -> Array:
 def held_levels(problem: Problem, x: Array, pins: Pins) -> Array:
     """The level after each variable, if every earlier one is first held within its pins."""
     gain = x - problem.alpha
-    return sweep(Clip(gain, preceding(pins.low, 0) + gain, preceding(pins.high, 0) + gain), 0)
+    return preceding(sweep(Clip(gain, *pins), 0), 0) + gain

@@ -28,10 +28,8 @@ def search(problem: Problem, respond: Response) -> Bracket:
         level = held_levels(problem, x, pins)
         # 3. Under its floor, a level raises its price; at or over its ceiling, it lowers it.
         #    Any other variable follows the one after it.
-        least, most = (
-            jnp.where(level < at, trial, foot) for at in (problem.floor, problem.ceiling)
-        )
-        foot = sweep(Clip(None, least, most), below_zero, reverse=True)
+        least, most = ((level < pin).astype(jnp.int8) for pin in pins)
+        foot = jnp.where(sweep(Clip(None, least, most), 0, reverse=True), trial, foot)
         if problem.objective._traits.invertible:
             return foot, x_low, x_high
         return foot, jnp.where(foot == trial, x, x_low), jnp.where(foot == trial, x_high, x)
