@@ -22,7 +22,7 @@ from jaxasc._methods.verification import verify
 from jaxasc._objectives.base import Objective
 from jaxasc._problem import Problem
 from jaxasc._status import NO_FAULT, first_fault
-from jaxasc._sweeps import following, preceding
+from jaxasc._sweeps import Restart, following, preceding, sweep
 
 Method = Literal["auto", "bisection", "paper"]
 Form = Callable[..., Problem]
@@ -40,7 +40,7 @@ def find(problem: Problem, like: Array, by_paper: bool = False) -> Answer:
     after = following(prices, 0)
     held_down = (prices > after) | ((prices == after) & (problem.floor >= problem.ceiling))
     tight = jnp.where(held_down, 1, jnp.where(prices < after, -1, ties))
-    blocks = jnp.cumsum(preceding(prices != after, False), -1, jnp.int32)
+    blocks = sweep(Restart(preceding(prices != after, False).astype(jnp.int32), False), 0)
     ok = fault == NO_FAULT
     x, prices = jnp.where(ok, x, jnp.nan), jnp.where(ok, prices, jnp.nan)
     return Answer(
