@@ -108,18 +108,16 @@ class Problem(Box):
     kind: Literal["ascending", "nested", "stored"] = static()
 
     def searchable(self, like: Array) -> "Problem":
-        """Folded, with a finite box, and with every bound as large as `like`."""
-        problem, limit = self.folded()[0], huge(like.dtype)
-        bounds = {
-            "alpha": problem.alpha,
-            "lower": clip(problem.lower, -limit, limit),
-            "upper": clip(problem.upper, -limit, limit),
-            "floor": problem.floor,
-            # The checks forgive bounds that cross by a rounding error.
-            "ceiling": maximum(problem.ceiling, problem.floor),
-        }
+        """Folded, and with a finite box as large as `like`. Shared level bounds stay shared."""
+        problem, limit, zeros = self.folded()[0], huge(like.dtype), jnp.zeros_like(like)
+        row = with_rank(jnp.zeros(like.shape[-1], like.dtype), like.ndim)
         return problem._replace(
-            **{name: each + jnp.zeros_like(like) for name, each in bounds.items()}
+            alpha=problem.alpha + zeros,
+            lower=clip(problem.lower, -limit, limit) + zeros,
+            upper=clip(problem.upper, -limit, limit) + zeros,
+            floor=problem.floor + row,
+            # The checks forgive bounds that cross by a rounding error.
+            ceiling=maximum(problem.ceiling, problem.floor) + row,
         )
 
     def checks(self) -> list[Check]:

@@ -11,9 +11,6 @@ from jax.typing import ArrayLike
 
 from jaxasc._floats import clip, extremes
 
-_RADIX = 7
-"""How many maps a stage composes. More would take fewer launches, but longer to compile."""
-
 _CHUNK = 512
 """The most maps that are applied one after another, which keeps long sums accurate."""
 
@@ -52,27 +49,29 @@ class Restart(NamedTuple):
         return Restart(0, False)
 
 
-def sweep(maps: Clip | Restart, start: ArrayLike, reverse: bool = False) -> Array:
-    """The state after each variable's map, applied in turn from the first or from the last."""
+def sweep(maps: Clip | Restart, start: ArrayLike, reverse: bool = False, radix: int = 4) -> Array:
+    """The state after each variable's map, applied in turn from the first or from the last.
+
+    An accelerator composes `radix` maps in a launch. More moves fewer bytes, but compiles slower.
+    """
     parts, structure = jax.tree.flatten(maps)
     maps = jax.tree.unflatten(structure, jnp.broadcast_arrays(*parts))
     like = maps[0] if isinstance(maps, Restart) else maps.low
-    return _sweep(maps, jnp.full_like(like[..., :1], start), reverse)
+    return _sweep(maps, jnp.full_like(like[..., :1], start), reverse, radix)
 
 
-@jax.jit(static_argnames="reverse")
-def _sweep(maps: Any, start: Array, reverse: bool) -> Array:
-    in_order, in_stages = (
-        functools.partial(each, reverse=reverse) for each in (_in_order, _in_stages)
-    )
+@jax.jit(static_argnames=("reverse", "radix"))
+def _sweep(maps: Any, start: Array, reverse: bool, radix: int) -> Array:
+    in_order = functools.partial(_in_order, reverse=reverse)
+    in_stages = functools.partial(_in_stages, reverse=reverse, radix=radix)
     return lax.platform_dependent(maps, start, cpu=in_order, default=in_stages)
 
 
-def _in_stages(maps: Any, start: Array, reverse: bool) -> Array:
+def _in_stages(maps: Any, start: Array, reverse: bool, radix: int = 4) -> Array:
     """For an accelerator: each stage composes a few shifted copies of the maps."""
     n = maps[1].shape[-1]
-    stages = next(count for count in itertools.count(1) if _RADIX**count >= n)
-    radix = next(radix for radix in itertools.count(1) if radix**stages >= n)
+    stages = next(count for count in itertools.count(1) if radix**count >= n)
+    radix = next(least for least in itertools.count(1) if least**stages >= n)
     for stage in range(stages):
         # Unless a stage is stored, XLA computes it again for each of its uses in the next.
         span, shorter = radix**stage, lax.optimization_barrier(maps) if stage else maps

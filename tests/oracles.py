@@ -93,8 +93,8 @@ def precise_x(bounds, cost, x, prices):
     lower = np.maximum(np.maximum(bounds.lower, cost.domain), x - reach)
     upper = np.minimum(bounds.upper, x + reach)
 
-    def bisect(too_low, low, high):
-        for _ in range(52):
+    def bisect(too_low, low, high, steps=52):
+        for _ in range(steps):
             middle = (low + high) / 2
             low, high = np.where(too_low(middle), [middle, high], [low, middle])
         return (low + high) / 2
@@ -109,7 +109,9 @@ def precise_x(bounds, cost, x, prices):
         given = np.longdouble(prices.ravel()[pinned])
         size = np.abs(np.nan_to_num([cost.slope(x + reach), cost.slope(x)], posinf=0, neginf=0))
         width = (np.abs(given) + np.maximum.reduceat(size.min(0).ravel(), starts)) / 64
-        price = np.where(ends.ravel()[pinned], bisect(is_short, given - width, given + width), 0)
+        # Beside a pole, that width is many times the price.
+        price = bisect(is_short, given - width, given + width, 80)
+        price = np.where(ends.ravel()[pinned], price, 0)
         return respond(price[block])
 
 

@@ -60,7 +60,7 @@ def levels(problem: Problem, x: Array, pins: Pins) -> Array:
     return sweep(Restart(x - problem.alpha + jnp.where(first, preceding(pins.low, 0), 0), first), 0)
 
 
-def held_levels(problem: Problem, x: Array, pins: Pins) -> Array:
+def held_levels(problem: Problem, x: Array, pins: Pins, radix: int = 4) -> Array:
     """The level after each variable, if every earlier one is first held within its pins."""
     gain = x - problem.alpha
-    return preceding(sweep(Clip(gain, *pins), 0), 0) + gain
+    return preceding(sweep(Clip(gain, *pins), 0, radix=radix), 0) + gain

@@ -9,6 +9,9 @@ from jaxasc._methods.response import Response
 from jaxasc._problem import Problem
 from jaxasc._sweeps import Clip, sweep
 
+_RADIX = 7
+"""The forward sweep moves most of all the bytes, so it is worth a longer compile."""
+
 
 def search(problem: Problem, respond: Response) -> Bracket:
     """`foot` is the key of a price known to be too low. Its bits are set from the highest down."""
@@ -25,7 +28,7 @@ def search(problem: Problem, respond: Response) -> Bracket:
         # 1. Neighbours with different trial prices pin the level between them.
         pins = pins_of(problem, foot, below_zero)
         # 2. Add up the levels, forwards.
-        level = held_levels(problem, x, pins)
+        level = held_levels(problem, x, pins, _RADIX)
         # 3. Under its floor, a level raises its price; at or over its ceiling, it lowers it.
         #    Any other variable follows the one after it.
         least, most = ((level < pin).astype(jnp.int8) for pin in pins)
