@@ -29,13 +29,15 @@ JAXASC_PASS void share_out(const Work<Layout> w) {
     return Two<LevelStep<V>>{{pins, w.x_low[i] - w.alpha[i]}, {pins, w.x_high[i] - w.alpha[i]}};
   };
   w.tile.template sweep<kForwards>(Two<V>{}, add_up, [=](int i, Two<V> before, const auto& map) {
-    const V least = before.first + map.first.gain, most = before.second + map.second.gain;
+    // In this order, a variable that meets a pin alone loses no digits to the level before it.
     const Pins<V> pins = w.pins_at(i);
-    const V part = clip((pins.high - least) / (most - least), V{}, F::all(1));
-    const V share = most > least ? part : F::flag(!w.sunk(i));
+    const V due = pins.high - before.first;
+    const V width = (before.second - before.first) + (map.second.gain - map.first.gain);
+    const V part = clip((due - map.first.gain) / width, V{}, F::all(1));
+    const V share = width > 0 ? part : F::flag(!w.sunk(i));
     w.level[i] = (pins.ends() | w.is_last(i)) ? share : F::all(-1);
-    // A variable that must meet a pin alone does so exactly, which its share would not.
-    const V alone = clip(pins.high - before.first + w.alpha[i], w.x_low[i], w.x_high[i]);
+    // It also meets that pin exactly, which its share would not.
+    const V alone = clip(due + w.alpha[i], w.x_low[i], w.x_high[i]);
     w.x[i] = (pins.ends() & (before.first == before.second)) ? alone : F::all(F::kNaN);
   });
   const auto spread = [=](int i) { return Restart<V>{maximum(w.level[i], V{}), w.level[i] >= 0}; };
