@@ -2,7 +2,6 @@
 // own, with JAXASC_TARGET as its name and JAXASC_BYTES as the width of its vectors.
 
 #include <sched.h>
-#include <sys/mman.h>
 
 #include <cstdlib>
 
@@ -11,6 +10,7 @@
 #include "layout_chunks.h"
 #include "layout_rows.h"
 #include "pack_vector.h"
+#include "pages.h"
 #include "sort.h"
 
 namespace jaxasc::JAXASC_TARGET {
@@ -62,13 +62,11 @@ template <class V>
 class Scratch {
  public:
   Scratch(std::size_t vectors, int workers) : each_(vectors + 8) {
-    const std::size_t bytes = each_ * workers * sizeof(V), huge_page = 1 << 21;
-    if (posix_memalign(&memory_, bytes < 4 * huge_page ? 128 : huge_page, bytes) != 0) {
+    const std::size_t bytes = each_ * workers * sizeof(V);
+    if (posix_memalign(&memory_, bytes < 2 * kHugePage ? 128 : kHugePage, bytes) != 0) {
       memory_ = nullptr;
     }
-#ifdef MADV_HUGEPAGE
-    if (memory_ && bytes >= 4 * huge_page) madvise(memory_, bytes, MADV_HUGEPAGE);
-#endif
+    if (memory_) prefer_huge_pages(memory_, bytes);
   }
   Scratch(const Scratch&) = delete;
   Scratch& operator=(const Scratch&) = delete;

@@ -7,6 +7,7 @@
 #include <thread>
 
 #include "decode.h"
+#include "pages.h"
 
 #ifdef __x86_64__
 #include <xmmintrin.h>
@@ -132,6 +133,10 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
                   Settings settings) {
   Call call;
   if (ffi::Error error = decode(arguments, results, settings, call); error.failure()) return error;
+  for (std::size_t k = 0; k < results.size(); ++k) {
+    auto buffer = results.get<ffi::AnyBuffer>(k).value();
+    prefer_huge_pages(buffer->untyped_data(), buffer->size_bytes());
+  }
   const FlushSubnormals flush;
   const Team team{std::max(1, int(pool.num_threads())), &pool, run_on_pool};
   return chosen().load()(call, team) ? ffi::Error::Success() : out_of_memory();
