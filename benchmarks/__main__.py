@@ -6,6 +6,7 @@ python -m benchmarks [--output FOLDER] [GROUP ...]
 import argparse
 import os
 import platform
+import re
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -81,12 +82,9 @@ def largest_published_optimum() -> str:
 def machine() -> str:
     device = jax.devices()[0]
     cpuinfo = Path("/proc/cpuinfo")
-    names = (
-        [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
-        if cpuinfo.exists()
-        else []
-    )
-    processor = names[0].split(": ")[1] if names else platform.machine()
+    described = cpuinfo.read_text() if cpuinfo.exists() else ""
+    names = re.findall(r"model name\s*: (.*)", described)
+    processor = (names or [platform.machine()])[0] + " (AVX-512)" * ("avx512vl" in described)
     return (
         f"JAX {jax.__version__} on {device.device_kind}, with {os.cpu_count()} × {processor}. "
         f"Kernels: {', '.join(jaxasc.kernels()) or 'none'}."
