@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasc._floats import clip
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.binding import bind
 from jaxasc._objectives.linear import Linear
@@ -19,7 +20,7 @@ from jaxasc._objectives.smooth import Entropy, Quadratic, Tsallis
 from jaxasc._reading import Numbers, as_numbers
 from jaxasc._solve import solve, solve_nested
 from jaxasc._sorting import descending, permuted
-from jaxasc._sweeps import is_last, positions
+from jaxasc._sweeps import following, is_last, positions, preceding
 
 __all__ = [
     "entmax",
@@ -39,7 +40,7 @@ def softmax(scores: Numbers, cap: Numbers = math.inf, *, axis: int = -1) -> Arra
     >>> softmax([9.0, 0.0, 0.0], cap=0.5).round(4).tolist()
     [0.5, 0.25, 0.25]
     """
-    return _along(axis, _softmax, scores=scores, cap=cap)
+    return _along(axis, _softmax, scores=scores, **_if_finite(cap))
 
 
 def sparsemax(scores: Numbers, cap: Numbers = math.inf, *, axis: int = -1) -> Array:
@@ -48,7 +49,7 @@ def sparsemax(scores: Numbers, cap: Numbers = math.inf, *, axis: int = -1) -> Ar
     >>> sparsemax([0.5, 1.0, -1.0]).tolist()
     [0.25, 0.75, 0.0]
     """
-    return _along(axis, _soft_top_k, scores=scores, k=1.0, strength=1.0, cap=cap)
+    return _along(axis, _soft_top_k, scores=scores, k=1.0, strength=1.0, **_if_finite(cap))
 
 
 def entmax(
@@ -59,7 +60,7 @@ def entmax(
     >>> entmax([1.0, 1.0, -1.0]).round(4).tolist()
     [0.5, 0.5, 0.0]
     """
-    return _along(axis, _entmax, scores=scores, alpha=alpha, cap=cap)
+    return _along(axis, _entmax, scores=scores, alpha=alpha, **_if_finite(cap))
 
 
 def soft_top_k(scores: Numbers, k: Numbers, strength: Numbers = 1, *, axis: int = -1) -> Array:
@@ -124,6 +125,10 @@ def total_variation(y: Numbers, strength: Numbers, *, axis: int = -1) -> Array:
     return _along(axis, _total_variation, y=y, strength=strength)
 
 
+def _if_finite(cap: Numbers) -> dict[str, Numbers]:
+    return {} if isinstance(cap, float) and cap == math.inf else {"cap": cap}
+
+
 def _along(axis: int, function: Callable[..., Array], **arguments: Numbers) -> Array:
     """Apply a function of the last axis. Half precision is computed in float32."""
     name, first = next(iter(arguments.items()))
@@ -146,33 +151,48 @@ def _compiled(
     return jnp.moveaxis(function(first, *others) if first.size else first, -1, axis).astype(dtype)
 
 
-def _share(objective: Objective, like: Array, total: Array | float, cap: Array) -> Array:
-    return solve(objective, jnp.where(is_last(like), total, jnp.zeros((), like.dtype)), cap).x
-
-
-def _from_the_top(scores: Array) -> Array:
+def _share(
+    cost: Callable[[Array], Objective], scores: Array, total: Array | float, cap: Array | None
+) -> Array:
     """A common shift changes no answer, and without it large scores would cost digits."""
-    top = lax.stop_gradient(jnp.max(scores, -1, keepdims=True))
-    return scores - jnp.where(jnp.isfinite(top), top, 0)
+    fixed = lax.stop_gradient(scores)
+    shift = jnp.max(fixed, -1, keepdims=True)
+    if cap is not None:
+        # A capped top may lie far above the scores that matter. This shift enlarges none of them.
+        least = jnp.min(jnp.where(fixed > -jnp.inf, fixed, jnp.inf), -1, keepdims=True)
+        shift = jnp.where(jnp.all(cap >= total, -1, keepdims=True), shift, clip(0.0, least, shift))
+    objective = cost(scores - jnp.where(jnp.isfinite(shift), shift, 0))
+    alpha = jnp.where(is_last(scores), total, jnp.zeros((), scores.dtype))
+    return solve(objective, alpha, math.inf if cap is None else cap).x
+
+
+def _one_for_a_row(name: str, setting: Array) -> None:
+    if setting.shape[-1] > 1:
+        raise ValueError(
+            f"{name} varies along the axis that is worked on, but a row has only one. To give each "
+            f"row its own, put an axis of length 1 there, as in {name}[:, None]."
+        )
 
 
 def _divided(values: Array, strength: Array) -> Array:
     """Masks stay masks, and pass no gradient. A strength that is not positive fails its row."""
+    _one_for_a_row("strength", strength)
     masked, good = ~jnp.isfinite(values), (strength > 0) & (strength < jnp.inf)
     quotient = jnp.where(masked, 0, values) / jnp.where(good, strength, 1)
     return jnp.where(good, jnp.where(masked, lax.stop_gradient(values), quotient), jnp.nan)
 
 
-def _softmax(scores: Array, cap: Array) -> Array:
-    return _share(Entropy(_from_the_top(scores)), scores, 1, cap)
+def _softmax(scores: Array, cap: Array | None = None) -> Array:
+    return _share(Entropy, scores, 1, cap)
 
 
-def _entmax(scores: Array, alpha: Array, cap: Array) -> Array:
-    return _share(Tsallis(_from_the_top(scores), alpha - 1), scores, 1, cap)
+def _entmax(scores: Array, alpha: Array, cap: Array | None = None) -> Array:
+    return _share(lambda scores: Tsallis(scores, alpha - 1), scores, 1, cap)
 
 
-def _soft_top_k(scores: Array, k: Array, strength: Array, cap: Array) -> Array:
-    return _share(Quadratic(_divided(_from_the_top(scores), strength)), scores, k, cap)
+def _soft_top_k(scores: Array, k: Array, strength: Array, cap: Array | None = None) -> Array:
+    _one_for_a_row("k", k)
+    return _share(lambda scores: Quadratic(_divided(scores, strength)), scores, k, cap)
 
 
 def _fit(y: Array, weight: Array, least: Array | float, most: Array | float) -> Array:
@@ -201,13 +221,14 @@ def _total_variation(y: Array, strength: Array) -> Array:
     return _fit(y, jnp.ones((1,) * y.ndim, y.dtype), -strength, strength)
 
 
-def _steps(gaps: Array, masked: Array) -> Array:
+def _steps(gaps: Array, masked: Array, ends: Array) -> Array:
     """The decreasing fit to `gaps`, less `gaps`: what a projection onto permutations adds.
 
     That is the x of the cost `sum(x**2 / 2 + gaps * x)`, with prefix sums of at least 0.
+    The stretches between `ends` are fitted apart.
     """
     gaps, room = jnp.where(masked, 0, gaps), jnp.where(masked, 0, jnp.full_like(gaps, jnp.inf))
-    most = jnp.where(is_last(gaps), 0, jnp.inf).astype(gaps.dtype)
+    most = jnp.where(ends, 0, jnp.inf).astype(gaps.dtype)
     x = solve_nested(
         Quadratic(-jnp.where(gaps == jnp.inf, jnp.nan, gaps)), 0.0, most, lower=-room, upper=room
     ).x
@@ -220,16 +241,22 @@ def _ranks(masked: Array, dtype: Any) -> Array:
 
 
 def _soft_rank(values: Array, strength: Array) -> Array:
-    scaled = _divided(_from_the_top(values), strength)
-    order, places = descending(scaled)
-    ordered = permuted(scaled, order)
-    masked = ordered == -jnp.inf
+    order, places = descending(values)
+    ordered = permuted(values, order)
+    masked, fixed = ordered == -jnp.inf, lax.stop_gradient(ordered)
     ranks = jnp.where(masked, 0, _ranks(masked, values.dtype))
-    return permuted(ranks - _steps(ordered - ranks, masked), places)
+    # No ranks mix across a wide gap. Measured from the top of their own stretch, the values stay
+    # small enough for the ranks to count beside them.
+    ends = is_last(fixed) | (fixed - following(fixed, 0) > values.shape[-1] * strength)
+    tops = lax.cummin(jnp.where(preceding(ends, True) & ~masked, fixed, jnp.inf), fixed.ndim - 1)
+    scaled = _divided(ordered - tops, strength)
+    return permuted(ranks - _steps(scaled - ranks, masked, ends), places)
 
 
 def _soft_sort(values: Array, strength: Array) -> Array:
     ordered = permuted(values, descending(values)[0])
     masked = ordered == -jnp.inf
-    steps = _steps(_divided(_ranks(masked, values.dtype), strength) - ordered, masked)
+    steps = _steps(
+        _divided(_ranks(masked, values.dtype), strength) - ordered, masked, is_last(ordered)
+    )
     return jnp.flip(ordered - steps, -1)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import jaxasc
 from jaxasc import ops
@@ -175,6 +175,32 @@ def test_weights_directions_and_a_strength_for_each_difference():
     ]
     with pytest.raises(ValueError, match="no axis 1"):
         ops.softmax(y, axis=1)
+
+
+@pytest.mark.parametrize("outlier", [1e9, -1e9])
+def test_one_large_score_costs_the_others_no_digits(outlier):
+    y = np.float32([1, 2, outlier, 2.25])
+    on_top = outlier > 0
+    for name in "softmax", "sparsemax", "soft_top_k", "soft_rank":
+        operator, definition, setting = OPERATORS[name]
+        # An outlier of 100 already has all that it can get, or nothing.
+        expected = definition(np.clip(np.float64(y), -100, 100), setting)
+        np.testing.assert_allclose(operator(y, setting), np.float64(expected), atol=1e-6)
+    expected = entmax(np.clip(np.float64(y), -100, 100), 1.5, 0.4)
+    np.testing.assert_allclose(ops.entmax(y, cap=0.4), np.float64(expected), atol=1e-6)
+    assert ops.soft_rank(y, 1e-3).tolist() == ([1, 2, 4, 3] if on_top else [2, 3, 1, 4])
+
+
+@pytest.mark.parametrize("strength", [1e-3, 1e-9, 1e-30])
+def test_hard_ranks_share_their_ties(strength):
+    y = np.random.default_rng(0).integers(0, 20, (3, 50)).astype(np.float32)
+    np.testing.assert_allclose(ops.soft_rank(y, strength), stats.rankdata(y, axis=-1), atol=2e-5)
+
+
+def test_a_row_has_one_k_and_one_strength():
+    for operator in ops.soft_top_k, ops.soft_rank, ops.soft_sort:
+        with pytest.raises(ValueError, match=r"varies along the axis.*\[:, None\]"):
+            operator(SCORES[:3, :3], [1, 2, 3])
 
 
 def test_through_the_pytorch_layer():
