@@ -12,7 +12,7 @@ from jaxasc._implicit import optimum
 from jaxasc._methods import paper
 from jaxasc._methods.find import Find, Form, Method
 from jaxasc._methods.response import response_of
-from jaxasc._methods.verification import CAUSES
+from jaxasc._methods.verification import causes_for
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.binding import bind_all, total_cost
 from jaxasc._problem import ascending, nested
@@ -109,7 +109,7 @@ def solve_bound(
     form: Form, method: Method, objective: Objective, arrays: list[Array], shape: Shape
 ) -> Solution:
     problem, dtype = form(objective, shape, *arrays), arrays[0].dtype
-    causes = checked_causes(*(check.cause for check in problem.checks()), *CAUSES)
+    causes = checked_causes(*(check.cause for check in problem.checks()), *causes_for(problem.kind))
     if 0 in shape:
         return empty(shape, dtype, causes)
 

@@ -286,7 +286,9 @@ def test_each_failure_has_its_status_and_cause():
         Status.UNBOUNDED,
     ]
     assert np.isnan(plan.level).all(-1).tolist() == [False, True, True, True]
-    with pytest.raises(ValueError, match=r"(?s)retention is negative.*falls short.*runs off"):
+    with pytest.raises(
+        ValueError, match=r"(?s)retention is negative.*level falls short.*initial.*runs off"
+    ):
         plan.raise_for_status()
     with pytest.raises(ValueError, match="last axis of length 1"):
         solve_storage(Linear([1, 2]), initial=[1, 2])

@@ -21,17 +21,15 @@ from jaxasc._problem import Problem
 from jaxasc._status import Cause, Status
 from jaxasc._sweeps import Clip, depth, preceding, sweep
 
-CAUSES = (
-    Cause(
-        Status.INFEASIBLE,
-        "Even with x as high as its bounds allow, this prefix sum or level falls short. Raise the "
-        "caps (beta or upper), or lower the demand (alpha, prefix_min or level_min).",
+_REMEDIES = {
+    "ascending": ("Raise beta, or lower alpha.", "Raise sum(alpha), or lower the earlier demands."),
+    "nested": ("Raise upper, or reduce prefix_min.", "Raise prefix_max, or reduce lower."),
+    "stored": (
+        "Raise upper, initial or inflow, or reduce level_min.",
+        "Raise level_max, or reduce lower, initial or inflow.",
     ),
-    Cause(
-        Status.INFEASIBLE,
-        "Even with x as low as its bounds allow, this prefix sum or level is too large. Raise the "
-        "total (sum(alpha)), prefix_max or level_max, or relax lower or the earlier demands.",
-    ),
+}
+_FOR_EVERY_FORM = (
     Cause(
         Status.UNBOUNDED,
         "The cost keeps falling as this variable runs off to infinity. Bound it, or the total.",
@@ -52,8 +50,16 @@ ULPS = 256
 _PROBES = (1 / 64, 1 / 8, 1 / 3, 2 / 3, 63 / 64)
 
 
+def causes_for(kind: str) -> tuple[Cause, ...]:
+    """What `verify` can find, in the words of one entry point."""
+    total, (if_short, if_over) = "level" if kind == "stored" else "prefix sum", _REMEDIES[kind]
+    short = f"Even with x as high as its bounds allow, this {total} falls short. {if_short}"
+    over = f"Even with x as low as its bounds allow, this {total} is too large. {if_over}"
+    return Cause(Status.INFEASIBLE, short), Cause(Status.INFEASIBLE, over), *_FOR_EVERY_FORM
+
+
 def verify(problem: Problem, bracket: Bracket, pins: Pins, x: Array, prices: Array) -> list[Array]:
-    """Whether each variable escapes each of `CAUSES`."""
+    """Whether each variable escapes each cause in `causes_for`."""
     objective, precision = problem.objective, ULPS * epsilon(x.dtype)
     nudge = precision * jnp.abs(x) + 4 * tiny(x.dtype)
     if not objective._traits.invertible:

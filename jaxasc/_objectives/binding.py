@@ -29,8 +29,8 @@ def bind_all(
     for objective in objectives:
         if not isinstance(objective, Objective):
             raise TypeError(
-                f"The objective must be one of jaxasc's, such as Quadratic(center), but got "
-                f"{type(objective).__name__}. Wrap a function of your own in Custom."
+                "An objective or a level_cost must be one of jaxasc's, such as Quadratic(center), "
+                f"but got {type(objective).__name__}. Wrap a function of your own in Custom."
             )
     groups = [[_read_again(term) for term in objective._terms()] for objective in objectives]
     terms = [term for group in groups for term in group]

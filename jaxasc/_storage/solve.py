@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxasc._arrays import Shape
 from jaxasc._dispatch import row_zeros, run
 from jaxasc._floats import epsilon, far_out
-from jaxasc._methods.verification import CAUSES, stationary, underflow
+from jaxasc._methods.verification import causes_for, stationary, underflow
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.binding import total_cost
 from jaxasc._objectives.linear import Linear
@@ -104,7 +104,7 @@ def _by_interior_point(
     like = row_zeros((objective, level_cost, arrays), shape, dtype)
     store = store_of(objective, level_cost, like, *arrays)
     checks = lax.stop_gradient(store).checks()
-    causes = checked_causes(*(check.cause for check in checks), *CAUSES)
+    causes = checked_causes(*(check.cause for check in checks), *causes_for("stored"))
     if 0 in shape:
         return StorageSolution(
             **vars(empty(shape, dtype, causes)), level=like, _has_level_cost=has_level_cost
@@ -148,7 +148,7 @@ def _by_interior_point(
 
 
 def _verify(store: Store, task: Task, point: Point) -> list[Array]:
-    """Whether each period escapes the last two of `CAUSES`."""
+    """Whether each period escapes the last two causes in `causes_for`."""
     precision, scales = _ULPS * epsilon(point.x.dtype), task.scales(point)
     imbalance, size = task.imbalance(point.x, point.level)
     optimal = jnp.abs(imbalance) <= precision * (size + scales.size / 16)

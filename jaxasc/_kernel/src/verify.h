@@ -8,7 +8,7 @@ namespace jaxasc::JAXASC_TARGET {
 constexpr int kUlps = 256;
 // A search that stops early is kept only if it is as good as a full one.
 constexpr int kUlpsEarly = 8;
-constexpr int kBlind = 3;  // its place in CAUSES
+constexpr int kBlind = 3;  // its place in causes_for
 
 // Leaves -1 or +1 in `spare` where a level is below or above what bounds and prices demand.
 template <class Layout>
