@@ -3,6 +3,7 @@
 PYTHONPATH=. python path/to/write.py path/to/format_N
 """
 
+import functools
 import inspect
 import json
 import operator
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxasc
 
@@ -19,7 +21,7 @@ import jaxasc
 def signatures():
     """Each public callable's parameters, as [name, kind, default]."""
     found = {name: getattr(jaxasc, name) for name in jaxasc.__all__}
-    for module in ("losses", "plot", "torch"):
+    for module in ("losses", "ops", "plot", "torch"):
         found |= {
             f"{module}.{name}": getattr(getattr(jaxasc, module), name)
             for name in getattr(jaxasc, module).__all__
@@ -43,6 +45,38 @@ def leaves(tree):
     return {jax.tree_util.keystr(path): np.asarray(leaf).tolist() for path, leaf in pairs}
 
 
+def programs():
+    """A call of each public function that computes something, and its result."""
+    y, alpha = np.float32([0.25, 2, -0.5, 1]), np.float32([0.5, 0, 0.25, 0.5])
+    cost, prices = jaxasc.Quadratic(y), jaxasc.Linear(y)
+    battery = {"initial": 0.5, "inflow": 0.125, "level_max": 1.25, "lower": -1, "upper": 0.75}
+    plans = {
+        "solve": jaxasc.solve(cost, alpha, 0.625),
+        "solve_nested": jaxasc.solve_nested(cost, 0, 1.5, lower=-1, upper=1),
+        "lossless store": jaxasc.solve_storage(prices, **battery),
+        "leaky store": jaxasc.solve_storage(prices, retention=0.875, **battery),
+        "level cost": jaxasc.solve_storage(cost, jaxasc.Quadratic(1), **battery),
+    }
+    results = {
+        f"{name}.{field}": getattr(plan, field)
+        for name, plan in plans.items()
+        for field in ("x", "prices", "value", "status", "level")
+        if hasattr(plan, field)
+    }
+    for name in "softmax", "sparsemax", "entmax", "soft_rank", "soft_sort", "isotonic":
+        results[name] = getattr(jaxasc.ops, name)(y)
+    guess = jaxasc.solve(jaxasc.Quadratic(-y), alpha, 0.625)
+    results |= {
+        "soft_top_k": jaxasc.ops.soft_top_k(y, 2, 2),
+        "total_variation": jaxasc.ops.total_variation(y, 0.5),
+        "fenchel_young": jaxasc.losses.fenchel_young(plans["solve"], cost, guess.x),
+        "regret": jaxasc.losses.regret(guess, cost, plans["solve"]),
+        "spo_plus": jaxasc.losses.spo_plus(lambda each: jaxasc.solve(each, alpha), -y, y),
+        "value": cost.value(alpha),
+    }
+    return {name: np.asarray(each).tolist() for name, each in results.items()}
+
+
 def main(folder):
     y, alpha = np.float32([0.25, 0.5, 1]), [0.5, 0, 0.5]
     objectives = [
@@ -58,16 +92,24 @@ def main(folder):
         jaxasc.Log(y) + jaxasc.Linear(y),
     ]
     stored = {type(each).__name__: each for each in objectives}
+    hours = pd.Index(["dawn", "noon", "dusk"], dtype=object)
+    stored["labelled"] = jaxasc.Quadratic(pd.Series(y, hours))
     answers = {name: jaxasc.solve(each, alpha).x.tolist() for name, each in stored.items()}
     stored["Solution"] = jaxasc.solve(objectives[0], alpha, [[1], [0.4]])
     stored["Trace"] = jaxasc.paper_trace(objectives[0], alpha)
+    stored["StorageSolution"] = jaxasc.solve_storage(
+        jaxasc.Linear(y), objectives[0], retention=0.5, level_min=[[0], [9]], upper=1
+    )
+    functions = [getattr(jaxasc, name) for name in jaxasc.__all__ if name.islower()]
+    functions = [functools.partial(each) for each in functions if callable(each)]
     record = {
+        "programs": programs(),
         "signatures": signatures(),
         "statuses": {status.name: status.value for status in jaxasc.Status},
         "leaves": {name: leaves(each) for name, each in stored.items()},
         "answers": answers,
     }
-    folder.with_suffix(".pickle").write_bytes(pickle.dumps(stored))
+    folder.with_suffix(".pickle").write_bytes(pickle.dumps(stored | {"functions": functions}))
     folder.with_suffix(".json").write_text(json.dumps(record) + "\n")
 
 
