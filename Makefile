@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TOOLS := $(CURDIR)/build/tools
 KERNEL := jaxasc/_kernel/libjaxasc_cpu.so
-CXX_FILES := $(wildcard jaxasc/_kernel/src/* tests/native/*.cc)
+CXX_FILES := $(wildcard jaxasc/_kernel/src/*.h jaxasc/_kernel/src/*/* tests/native/*.cc)
 KERNEL_SOURCES := $(CXX_FILES) jaxasc/_kernel/CMakeLists.txt
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
@@ -31,7 +31,7 @@ lint: $(VENV)/has-lint $(VENV)/has-examples | $(TOOLS)/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES) benchmarks/heap.c
-	printf '%s\n' $(filter-out %_cuda.cc,$(filter %.cc,$(CXX_FILES))) | xargs -P 2 -I FILE \
+	printf '%s\n' $(filter-out %/cuda/handler.cc,$(filter %.cc,$(CXX_FILES))) | xargs -P 2 -I FILE \
 	  $(BIN)/clang-tidy --quiet FILE -- -std=c++17 -mavx2 -DJAXASC_TARGET=warp -DJAXASC_BYTES=32 \
 	  -I jaxasc/_kernel/src -isystem $(TOOLS)/lib/python*/site-packages/jaxlib/include
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxasc
-from examples.datasets import german_power
+from examples.datasets import dutch_power
 
 Arrays = tuple[Any, Any, Any, Any]
 """center, weight, alpha and beta."""
@@ -47,7 +47,7 @@ def intermittent() -> Arrays:
 
 def daily_prices(rows: int = 4096) -> np.ndarray:
     """Windows of 24 hours of real prices, in EUR/MWh, four hours apart."""
-    hourly = german_power().price_eur_mwh.to_numpy()
+    hourly = dutch_power().price_eur_mwh.to_numpy()
     return np.lib.stride_tricks.sliding_window_view(hourly, 24)[::4][:rows].copy()
 
 

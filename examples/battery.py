@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 import jaxasc
 import jaxasc.plot
-from examples.datasets import german_power
+from examples.datasets import dutch_power
 
 CAPACITY, RATE = 2.0, 1.0  # MWh, and MW at the meter. The battery starts each day empty.
 EFFICIENCY = 0.88  # the part of what is bought that is stored
@@ -55,7 +55,7 @@ class Days(NamedTuple):
 
 def load() -> tuple[Days, Days, Days]:
     """Training, validation (every fourth week of 2023) and test days."""
-    hourly = german_power().tz_localize("UTC").tz_convert("Europe/Berlin")
+    hourly = dutch_power().tz_localize("UTC").tz_convert("Europe/Berlin")
     # Local days, because those are auctioned together. Clock changes are evened out to 24 hours.
     daily = hourly.groupby([hourly.index.date, hourly.index.hour]).mean().unstack()
     price, wind, solar = (daily[column].interpolate(axis=1).to_numpy() for column in hourly)

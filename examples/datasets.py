@@ -12,6 +12,6 @@ def colorado_solar() -> pd.DataFrame:
     return pd.read_csv(_DATA / "colorado_solar_2023.csv", index_col=0, parse_dates=True)
 
 
-def german_power() -> pd.DataFrame:
-    """Hourly day-ahead prices and forecasts through 2023 and 2024, indexed by UTC."""
-    return pd.read_csv(_DATA / "german_power_2023_2024.csv", index_col=0, parse_dates=True)
+def dutch_power() -> pd.DataFrame:
+    """Hourly day-ahead prices through 2023 and 2024, indexed by UTC."""
+    return pd.read_csv(_DATA / "dutch_power_2023_2024.csv", index_col=0, parse_dates=True)

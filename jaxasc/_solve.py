@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._arrays import Shape
-from jaxasc._implicit import optimum
+from jaxasc._inputs.arrays import Shape
+from jaxasc._derivatives.implicit import optimum
 from jaxasc._methods import paper
-from jaxasc._methods.find import Find, Form, Method
-from jaxasc._methods.response import response_of
-from jaxasc._methods.verification import causes_for
+from jaxasc._methods.bisection.find import Find, Form, Method
+from jaxasc._methods.bisection.response import response_of
+from jaxasc._methods.bisection.verification import causes_for
 from jaxasc._objectives.base import Objective
-from jaxasc._objectives.binding import bind_all, total_cost
-from jaxasc._problem import ascending, nested
-from jaxasc._reading import Numbers
+from jaxasc._inputs.binding import bind_all
+from jaxasc._problems.nested import ascending, nested
+from jaxasc._inputs.reading import Numbers
 from jaxasc._solution import Solution
 from jaxasc._status import MAX_CAUSES, MAX_VARIABLES, NO_FAULT, Cause, Status, status_of
 
@@ -117,7 +117,7 @@ def solve_bound(
     x, prices, blocks, fault = optimum(find, shape, (objective, arrays))
     problem, masked = problem.folded()
     inside = lax.stop_gradient(problem).inside()
-    value = total_cost(problem.objective, x, masked, fault == NO_FAULT, inside)
+    value = problem.objective._total_cost(x, masked, fault == NO_FAULT, inside)
     return Solution(
         x, prices, blocks, value, status_of(fault[..., 0], causes), fault[..., 0], causes
     )

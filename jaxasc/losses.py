@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._floats import epsilon
+from jaxasc._numerics.floats import epsilon
 from jaxasc._objectives.base import Objective
-from jaxasc._objectives.binding import bind, detached, total_cost
+from jaxasc._inputs.binding import bind
 from jaxasc._objectives.linear import Linear
-from jaxasc._reading import Numbers, untracked
+from jaxasc._inputs.reading import Numbers, untracked
 from jaxasc._solution import Solution, StorageSolution
-from jaxasc._sweeps import following
+from jaxasc._numerics.sweeps import following
 
 __all__ = ["fenchel_young", "regret", "spo_plus"]
 
@@ -57,7 +57,7 @@ def regret(solution: Solution, objective: Objective, best: Solution) -> Array:
     )
     objective, masked = objective._unmasked()
     x = x + jnp.zeros_like(rows)
-    drift = total_cost(objective, x, masked, rows > 0, jnp.ones_like(x)) - best.value
+    drift = objective._total_cost(x, masked, rows > 0, jnp.ones_like(x)) - best.value
     return excess + jnp.where(jnp.isfinite(drift), drift - lax.stop_gradient(drift), 0)
 
 
@@ -111,7 +111,7 @@ def _excess(objective: Objective, optimum: Solution, x: Numbers, name: str, ok: 
     x, best = (jnp.where(rows, each, 1) for each in (x, best))
     prices = jnp.where(rows & jnp.isfinite(prices), prices, 0)
 
-    gaps = detached(objective, ~rows | masked, ~rows)._gap(best, x, prices)
+    gaps = objective._detached(~rows | masked, ~rows)._divergence(best, x, prices)
     gaps = jnp.where(masked, -prices * (x - best), gaps)
     forbidden = (x < objective._domain()) | (masked & (x > best))
 

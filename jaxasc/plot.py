@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxasc._arrays import common_shape
-from jaxasc._labels import check_order, labelled_axes
-from jaxasc._reading import Numbers, as_numbers, untracked
+from jaxasc._inputs.arrays import common_shape
+from jaxasc._inputs.labels import check_order, labelled_axes
+from jaxasc._inputs.reading import Numbers, as_numbers, untracked
 from jaxasc._solution import Solution, StorageSolution
 
 try:

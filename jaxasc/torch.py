@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxasc._reading import as_numbers, would_wrap
+from jaxasc._inputs.reading import as_numbers, would_wrap
 
 try:
     import torch

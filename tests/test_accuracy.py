@@ -8,7 +8,7 @@ import pytest
 
 import jaxasc
 from benchmarks.instances import PUBLISHED, published_instance, standard
-from examples.datasets import german_power
+from examples.datasets import dutch_power
 from tests import families, oracles
 
 SHAPE = 32, 8
@@ -64,7 +64,7 @@ def test_published_optima(two_sided):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
 def test_two_years_of_battery_arbitrage_match_highs(dtype, tolerance):
-    prices = german_power().price_eur_mwh.to_numpy()[: 104 * 168].reshape(104, 168)
+    prices = dutch_power().price_eur_mwh.to_numpy()[: 104 * 168].reshape(104, 168)
     capacity, rate = 3.7, 1.1
     solution = jaxasc.solve_nested(
         jaxasc.Linear(prices.astype(dtype)), 0, capacity, lower=-rate, upper=rate

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 import jaxasc
 from jaxasc import Custom, Status, solve
-from jaxasc._objectives.binding import bind
+from jaxasc._inputs.binding import bind
 from tests import families, oracles
 
 RNG = np.random.default_rng(0)

@@ -11,7 +11,7 @@ import pytest
 
 import jaxasc
 from benchmarks.instances import standard
-from jaxasc import _sweeps
+from jaxasc._numerics import sweeps as _sweeps
 from tests import campaign, families, oracles, paths
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import jaxasc
-from examples.datasets import german_power
+from examples.datasets import dutch_power
 from jaxasc import Custom, Linear, Piecewise, Quadratic, Status, solve_storage
 from tests import paths, stores
 from tests.test_derivatives import STEP, assert_close, central, moved
 
-PRICES = german_power().price_eur_mwh.to_numpy()
+PRICES = dutch_power().price_eur_mwh.to_numpy()
 BATTERY = {"initial": 1.0, "level_min": 0.0, "level_max": 2.0, "lower": -1.0, "upper": 1.0}
 VALUE_TOLERANCE = {np.float32: 1e-4, np.float64: 1e-10}
 X_TOLERANCE = {np.float32: 1e-3, np.float64: 1e-8}

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._arrays import Shape
-from jaxasc._floats import from_key, key_dtype, key_range
-from jaxasc._methods.bracket import Bracket
-from jaxasc._methods.response import Response
-from jaxasc._problem import Problem
-from jaxasc._sweeps import positions
+from jaxasc._inputs.arrays import Shape
+from jaxasc._numerics.floats import from_key, key_dtype, key_range
+from jaxasc._methods.bisection.bracket import Bracket
+from jaxasc._methods.bisection.response import Response
+from jaxasc._problems.nested import Problem
+from jaxasc._numerics.sweeps import positions
 
 MAX_VARIABLES = 4096
 MAX_ENTRIES = 1 << 28

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasc._arrays import describe, detach
-from jaxasc._floats import epsilon
-from jaxasc._labels import Axis, check_order, labelled_axes
-from jaxasc._pytree import Pytree
-from jaxasc._reading import Numbers, as_numbers
+from jaxasc._inputs.arrays import Shape, describe, detach, with_rank
+from jaxasc._inputs.binding import bind
+from jaxasc._numerics.floats import epsilon
+from jaxasc._inputs.labels import Axis, check_order, labelled_axes
+from jaxasc._numerics.pytree import Pytree
+from jaxasc._inputs.reading import Numbers, as_numbers
 
 
 class Requirement(NamedTuple):
@@ -51,6 +52,8 @@ class Objective(Pytree):
     __array_ufunc__ = None
     _family: ClassVar[Traits] = Traits()
     _is_linear: ClassVar[bool] = False
+    _is_opaque: ClassVar[bool] = False
+    """It holds a user's function, whose shape and precision show only when it is traced."""
     _lists: ClassVar[tuple[str, ...]] = ()
     """The parameters that have an extra last axis."""
     _axes: ClassVar[tuple[Axis, ...]] = ()
@@ -58,9 +61,12 @@ class Objective(Pytree):
 
     def value(self, x: Numbers) -> Array:
         """The cost `w_e(x_e)` of each element of `x`: infinite outside the cost's domain."""
-        from jaxasc._objectives.binding import evaluate  # which knows every family
-
-        return evaluate(self, x)
+        objective, (x,), shape = bind(self, {"x": x})
+        x = jnp.broadcast_to(x, shape)
+        objective, masked = objective._unmasked()
+        cost = objective._guarded_value(x, jnp.ones_like(x, bool), jnp.ones_like(x))
+        cost = jnp.where(x < objective._domain(), jnp.inf, cost)
+        return jnp.where(masked, jnp.where(x > 0, jnp.inf, jnp.zeros_like(x)), cost)
 
     def __add__(self, other: "Objective") -> "Objective":
         if not isinstance(other, Objective):
@@ -96,6 +102,54 @@ class Objective(Pytree):
     def _terms(self) -> tuple["Objective", ...]:
         return (self,)
 
+    # Shapes, and the masking of gradients.
+
+    def _shapes(self) -> dict[str, Shape]:
+        """What must broadcast against x, by name."""
+        shapes = {}
+        for name, value in self._parameters().items():
+            if name in self._lists:
+                shapes[self._label(f"{name} (less the last axis)")] = jnp.shape(value)[:-1]
+            else:
+                shapes[self._label(name)] = jnp.shape(value)
+        return shapes
+
+    def _bound(self, shape: Shape, dtype: np.dtype, values: list[Any]) -> "Objective":
+        """This term for a problem of the given shape, whose data are `values`."""
+        return self._map(lambda value, extra: with_rank(value, len(shape) + extra, dtype))
+
+    def _map(self, function: Callable[[Any, bool], Any]) -> Self:
+        """Apply `function(parameter, whether it has an extra axis)` to each parameter."""
+        parameters = self._parameters().items()
+        return self._replace(**{k: function(value, k in self._lists) for k, value in parameters})
+
+    @staticmethod
+    def _sum_of(terms: list["Objective"]) -> "Objective":
+        """The sum of bound terms, with the linear ones made one and put last."""
+        merged = [term for term in terms if not term._is_linear]
+        if linear := [term for term in terms if term._is_linear]:
+            merged.append(jax.tree.map(lambda *costs: functools.reduce(jnp.add, costs), *linear))
+        return merged[0] if len(merged) == 1 else Sum(tuple(merged))
+
+    def _detached(self, elements: Array, rows: Array) -> "Objective":
+        """This cost with no gradient to or from the given elements, which include `rows`."""
+        return self._map(lambda a, extra: detach(a, elements[..., None] if extra else elements))
+
+    def _guarded_value(self, x: Array, rows: Array, harmless: Array) -> Array:
+        """The cost, but constant outside `rows` and wherever a term's slope is not finite."""
+        total = jnp.zeros_like(x)
+        for term in self._terms():
+            fixed_term, fixed_x = lax.stop_gradient((term, x))
+            regular = rows & jnp.isfinite(fixed_term._slope(fixed_x))
+            live = term._detached(~regular, ~rows)._value(jnp.where(regular, x, harmless))
+            total += jnp.where(regular, live, fixed_term._value(fixed_x))
+        return total
+
+    def _total_cost(self, x: Array, masked: Array | bool, ok: Array, harmless: Array) -> Array:
+        """Each row's cost, or NaN where it is not `ok`."""
+        costs = self._guarded_value(x, ok, harmless)
+        return jnp.where(ok[..., 0], jnp.sum(jnp.where(masked, 0, costs), axis=-1), jnp.nan)
+
     # The mathematics. A family gives `_value`, and whichever of the rest it has in closed form.
 
     @property
@@ -115,7 +169,7 @@ class Objective(Pytree):
         """The largest x whose slope is at most the price. NaN counts as infinity."""
         raise NotImplementedError
 
-    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+    def _divergence(self, start: Array, end: Array, price: Array) -> Array:
         """`w(end) - w(start) - price * (end - start)`, with as little cancellation as can be."""
         step = end - start
         before, after = (
@@ -177,13 +231,8 @@ class Sum(Objective):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
-    @staticmethod
-    def of(terms: list[Objective]) -> Objective:
-        """The sum of bound terms, with the linear ones made one and put last."""
-        merged = [term for term in terms if not term._is_linear]
-        if linear := [term for term in terms if term._is_linear]:
-            merged.append(jax.tree.map(lambda *costs: functools.reduce(jnp.add, costs), *linear))
-        return merged[0] if len(merged) == 1 else Sum(tuple(merged))
+    def _detached(self, elements: Array, rows: Array) -> Objective:
+        return Sum(tuple(term._detached(elements, rows) for term in self.terms))
 
     def _terms(self) -> tuple[Objective, ...]:
         return self.terms
@@ -214,10 +263,10 @@ class Sum(Objective):
     def _inverse_slope(self, price: Array) -> Array:
         return self.terms[0]._inverse_slope(self._untilted(price))
 
-    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+    def _divergence(self, start: Array, end: Array, price: Array) -> Array:
         first, *others = (term for term in self.terms if not term._is_linear)
-        rest = sum(term._gap(start, end, jnp.zeros_like(price)) for term in others)
-        return first._gap(start, end, self._untilted(price)) + rest
+        rest = sum(term._divergence(start, end, jnp.zeros_like(price)) for term in others)
+        return first._divergence(start, end, self._untilted(price)) + rest
 
     def _slope_scale(self, x: Array) -> Array:
         return self._total(lambda term: jnp.abs(term._slope(x)) + term._slope_scale(x))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasc._arrays import Shape, describe, detach, is_float, with_rank
+from jaxasc._inputs.arrays import Shape, describe, detach, is_float, with_rank
 from jaxasc._objectives.base import Objective, Requirement, Traits
-from jaxasc._program import Program
-from jaxasc._pytree import Pytree, static
-from jaxasc._reading import Numbers, as_numbers
-from jaxasc._rowwise import Rowwise
+from jaxasc._objectives.program import Program
+from jaxasc._numerics.pytree import Pytree, static
+from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._objectives.rowwise import Rowwise
 
 _REMEDY = (
     "It must map an array x, elementwise, to an array of the same shape. Wrap a function of one "
@@ -52,6 +52,8 @@ class Custom(Objective):
     params: tuple[Numbers, ...]
     weights: Any
     """`fn` as a pytree whose only leaves are its numbers."""
+
+    _is_opaque = True
 
     def __init__(self, fn: Callable[..., Array], *params: Numbers) -> None:
         if not callable(fn):
@@ -112,8 +114,10 @@ class Custom(Objective):
             )
         return result
 
-    def _trace(self, shape: Shape, dtype: np.dtype, values: list[Any]) -> Objective:
-        """This cost for a problem of the given shape, whose data are `values`."""
+    def _shapes(self) -> dict[str, Shape]:
+        return {f"Custom's parameter {i}": jnp.shape(each) for i, each in enumerate(self.params)}
+
+    def _bound(self, shape: Shape, dtype: np.dtype, values: list[Any]) -> Objective:
         rank = len(shape)
         own_rank = min(rank, max(1, self._probe(shape, dtype).ndim))
         sample = jnp.zeros(shape[rank - own_rank :], dtype)

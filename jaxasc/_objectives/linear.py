@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._objectives.base import Objective, Requirement, Traits
-from jaxasc._reading import Numbers
+from jaxasc._inputs.reading import Numbers
 
 
 class Linear(Objective):
@@ -30,7 +30,7 @@ class Linear(Objective):
     def _inverse_slope(self, price: Array) -> Array:
         return jnp.where(price < self.cost, -jnp.inf, jnp.inf).astype(price.dtype)
 
-    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+    def _divergence(self, start: Array, end: Array, price: Array) -> Array:
         return (self.cost - price) * (end - start)
 
     def _unmasked(self) -> tuple[Self, Array]:
@@ -67,9 +67,9 @@ class Piecewise(Objective):
         return jnp.concatenate([-far, self.knots], -1), jnp.concatenate([self.knots, far], -1)
 
     def _value(self, x: Array) -> Array:
-        return self._gap(jnp.zeros_like(x), x, jnp.zeros_like(x))
+        return self._divergence(jnp.zeros_like(x), x, jnp.zeros_like(x))
 
-    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+    def _divergence(self, start: Array, end: Array, price: Array) -> Array:
         low, high = self._edges()
 
         def within_piece(x: Array) -> Array:

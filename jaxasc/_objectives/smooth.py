@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._objectives.base import Objective, Requirement, Traits
-from jaxasc._reading import Numbers
+from jaxasc._inputs.reading import Numbers
 
 _CLOSED_FORM = Traits(invertible=True)
 
@@ -47,7 +47,7 @@ class Quadratic(Objective):
     def _inverse_slope(self, price: Array) -> Array:
         return self.center + price * (1 / jnp.abs(self.weight))
 
-    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+    def _divergence(self, start: Array, end: Array, price: Array) -> Array:
         middle = (start + end) / 2
         # Cancel the center against whichever is nearer to it in size: x, or the price.
         by_x = self.weight * ((start - self.center) + (end - start) / 2) - price
@@ -164,7 +164,7 @@ class Entropy(Objective):
     def _inverse_slope(self, price: Array) -> Array:
         return jnp.exp((price + self.score) * (1 / jnp.abs(self.temperature)) - 1)
 
-    def _gap(self, start: Array, end: Array, price: Array) -> Array:
+    def _divergence(self, start: Array, end: Array, price: Array) -> Array:
         inside = (start > 0) & (end > 0)
         a, b = jnp.where(inside, start, 1), jnp.where(inside, end, 1)
         near = jnp.abs(b - a) < a / 2

@@ -1,1 +1,1 @@
-"""Stores with a cost on the level or a leak, whose prices no longer come in blocks."""
+"""The entry points for stores and batteries."""

@@ -7,24 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasc._arrays import Shape
-from jaxasc._dispatch import row_zeros, run
-from jaxasc._floats import epsilon, far_out
-from jaxasc._methods.verification import causes_for, stationary, underflow
+from jaxasc._inputs.arrays import Shape
+from jaxasc._kernel.dispatch import row_zeros, run
+from jaxasc._numerics.floats import epsilon, far_out
+from jaxasc._methods.bisection.verification import causes_for, stationary, underflow
 from jaxasc._objectives.base import Objective
-from jaxasc._objectives.binding import total_cost
 from jaxasc._objectives.linear import Linear
-from jaxasc._problem import stored
-from jaxasc._reading import Numbers, as_numbers
+from jaxasc._problems.nested import stored
+from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._solution import StorageSolution
 from jaxasc._solve import bind_rows, checked_causes, empty, solve_bound
 from jaxasc._status import NO_FAULT, first_fault, status_of
-from jaxasc._storage.derivative import attached
-from jaxasc._storage.finish import Point, Task
-from jaxasc._storage.interior import InteriorPoint
-from jaxasc._storage.sides import Scales, sides_of
-from jaxasc._storage.store import Store, store_of
-from jaxasc._sweeps import preceding
+from jaxasc._derivatives.store import attached
+from jaxasc._methods.interior.polish import Point, Task
+from jaxasc._methods.interior.mehrotra import InteriorPoint
+from jaxasc._methods.interior.variables import Scales, sides_of
+from jaxasc._problems.store import Store, store_of
+from jaxasc._numerics.sweeps import preceding
 
 _ULPS = 64
 """The backward error allowed."""
@@ -130,7 +129,7 @@ def _by_interior_point(
     )
     value = jnp.sum(slip, -1)
     for box, values, masked in zip((store.flow, store.level), point[:2], masks, strict=True):
-        value += total_cost(box.objective, values, masked, ok, lax.stop_gradient(box).inside())
+        value += box.objective._total_cost(values, masked, ok, lax.stop_gradient(box).inside())
     ends = (point.level <= fixed.level.lower) | (point.level >= fixed.level.upper)
     blocks = jnp.where(ok, jnp.cumsum(preceding(ends, False), -1, jnp.int32), -1)
     fault = fault[..., 0]

@@ -136,7 +136,7 @@ int __any_sync(unsigned /*mask*/, bool vote) {
 
 }  // namespace
 
-#include "warp.h"
+#include "cuda/warp.h"
 
 namespace jaxasc::baseline {
 bool solve(const Call&, const Team&);

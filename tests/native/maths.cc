@@ -4,8 +4,8 @@
 #include <cstdio>
 #include <random>
 
-#include "floats.h"
-#include "pack_vector.h"
+#include "simd/floats.h"
+#include "simd/pack_vector.h"
 
 namespace {
 

@@ -1,0 +1,1 @@
+"""Derivatives from the optimality conditions. Nothing here knows which method found the answer."""

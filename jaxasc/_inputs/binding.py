@@ -1,0 +1,73 @@
+"""Bring objectives and the arrays beside them to one shape and precision."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasc._inputs.arrays import Shape, common_dtype, common_shape, with_rank
+from jaxasc._inputs.labels import check_order, check_orientation, labelled_axes
+from jaxasc._inputs.reading import Numbers, as_numbers
+
+Cost = Any
+"""An `Objective`. It is known here only by its hooks, so that it can import this module."""
+
+
+def bind(objective: Cost, arguments: Mapping[str, Numbers]) -> tuple[Cost, list[Array], Shape]:
+    (objective,), arrays, shape = bind_all([objective], arguments)
+    return objective, arrays, shape
+
+
+def bind_all(
+    objectives: list[Cost], arguments: Mapping[str, Numbers]
+) -> tuple[list[Cost], list[Array], Shape]:
+    """The objectives and the named arrays, all at one rank and precision, and their shape."""
+    for objective in objectives:
+        if not hasattr(type(objective), "_terms"):
+            raise TypeError(
+                "An objective or a level_cost must be one of jaxasc's, such as Quadratic(center), "
+                f"but got {type(objective).__name__}. Wrap a function of your own in Custom."
+            )
+    groups = [[_read_again(term) for term in objective._terms()] for objective in objectives]
+    terms = [term for group in groups for term in group]
+    axes = labelled_axes(arguments) + [
+        axis._replace(owner=axis.owner + _suffix(i))
+        for i, t in enumerate(terms)
+        for axis in t._axes
+    ]
+    check_order(axes)
+    arguments = {name: as_numbers(value, name) for name, value in arguments.items()}
+
+    shapes = {name: jnp.shape(value) for name, value in arguments.items()}
+    for i, term in enumerate(terms):
+        shapes |= {name + _suffix(i): shape for name, shape in term._shapes().items()}
+    values = jax.tree.leaves((terms, arguments))
+    shape, dtype = common_shape(shapes), common_dtype(values)
+    for term in terms:
+        if term._is_opaque:
+            result = term._probe(shape, dtype)
+            shape = common_shape(shapes | {"the rest": shape, "Custom's result": result.shape})
+            dtype = np.promote_types(dtype, common_dtype([result, np.float32(0)]))
+    check_orientation(axes, shape)
+
+    bound = [[term._bound(shape, dtype, values) for term in group] for group in groups]
+    arrays = [with_rank(value, len(shape), dtype) for value in arguments.values()]
+    return [group[0]._sum_of(group) for group in bound], arrays, shape
+
+
+def _read_again(term: Cost) -> Cost:
+    """`jax.tree.map` can put anything into an objective, without calling its constructor."""
+    leaves, structure = jax.tree.flatten(
+        term, lambda node: isinstance(node, list) and not term._is_opaque
+    )
+    name = f"A parameter of {type(term).__name__}"
+    read = [leaf if isinstance(leaf, jax.Array) else as_numbers(leaf, name) for leaf in leaves]
+    axes = labelled_axes({f"{name} ({i})": leaf for i, leaf in enumerate(leaves)})
+    return jax.tree.unflatten(structure, read)._replace(_axes=(*term._axes, *axes))
+
+
+def _suffix(position: int) -> str:
+    return f" in term {position}" if position else ""

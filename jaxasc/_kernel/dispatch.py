@@ -1,0 +1,198 @@
+"""One primitive for all row-wise work. It lowers to a kernel where it can, and else to JAX."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir, partial_eval
+from jax.sharding import AxisType
+
+from jaxasc import _kernel
+
+Shape = tuple[int, ...]
+
+
+class Result(NamedTuple):
+    dtype: str | None = None
+    """None for the float type of the problem."""
+    per_row: bool = False
+
+
+class Kernel(Protocol):
+    def __call__(
+        self,
+        name: str,
+        operands: Sequence[Array],
+        options: Sequence[int] = (),
+        everything: bool = False,
+    ) -> list[Array]:
+        """Call a kernel. Results that the program does not use are empty, unless `everything`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Routine:
+    """A function of a batch of rows. Its operands are a pytree whose leading axes are the batch."""
+
+    compiled: bool
+    """Whether a kernel may stand in for the JAX implementation."""
+
+    results: ClassVar[Sequence[Result]]
+
+    def check(self, shape: Shape) -> None:
+        """Refuse a batch while tracing."""
+
+    def takes(self, platform: str, operands: Any, n: int) -> bool:
+        return platform == "cpu" or n <= _kernel.LONGEST_ROW_ON_A_WARP
+
+    def in_jax(self, operands: Any, like: Array) -> Sequence[Array]:
+        """`like` is a float array with the shape of the batch and its rows."""
+        raise NotImplementedError
+
+    def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> Sequence[Array]:
+        raise NotImplementedError
+
+
+def run(routine: Routine, operands: Any, shape: Shape, dtype: Any) -> list[Array]:
+    """The routine's results. They have no derivatives."""
+    leaves, tree = jax.tree.flatten(operands)
+    wanted = tuple(range(len(routine.results)))
+    return _bind(leaves, shape, dtype, routine=routine, tree=tree, wanted=wanted)
+
+
+def row_zeros(operands: Any, shape: Shape, dtype: Any) -> Array:
+    """Zeros that are sharded, and vary over a mesh, as a result of all the operands would."""
+    zeros = jnp.zeros(shape, dtype)
+    for leaf in jax.tree.leaves(operands):
+        zeros += jnp.zeros_like(leaf, dtype).sum(range(len(shape) - 1, leaf.ndim))[..., None]
+    return zeros
+
+
+def _bind(leaves: Sequence[Array], shape: Shape, dtype: Any, **params: Any) -> list[Array]:
+    params["routine"].check(shape)
+    return _rowwise_p.bind(row_zeros(leaves, shape, dtype), *leaves, **params)
+
+
+_rowwise_p = Primitive("jaxasc")
+_rowwise_p.multiple_results = True
+
+
+def _result_type(like: Any, result: Result) -> Any:
+    shape = (*like.shape[:-1], 1) if result.per_row else like.shape
+    return like.update(shape=shape, dtype=jnp.dtype(result.dtype or like.dtype), weak_type=False)
+
+
+@_rowwise_p.def_abstract_eval
+def _types(like: Any, *_: Any, routine: Routine, tree: Any, wanted: tuple[int, ...]) -> list[Any]:
+    return [_result_type(like, routine.results[i]) for i in wanted]
+
+
+@functools.lru_cache(256)
+def _jitted(**params: Any) -> Any:
+    return jax.jit(functools.partial(_rowwise_p.bind, **params))
+
+
+@_rowwise_p.def_impl
+def _eagerly(*arrays: Array, **params: Any) -> Any:
+    # A failed row's NaN is then reported by the first operation that meets it.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        return _jitted(**params)(*arrays)
+
+
+def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
+    size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
+    like, *leaves = (
+        array[None] if axis is None else jnp.moveaxis(array, axis, 0)
+        for array, axis in zip(arrays, axes, strict=True)
+    )
+    results = _bind(leaves, (size, *like.shape[1:]), like.dtype, **params)
+    return results, [0] * len(results)
+
+
+def _without_unused(used: list[bool], *more: Any) -> tuple[list[bool], Any]:
+    """A kernel then neither computes nor allocates them."""
+    equation = more[-1]  # JAX 0.12 passes one more argument before it
+    kept = [i for i, is_used in enumerate(used) if is_used]
+    params = equation.params | {"wanted": tuple(equation.params["wanted"][i] for i in kept)}
+    shorter = equation.replace(params=params, outvars=[equation.outvars[i] for i in kept])
+    return [bool(kept)] * len(equation.invars), shorter if kept else None
+
+
+def _lower(
+    platform: str | None,
+    ctx: Any,
+    *values: Any,
+    routine: Routine,
+    tree: Any,
+    wanted: tuple[int, ...],
+) -> Any:
+    like_type, *types = ctx.avals_in
+    on_kernel = (
+        routine.compiled
+        and platform in _kernel.kernels()
+        and 0 not in like_type.shape
+        and routine.takes(platform, tree.unflatten(types), like_type.shape[-1])
+        # An exported program has to run where jaxasc is not installed.
+        and not ctx.module_context.lowering_parameters.for_export
+    )
+
+    def compute(like: Array, *leaves: Array) -> list[Array]:
+        def kernel(
+            name: str,
+            operands: Sequence[Array],
+            options: Sequence[int] = (),
+            everything: bool = False,
+        ) -> list[Array]:
+            results = [
+                (
+                    1 if each.per_row else like.shape[-1] * (everything or i in wanted),
+                    each.dtype or like.dtype,
+                )
+                for i, each in enumerate(routine.results)
+            ]
+            return _kernel.call(name, like, operands, options, results, _partitions(ctx))
+
+        operands = tree.unflatten(leaves)
+        results = (
+            routine.on_kernel(operands, like, kernel)
+            if on_kernel
+            else routine.in_jax(operands, like)
+        )
+        return [
+            jnp.broadcast_to(results[i], each.shape).astype(each.dtype)
+            for i, each in zip(wanted, ctx.avals_out, strict=True)
+        ]
+
+    def on_any_mesh(*arrays: Array) -> list[Array]:
+        mesh = like_type.sharding.mesh
+        if AxisType.Explicit not in mesh.axis_types:
+            return compute(*arrays)
+        shardings = [each.sharding for each in ctx.avals_out]
+        return jax.sharding.auto_axes(compute, axes=mesh.explicit_axes, out_sharding=shardings)(
+            *arrays
+        )
+
+    with jax.disable_jit(False), jax.numpy_rank_promotion("allow"):
+        return mlir.lower_fun(on_any_mesh)(ctx, *values)
+
+
+def _partitions(ctx: Any) -> int:
+    """Over how many devices the compiler may yet split the batch."""
+    context = ctx.module_context.axis_context
+    if isinstance(context, mlir.SPMDAxisContext):
+        return math.prod(
+            size for name, size in context.mesh.shape.items() if name not in context.manual_axes
+        )
+    return getattr(context, "num_devices", 1)
+
+
+batching.primitive_batchers[_rowwise_p] = _batched
+partial_eval.dce_rules[_rowwise_p] = _without_unused
+mlir.register_lowering(_rowwise_p, functools.partial(_lower, None))
+for _platform in ("cpu", "cuda"):
+    mlir.register_lowering(_rowwise_p, functools.partial(_lower, _platform), _platform)

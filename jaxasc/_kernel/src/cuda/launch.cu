@@ -1,0 +1,57 @@
+// The launch. It is apart from the handler so that nvcc need not read XLA's headers.
+
+#include "cuda/launch.h"
+#include "cuda/warp.h"
+
+namespace jaxasc::JAXASC_TARGET {
+namespace {
+
+template <class Job, class T>
+__global__ void __launch_bounds__(kMostWarpsInABlock* kWarp, 1)
+    kernel(const __grid_constant__ Call call, const Launch launch, T* global) {
+  extern __shared__ double shared[];
+  run_warp<Job>(call, launch, reinterpret_cast<T*>(shared), global);
+}
+
+}  // namespace
+
+cudaError_t launch(const Call& call, cudaStream_t stream, int device, const Allocate& allocate) {
+  int chip_bytes = 0, processors = 0;
+  if (auto error =
+          cudaDeviceGetAttribute(&chip_bytes, cudaDevAttrMaxSharedMemoryPerBlockOptin, device))
+    return error;
+  if (auto error = cudaDeviceGetAttribute(&processors, cudaDevAttrMultiProcessorCount, device))
+    return error;
+  return with_job(call, [&](auto job, auto zero) {
+    using Job = decltype(job);
+    using T = decltype(zero);
+    const Launch shape = plan<Job, T>(call, chip_bytes, processors);
+    T* global = shape.global_bytes > 0 ? static_cast<T*>(allocate(shape.global_bytes)) : nullptr;
+    if (shape.global_bytes > 0 && !global) return cudaErrorMemoryAllocation;
+    if (auto error = cudaFuncSetAttribute(kernel<Job, T>,
+                                          cudaFuncAttributeMaxDynamicSharedMemorySize, chip_bytes))
+      return error;
+    kernel<Job, T>
+        <<<shape.blocks, shape.warps * kWarp, shape.shared_bytes, stream>>>(call, shape, global);
+    return cudaGetLastError();
+  });
+}
+
+}  // namespace jaxasc::JAXASC_TARGET
+
+// For `make cuda`: the threads and the shared memory of a block, for a quadratic cost.
+extern "C" __attribute__((visibility("default"))) void jaxasc_block(int routine, int is_double,
+                                                                    int n, int chip_bytes,
+                                                                    int* threads_and_bytes) {
+  using namespace jaxasc;
+  Call call{};
+  call.routine = Routine(routine);
+  call.is_double = is_double != 0;
+  call.n = n;
+  call.options[0] = 1;
+  cuda::with_job(call, [&](auto job, auto zero) {
+    const auto shape = cuda::plan<decltype(job), decltype(zero)>(call, chip_bytes, 1);
+    threads_and_bytes[0] = int(shape.warps) * cuda::kWarp;
+    threads_and_bytes[1] = int(shape.shared_bytes);
+  });
+}

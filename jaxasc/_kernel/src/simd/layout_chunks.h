@@ -1,0 +1,205 @@
+// One row across all the lanes, a chunk to each: a long row on a CPU, and any row on a warp.
+//
+// A long row is first cut into groups that fit in the cache, and a crew runs those. The row is
+// padded at its front, with variables that are fixed at 0 and bound no level.
+#pragma once
+
+#include "simd/maps.h"
+
+namespace jaxasc::JAXASC_TARGET {
+
+struct Cut {
+  int groups, steps;  // a group has `steps` variables in each lane
+
+  JAXASC_FN Cut(int n, int lanes, int longest)
+      : groups((n + (lanes * longest) - 1) / (lanes * longest)),
+        steps((n + (lanes * groups) - 1) / (lanes * groups)) {}
+
+  [[nodiscard]] JAXASC_FN std::size_t vectors(int columns) const {
+    return std::size_t(groups) * (steps + 2) * columns;
+  }
+};
+
+template <class P, class Crew>
+class Chunks {
+ public:
+  using F = Floats<P>;
+  using T = typename P::T;
+  using V = typename P::V;
+  using I = typename P::I;
+  using Mask = typename P::Mask;
+  static constexpr bool kInOrder = false;
+  static constexpr int kLanes = P::kLanes;
+
+  JAXASC_INLINE Chunks(const Call& call, Cut cut, std::int64_t row, V* scratch, Crew crew)
+      : call_(call), cut_(cut), row_(row), scratch_(scratch), crew_(crew) {}
+
+  JAXASC_INLINE int n() const { return call_.n; }
+  // How many additions a sweep can chain.
+  JAXASC_INLINE int depth() const { return (2 * cut_.steps) + kLanes + groups(); }
+  JAXASC_INLINE Column<P> column(int k) const {
+    return {scratch_ + ((cut_.vectors(k) + 1) * P::kStride)};
+  }
+  JAXASC_INLINE I index(int i) const {
+    const int group = Crew::kOneGroup ? 0 : i / (cut_.steps + 2);
+    return P::lane() * cut_.steps + (start(group, 0) + i - first(group));
+  }
+  JAXASC_INLINE Mask is_last(int i) const {
+    return P::lane() == (i == first(groups()) - 3 ? kLanes - 1 : -1);
+  }
+
+  template <class Visit>
+  JAXASC_INLINE void each(const Visit& visit) const {
+    crew_.run(groups(), [=](int group) {
+      JAXASC_LOOP for (int i = first(group), end = i + cut_.steps; i < end; ++i) visit(i);
+    });
+  }
+
+  // Compose each chunk's maps, scan those across the lanes, and then apply them one by one.
+  template <Direction kDirection, class State, class Step, class Emit>
+  JAXASC_INLINE void sweep(State carried, const Step& step, const Emit& emit) const {
+    constexpr int kAhead = kDirection == kForwards ? 1 : -1;
+    const int steps = cut_.steps;
+    typename Crew::Baton baton;
+    crew_.run(groups(), [=, &carried, &baton](int turn) {
+      const int begin = kAhead > 0 ? first(turn) : first(groups() - 1 - turn) + steps - 1;
+      auto total = step(begin);
+      JAXASC_LOOP for (int k = 1; k < steps; ++k) total = total.then(step(begin + (kAhead * k)));
+      for (int distance = 1; distance < kLanes; distance *= 2) {
+        const I source = P::lane() - kAhead * distance;
+        total = choose(exists(source), shuffled(total, source).then(total), total);
+      }
+      baton.await(turn);
+      const State entering = carried;
+      const State leaving = total(entering);
+      carried = shuffled(leaving, F::keys(kAhead > 0 ? kLanes - 1 : 0));
+      baton.pass(turn);
+      const I source = P::lane() - kAhead;
+      State state = choose(exists(source), shuffled(leaving, source), entering);
+      JAXASC_LOOP for (int k = 0, i = begin; k < steps; ++k, i += kAhead) {
+        const auto map = step(i);
+        emit(i, state, map);
+        state = map(state);
+      }
+    });
+  }
+
+  template <class A, class Combine, class Term>
+  JAXASC_INLINE A reduce(A neutral, const Combine& combine, const Term& term) const {
+    A total = neutral;
+    typename Crew::Baton baton;
+    crew_.run(groups(), [=, &total, &baton](int group) {
+      A part = neutral;
+      JAXASC_LOOP for (int i = first(group), end = i + cut_.steps; i < end; ++i) part =
+          combine(term(i), part);
+      baton.await(group);
+      total = combine(part, total);
+      baton.pass(group);
+    });
+    for (int distance = 1; distance < kLanes; distance *= 2) {
+      total = combine(shuffled(total, P::lane() ^ distance), total);
+    }
+    return total;
+  }
+
+  JAXASC_INLINE void halo(Column<P> values, V before, V after) const {
+    const int steps = cut_.steps;
+    const I lane = P::lane();
+    for (int group = 0, i = 0; group < groups(); ++group, i += steps + 2) {
+      const V left = group > 0 ? P::shuffle(values[i - 3], F::keys(kLanes - 1)) : before;
+      const V right = group + 1 < groups() ? P::shuffle(values[i + steps + 2], I{}) : after;
+      const V from_left = P::shuffle(values[i + steps - 1], lane - 1);
+      const V from_right = P::shuffle(values[i], lane + 1);
+      values[i - 1] = lane > 0 ? from_left : left;
+      values[i + steps] = lane < kLanes - 1 ? from_right : right;
+    }
+  }
+
+  template <class In = T>
+  JAXASC_PASS void load(Column<P> to, int operand, T padding, int piece = 0) const {
+    const In* row = call_.row<In>(operand, row_) + piece;
+    const std::int64_t step = call_.operands[operand].step;
+    crew_.run(groups(), [=](int group) {
+      const Column<P> chunk{&to[first(group)]};
+      if constexpr (!Crew::kOneGroup) {
+        if (start(group, 0) >= 0) {
+          const auto from = [&](int lane) { return row + (start(group, lane) * step); };
+          return P::gather(from, int(step), cut_.steps, chunk.at);
+        }
+      }
+      JAXASC_LOOP for (int k = 0; k < cut_.steps; ++k) {
+        chunk[k] = P::from_lanes([&](int lane) {
+          const int position = start(group, lane) + k;
+          return position < 0 ? padding : T(row[position * step]);
+        });
+      }
+    });
+  }
+
+  template <class Out = T>
+  JAXASC_PASS void store(int result, Column<P> from, Mask /*wanted*/) const {
+    if (!call_.results[result]) return;
+    Out* row = static_cast<Out*>(call_.results[result]) + (row_ * n());
+    crew_.run(groups(), [=](int group) {
+      const Column<P> chunk{&from[first(group)]};
+      if constexpr (!Crew::kOneGroup) {
+        if (start(group, 0) >= 0) {
+          return P::scatter(chunk.at, cut_.steps,
+                            [&](int lane) { return row + start(group, lane); });
+        }
+      }
+      JAXASC_LOOP for (int k = 0; k < cut_.steps; ++k) {
+        P::to_lanes(chunk[k], [&](int lane, T value) {
+          if (start(group, lane) + k >= 0) row[start(group, lane) + k] = Out(value);
+        });
+      }
+    });
+  }
+
+  JAXASC_INLINE void store_per_row(int result, I value, Mask /*wanted*/) const {
+    P::to_lanes(value, [&](int lane, auto entry) {
+      auto* to = static_cast<std::int32_t*>(call_.results[result]);
+      if (to && lane == 0) to[row_] = std::int32_t(entry);
+    });
+  }
+
+ private:
+  JAXASC_INLINE int groups() const { return Crew::kOneGroup ? 1 : cut_.groups; }
+  JAXASC_INLINE int first(int group) const { return group * (cut_.steps + 2); }
+  // The position in the row of a chunk's first variable. It is negative in the padding.
+  JAXASC_INLINE int start(int group, int lane) const {
+    return ((((group - groups()) * kLanes) + lane) * cut_.steps) + n();
+  }
+  static JAXASC_INLINE Mask exists(I lane) { return (lane >= 0) & (lane < kLanes); }
+
+  // A state or a map, seen as the packs that it is made of.
+  template <class S>
+  struct Parts {
+    static constexpr int kCount = sizeof(S) / sizeof(V);  // NOLINT(bugprone-sizeof-expression)
+    V part[kCount];
+  };
+
+  template <class S>
+  static JAXASC_INLINE S shuffled(const S& value, I source) {
+    auto parts = bit_cast<Parts<S>>(value);
+    for (V& part : parts.part) part = P::shuffle(part, source);
+    return bit_cast<S>(parts);
+  }
+
+  template <class S>
+  static JAXASC_INLINE S choose(Mask mask, const S& yes, const S& no) {
+    auto parts = bit_cast<Parts<S>>(yes);
+    const auto others = bit_cast<Parts<S>>(no);
+    for (int k = 0; k < Parts<S>::kCount; ++k)
+      parts.part[k] = mask ? parts.part[k] : others.part[k];
+    return bit_cast<S>(parts);
+  }
+
+  const Call& call_;
+  Cut cut_;
+  std::int64_t row_;
+  V* scratch_;
+  Crew crew_;
+};
+
+}  // namespace jaxasc::JAXASC_TARGET

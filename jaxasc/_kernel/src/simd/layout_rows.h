@@ -1,0 +1,88 @@
+// One row to each lane. Everything runs along the rows in order.
+//
+// A layout offers `each`, `sweep`, `reduce` and `halo` over a tile, and moves it in and out.
+#pragma once
+
+#include "simd/maps.h"
+
+namespace jaxasc::JAXASC_TARGET {
+
+template <class P>
+class Rows {
+ public:
+  using F = Floats<P>;
+  using V = typename P::V;
+  static constexpr bool kInOrder = true;
+
+  static constexpr std::size_t vectors(int n, int columns) { return std::size_t(n + 2) * columns; }
+
+  Rows(const Call& call, std::int64_t first, V* scratch)
+      : call_(call), n_(call.n), first_(first), scratch_(scratch) {}
+
+  [[nodiscard]] int n() const { return n_; }
+  [[nodiscard]] Column<P> column(int k) const { return {scratch_ + vectors(n_, k) + 1}; }
+  [[nodiscard]] typename P::I index(int i) const { return F::keys(i); }
+  [[nodiscard]] typename P::Mask is_last(int i) const { return index(i) == n_ - 1; }
+
+  template <class Visit>
+  JAXASC_FN void each(const Visit& visit) const {
+    for (int i = 0, n = n_; i < n; ++i) visit(i);
+  }
+
+  // Calls emit(i, the state before map i, that map), and then applies the map.
+  template <Direction kDirection, class State, class Step, class Emit>
+  JAXASC_FN void sweep(State state, const Step& step, const Emit& emit) const {
+    for (int k = 0, n = n_; k < n; ++k) {
+      const int i = kDirection == kForwards ? k : n - 1 - k;
+      const auto map = step(i);
+      emit(i, state, map);
+      state = map(state);
+    }
+  }
+
+  template <class A, class Combine, class Term>
+  JAXASC_FN A reduce(A total, const Combine& combine, const Term& term) const {
+    each([&](int i) { total = combine(term(i), total); });
+    return total;
+  }
+
+  // Makes values[i - 1] and values[i + 1] valid for every i.
+  void halo(Column<P> values, V before, V after) const {
+    values[-1] = before;
+    values[n_] = after;
+  }
+
+  template <class In = typename P::T>
+  JAXASC_PASS void load(Column<P> to, int operand, typename P::T /*padding*/, int piece = 0) const {
+    const auto row = [&](int lane) {
+      return call_.row<In>(operand, minimum(first_ + lane, call_.rows - 1)) + piece;
+    };
+    P::gather(row, call_.operands[operand].step, n_, to.at);
+  }
+
+  template <class Out = typename P::T>
+  JAXASC_PASS void store(int result, Column<P> from, typename P::Mask wanted) const {
+    if (!call_.results[result]) return;
+    P::scatter(from.at, n_, [&](int lane) { return row_of<Out>(result, lane, n_, wanted); });
+  }
+
+  void store_per_row(int result, typename P::I value, typename P::Mask wanted) const {
+    for (int lane = 0; call_.results[result] && lane < P::kLanes; ++lane) {
+      if (auto* to = row_of<std::int32_t>(result, lane, 1, wanted)) *to = std::int32_t(value[lane]);
+    }
+  }
+
+ private:
+  template <class Out>
+  [[nodiscard]] Out* row_of(int result, int lane, int length, typename P::Mask wanted) const {
+    if (!wanted[lane] || first_ + lane >= call_.rows) return nullptr;
+    return static_cast<Out*>(call_.results[result]) + ((first_ + lane) * length);
+  }
+
+  const Call& call_;
+  int n_;
+  std::int64_t first_;
+  V* scratch_;
+};
+
+}  // namespace jaxasc::JAXASC_TARGET

@@ -1,0 +1,1 @@
+"""Bisect every price at once; then recover x, choose the prices, and verify both."""

@@ -1,0 +1,77 @@
+"""The paper's H: the x that each variable chooses, within its bounds, at a given price."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasc._numerics.floats import clip, epsilon, key_midpoint, maximum, minimum
+from jaxasc._objectives.base import derivative
+from jaxasc._problems.nested import Problem
+
+Response = Callable[[Array, Array, Array], Array]
+"""(price, low, high) -> H(price), given that it lies in [low, high]."""
+
+_NEWTON_STEPS = 8
+"""How many steps Newton's method gets before every other step bisects."""
+
+_State = tuple[Array, Array, Array, Array]
+
+
+def response_of(problem: Problem) -> Response:
+    objective = problem.objective
+    if objective._traits.invertible:
+        return lambda price, low, high: clip(objective._inverse_slope(price), low, high)
+    lowest, highest = objective._slope(problem.lower), objective._slope(problem.upper)
+
+    def respond(price: Array, low: Array, high: Array) -> Array:
+        low = jnp.where(price >= highest, high, low)
+        return _root(problem, price, low, jnp.where(price < lowest, low, high))
+
+    return respond
+
+
+def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
+    """Enclose the solution of `slope(x) = price`: by Newton's method, or else by bisection."""
+    eps, inside, resolution = epsilon(low.dtype), problem.inside(), problem.resolution()
+    first_low, first_high = low, high
+
+    def far_apart(low: Array, high: Array) -> Array:
+        return high - low > 1024 * (jnp.abs(inside) + jnp.abs(clip(0.0, low, high)))
+
+    def step(state: _State) -> _State:
+        count, x, low, high = state
+        slope, curvature = derivative(problem.objective._slope, x)
+        # Where the function is undefined, head for the inside.
+        below = (slope <= price) | (jnp.isnan(slope) & (x < inside))
+        low, high = jnp.where(below, x, low), jnp.where(below, high, x)
+        tolerance = eps * jnp.abs(x) + resolution
+        move = (price - slope) / jnp.abs(curvature)
+        # On a kink, stay on the end that an earlier round found, or x would creep away from it.
+        kink = jnp.where(low == first_low, low, jnp.where(high == first_high, high, x))
+        root = clip(jnp.where(jnp.isfinite(move), x + move, kink), low, high)
+
+        # Always move enough to change the slope, so as to enclose the root from its other side.
+        least = maximum(eps * jnp.abs(price / curvature), tolerance)
+        newton = x + jnp.where(below, maximum(move, least), minimum(move, -least))
+        early = count < _NEWTON_STEPS
+        trusted = (low < newton) & (newton < high) & (early | (count % 2 == 1))
+        middle = jnp.where(
+            early & ~far_apart(low, high), low / 2 + high / 2, key_midpoint(low, high)
+        )
+        # Where the cost is linear in pieces, the root is often at one of the two ends.
+        end = jnp.where(below, high, low)
+        by_end = end + jnp.where(below, -4, 4) * (eps * jnp.abs(end) + resolution)
+        try_end = (count < 2) & (curvature == 0) & (low < by_end) & (by_end < high)
+        trial = jnp.where(trusted, newton, jnp.where(try_end, by_end, middle))
+
+        done = ~(high - low > 3 * tolerance)
+        x, low, high = (jnp.where(done, root, each) for each in (trial, low, high))
+        return count + 1, x, low, high
+
+    def unfinished(state: _State) -> Array:
+        count, _, low, high = state
+        return (count < 2 * (jnp.finfo(low.dtype).bits + _NEWTON_STEPS)) & jnp.any(high > low)
+
+    start = jnp.where(far_apart(low, high), clip(inside, low, high), low / 2 + high / 2)
+    return lax.while_loop(unfinished, step, (jnp.int32(0), start, low, high))[1]

@@ -1,0 +1,1 @@
+"""A primal-dual interior point method, for stores with a curved or kinked cost on the level."""

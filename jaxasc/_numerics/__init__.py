@@ -1,0 +1,1 @@
+"""Floats, sweeps, recurrences and sorting. Nothing here knows of optimisation."""

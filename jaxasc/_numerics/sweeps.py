@@ -1,0 +1,156 @@
+"""Sweeps along the last axis. Their steps are maps that compose, so they can run in any order."""
+
+import functools
+import itertools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxasc._numerics.floats import clip, extremes
+
+_CHUNK = 512
+"""The most maps that are applied one after another, which keeps long sums accurate."""
+
+
+class Clip(NamedTuple):
+    """state -> clip(state + add, low, high). A part that is None is left out."""
+
+    add: Any
+    low: Any
+    high: Any
+
+    def apply(self, state: Array) -> Array:
+        return clip(state if self.add is None else state + self.add, self.low, self.high)
+
+    def then(self, later: Self) -> "Clip":
+        add = None if self.add is None else self.add + later.add
+        return Clip(add, later.apply(self.low), later.apply(self.high))
+
+    def identity(self) -> "Clip":
+        return Clip(None if self.add is None else 0, *extremes(self.low.dtype))
+
+
+class Restart(NamedTuple):
+    """state -> value if restart else state + value"""
+
+    value: Any
+    restart: Any
+
+    def apply(self, state: Array) -> Array:
+        return jnp.where(self.restart, self.value, state + self.value)
+
+    def then(self, later: Self) -> "Restart":
+        return Restart(later.apply(self.value), self.restart | later.restart)
+
+    def identity(self) -> "Restart":
+        return Restart(0, False)
+
+
+def sweep(maps: Clip | Restart, start: ArrayLike, reverse: bool = False, radix: int = 4) -> Array:
+    """The state after each variable's map, applied in turn from the first or from the last.
+
+    An accelerator composes `radix` maps in a launch. More moves fewer bytes, but compiles slower.
+    """
+    parts, structure = jax.tree.flatten(maps)
+    maps = jax.tree.unflatten(structure, jnp.broadcast_arrays(*parts))
+    like = maps[0] if isinstance(maps, Restart) else maps.low
+    return _sweep(maps, jnp.full_like(like[..., :1], start), reverse, radix)
+
+
+@jax.jit(static_argnames=("reverse", "radix"))
+def _sweep(maps: Any, start: Array, reverse: bool, radix: int) -> Array:
+    in_order = functools.partial(_in_order, reverse=reverse)
+    in_stages = functools.partial(_in_stages, reverse=reverse, radix=radix)
+    return lax.platform_dependent(maps, start, cpu=in_order, default=in_stages)
+
+
+def _in_stages(maps: Any, start: Array, reverse: bool, radix: int = 4) -> Array:
+    """For an accelerator: each stage composes a few shifted copies of the maps."""
+    n = maps[1].shape[-1]
+    stages = next(count for count in itertools.count(1) if radix**count >= n)
+    radix = next(least for least in itertools.count(1) if least**stages >= n)
+    for stage in range(stages):
+        # Unless a stage is stored, XLA computes it again for each of its uses in the next.
+        span, shorter = radix**stage, lax.optimization_barrier(maps) if stage else maps
+        maps = shorter
+        for distance in range(span, min(n, radix * span), span):
+            maps = _shifted_maps(shorter, -distance if reverse else distance).then(maps)
+    return maps.apply(start)
+
+
+def _in_order(maps: Any, start: Array, reverse: bool) -> Array:
+    """For a CPU, where the stages take ten times as long. A long row is swept in chunks."""
+    *batch, n = maps[1].shape
+
+    def scan(step: Any, first: Any, maps: Any) -> Any:
+        steps = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), maps)
+        states = lax.scan(lambda *each: (step(*each),) * 2, first, steps, reverse=reverse)[1]
+        return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), states)
+
+    if n <= _CHUNK:
+        return scan(lambda state, map: map.apply(state), start[..., 0], maps)
+
+    def cut(part: Array, fill: ArrayLike) -> Array:
+        padded = jnp.pad(part, [(0, 0)] * len(batch) + [(0, -n % _CHUNK)], constant_values=fill)
+        return padded.reshape(*batch, -1, _CHUNK)
+
+    chunks = jax.tree.map(cut, maps, maps.identity())
+    nothing = jax.tree.map(
+        lambda part, fill: jnp.full_like(part[..., 0], fill), chunks, maps.identity()
+    )
+    so_far = scan(type(maps).then, nothing, chunks)
+    leaving = _in_order(
+        jax.tree.map(lambda part: part[..., 0 if reverse else -1], so_far), start, reverse
+    )
+    entering = jnp.concatenate(
+        [leaving[..., 1:], start] if reverse else [start, leaving[..., :-1]], -1
+    )
+    return so_far.apply(entering[..., None]).reshape(*batch, -1)[..., :n]
+
+
+def depth(n: int) -> int:
+    """A bound on how many additions a sweep chains, and so on its rounding error."""
+    return n if n <= _CHUNK else _CHUNK + depth(-(-n // _CHUNK))
+
+
+def preceding(values: Array, fill: ArrayLike) -> Array:
+    """For each variable, the value at the one before it."""
+    return _shifted(values, 1, fill)
+
+
+def following(values: Array, fill: ArrayLike) -> Array:
+    return _shifted(values, -1, fill)
+
+
+def positions(like: Array) -> Array:
+    return lax.broadcasted_iota(jnp.int32, (1,) * (like.ndim - 1) + like.shape[-1:], like.ndim - 1)
+
+
+def is_last(like: Array) -> Array:
+    return positions(like) == like.shape[-1] - 1
+
+
+def spread(values: Array, ends: Array, beyond: float = 0) -> Array:
+    """The value at the end of each variable's block, or `beyond` if the block never ends."""
+    return sweep(Restart(jnp.where(ends, values, 0), ends), beyond, reverse=True)
+
+
+def block_sum(values: Array, ends: Array, beyond: float = 0) -> Array:
+    return spread(sweep(Restart(values, preceding(ends, True)), 0), ends, beyond)
+
+
+def block_max(values: Array, ends: Array, beyond: float = 0) -> Array:
+    highest = Clip(None, values, jnp.where(preceding(ends, True), values, jnp.inf))
+    return spread(sweep(highest, -jnp.inf), ends, beyond)
+
+
+def _shifted_maps(maps: Any, distance: int) -> Any:
+    return jax.tree.map(lambda part, fill: _shifted(part, distance, fill), maps, maps.identity())
+
+
+def _shifted(values: Array, distance: int, fill: ArrayLike) -> Array:
+    widths = [(0, 0, 0)] * (values.ndim - 1) + [(distance, -distance, 0)]
+    return lax.pad(values, jnp.asarray(fill, values.dtype), widths)

@@ -1,0 +1,104 @@
+"""A user's function, traced, and identified by all that it computes."""
+
+import hashlib
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jaxasc._inputs.arrays import Shape, is_float
+
+_RULE_DEPTH = 6
+
+
+class Program:
+    """A traced function of `(constants, x, *params)`.
+
+    Programs are equal if they and their derivative rules compute the same, wherever they came
+    from. So a repeated cost does not compile again, and a changed one always does.
+    """
+
+    def __init__(self, traced: Any, *arguments: Array) -> None:
+        self.shape: Shape = arguments[0].shape
+        if traced.consts:  # trace again with these as arguments, so as to hold on to none
+            traced = jax.make_jaxpr(
+                lambda constants, *rest: jax.core.eval_jaxpr(traced.jaxpr, constants, *rest)
+            )(inputs := list(traced.consts), *arguments)
+            arguments = (*inputs, *arguments)
+        self._traced = traced
+        self._key = _identity(traced, arguments)
+        self._hash = hash(self._key)
+
+    def __call__(self, constants: tuple[Array, ...], x: Array, *params: Array) -> Array:
+        return core.jaxpr_as_fun(self._traced)(*constants, x, *params)[0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+def _identity(traced: Any, arguments: tuple[Array, ...]) -> Hashable:
+    """A derivative rule shows only when differentiated, so go on until no new one turns up."""
+    keys, rules, seen = [], set[Hashable](), 0
+    for _ in range(_RULE_DEPTH):
+        keys.append(_fingerprint(traced, rules))
+        if len(rules) == seen:
+            break
+        seen, traced = len(rules), _differentiated(traced, arguments)
+    return tuple(keys)
+
+
+def _differentiated(traced: Any, arguments: tuple[Array, ...]) -> Any:
+    def direction(value: Array) -> Any:
+        return value if is_float(value) else np.zeros(jnp.shape(value), jax.dtypes.float0)
+
+    def derivative(*values: Array) -> Any:
+        return jax.jvp(core.jaxpr_as_fun(traced), values, tuple(map(direction, values)))[1]
+
+    return jax.make_jaxpr(derivative)(*arguments)
+
+
+def _fingerprint(value: Any, rules: set[Hashable]) -> Hashable:
+    """Everything in a jaxpr, nested constants included. Its derivative rules go into `rules`."""
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        constants = _fingerprint(list(getattr(value, "consts", ())), rules)
+        return constants, _equations(getattr(value, "jaxpr", value), rules)
+    if isinstance(value, list | tuple):
+        return tuple(_fingerprint(each, rules) for each in value)
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, float) or (hasattr(value, "__array__") and not isinstance(value, type)):
+        array = np.asarray(value)
+        return array.shape, array.dtype, hashlib.blake2b(array.tobytes()).digest()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
+
+
+def _equations(jaxpr: Any, rules: set[Hashable]) -> Hashable:
+    names: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, _fingerprint(atom.val, rules)
+        return atom.aval, names.setdefault(atom, len(names))
+
+    lines: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+    for equation in jaxpr.eqns:
+        params = dict(equation.params)
+        if equation.primitive is core.primitives.custom_jvp_call_p:
+            source = params.pop("jvp_jaxpr_fun").debug_info.func_src_info
+            rules.add((source, str(params["call_jaxpr"])))
+        atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
+        lines.append((equation.primitive, atoms, _fingerprint(sorted(params.items()), rules)))
+    return *lines, tuple(map(name, jaxpr.outvars))

@@ -1,0 +1,1 @@
+"""The problems that the entry points reduce to, their checks, and the form of an answer."""
