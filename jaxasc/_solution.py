@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from jaxasc._inputs.arrays import describe
-from jaxasc._numerics.pytree import Pytree, static
 from jaxasc._inputs.reading import untracked
+from jaxasc._numerics.pytree import Pytree, static
 from jaxasc._status import MAX_VARIABLES, Cause, Status
 
 _ROWS_NAMED = 3

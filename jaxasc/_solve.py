@@ -1,24 +1,24 @@
 """The entry points: arguments become a problem, a method answers it, and derivatives wrap that."""
 
 import math
-from typing import Any, get_args
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasc._derivatives.implicit import Optimum, optimum
 from jaxasc._inputs.arrays import Shape
-from jaxasc._derivatives.implicit import optimum
-from jaxasc._methods import paper
-from jaxasc._methods.bisection.find import Find, Form, Method
-from jaxasc._methods.bisection.response import response_of
-from jaxasc._methods.bisection.verification import causes_for
-from jaxasc._objectives.base import Objective
-from jaxasc._inputs.binding import bind_all
-from jaxasc._problems.nested import ascending, nested
+from jaxasc._inputs.binding import bound_call
 from jaxasc._inputs.reading import Numbers
+from jaxasc._methods import paper
+from jaxasc._methods.bisection.find import Find, Form
+from jaxasc._objectives.base import Objective
+from jaxasc._problems.nested import ascending, nested
 from jaxasc._solution import Solution
-from jaxasc._status import MAX_CAUSES, MAX_VARIABLES, NO_FAULT, Cause, Status, status_of
+from jaxasc._status import MAX_CAUSES, MAX_VARIABLES, NO_FAULT, Cause, status_of
+
+Method = Literal["auto", "bisection", "paper"]
 
 
 def solve(
@@ -42,8 +42,7 @@ def solve(
     Solution(SOLVED; x=[1, 0.5, 0.5], prices=[1, -0.5, -0.5], blocks=[0, 1, 1], value=0.75)
     """
     _check_method(method, get_args(Method))
-    (objective,), arrays, shape = bind_rows([objective], alpha=alpha, beta=beta)
-    return solve_bound(ascending, method, objective, arrays, shape)
+    return bound_call(_solve, (ascending, method), [objective], {"alpha": alpha, "beta": beta})
 
 
 def solve_nested(
@@ -66,10 +65,8 @@ def solve_nested(
     [0.0, 1.0, -1.0]
     """
     _check_method(method, ("auto", "bisection"))
-    (objective,), arrays, shape = bind_rows(
-        [objective], prefix_min=prefix_min, prefix_max=prefix_max, lower=lower, upper=upper
-    )
-    return solve_bound(nested, method, objective, arrays, shape)
+    bounds = {"prefix_min": prefix_min, "prefix_max": prefix_max, "lower": lower, "upper": upper}
+    return bound_call(_solve, (nested, method), [objective], bounds)
 
 
 def paper_trace(objective: Objective, alpha: Numbers, beta: Numbers = math.inf) -> paper.Trace:
@@ -79,8 +76,7 @@ def paper_trace(objective: Objective, alpha: Numbers, beta: Numbers = math.inf) 
     >>> trace.s[: trace.steps].tolist()
     [1, 3]
     """
-    (objective,), arrays, shape = bind_rows([objective], alpha=alpha, beta=beta)
-    return _trace(*lax.stop_gradient((objective, arrays)), shape)
+    return bound_call(_trace, (), [objective], {"alpha": alpha, "beta": beta})
 
 
 def _check_method(method: str, allowed: tuple[str, ...]) -> None:
@@ -88,10 +84,7 @@ def _check_method(method: str, allowed: tuple[str, ...]) -> None:
         raise ValueError(f"This function has no method {method!r}. Choose from {allowed}.")
 
 
-def bind_rows(
-    objectives: list[Objective], **arguments: Numbers
-) -> tuple[list[Objective], list[Array], Shape]:
-    objectives, arrays, shape = bind_all(objectives, arguments)
+def check_shape(shape: Shape) -> None:
     if not shape:
         raise ValueError(
             "Every argument is a scalar, so the number of variables is unknown. Give at least one "
@@ -101,46 +94,37 @@ def bind_rows(
         raise ValueError(
             f"A row may have at most {MAX_VARIABLES} variables, not {shape[-1]}. Split it."
         )
-    return objectives, arrays, shape
 
 
-@jax.jit(static_argnames=("form", "method", "shape"))
-def solve_bound(
-    form: Form, method: Method, objective: Objective, arrays: list[Array], shape: Shape
-) -> Solution:
-    problem, dtype = form(objective, shape, *arrays), arrays[0].dtype
-    causes = checked_causes(*(check.cause for check in problem.checks()), *causes_for(problem.kind))
-    if 0 in shape:
-        return empty(shape, dtype, causes)
-
-    find = Find(method == "auto", form, method == "paper")
-    x, prices, blocks, fault = optimum(find, shape, (objective, arrays))
-    problem, masked = problem.folded()
-    inside = lax.stop_gradient(problem).inside()
-    value = problem.objective._total_cost(x, masked, fault == NO_FAULT, inside)
-    return Solution(
-        x, prices, blocks, value, status_of(fault[..., 0], causes), fault[..., 0], causes
-    )
-
-
-def checked_causes(*causes: Cause) -> tuple[Cause, ...]:
+def solved_by(method: Any, operands: Any, shape: Shape, dtype: Any) -> tuple[Solution, Any]:
+    """The solution, and a store's levels."""
+    causes: Sequence[Cause] = method.causes(operands, shape)
     if len(causes) > MAX_CAUSES:
         raise ValueError(
             "The objective is a sum of too many terms. Combine some of them in a Custom."
         )
-    return causes
-
-
-def empty(shape: Shape, dtype: Any, causes: tuple[Cause, ...]) -> Solution:
-    x, batch = jnp.zeros(shape, dtype), shape[:-1]
-    solved, no_fault = (jnp.full(batch, int(code), jnp.int32) for code in (Status.SOLVED, NO_FAULT))
-    return Solution(
-        x, x, jnp.zeros(shape, jnp.int32), jnp.zeros(batch, dtype), solved, no_fault, causes
+    if 0 in shape:
+        empty = jnp.zeros(shape, dtype)
+        found, blocks = Optimum(empty, empty, empty.sum(-1), empty), empty.astype(jnp.int32)
+        fault = jnp.full((*shape[:-1], 1), NO_FAULT, jnp.int32)
+    else:
+        found, blocks, fault = optimum(method, shape, operands)
+    status = status_of(fault[..., 0], causes)
+    solution = Solution(
+        found.x, found.prices, blocks, found.value, status, fault[..., 0], tuple(causes)
     )
+    return solution, found.level
 
 
-@jax.jit(static_argnames="shape")
-def _trace(objective: Objective, arrays: list[Array], shape: Shape) -> paper.Trace:
-    solution = solve_bound(ascending, "auto", objective, arrays, shape)
-    problem = ascending(objective, shape, *arrays).searchable(solution.x)
-    return paper.trace(problem, response_of(problem), solution.ok)
+def _solve(
+    form: Form, method: Method, objectives: list[Objective], arrays: list[Array], shape: Shape
+) -> Solution:
+    check_shape(shape)
+    find = (paper.FindByPaper if method == "paper" else Find)(method == "auto", form)
+    return solved_by(find, (objectives[0], arrays), shape, arrays[0].dtype)[0]
+
+
+def _trace(objectives: list[Objective], arrays: list[Array], shape: Shape) -> paper.Trace:
+    objectives, arrays = lax.stop_gradient((objectives, arrays))
+    solution = _solve(ascending, "auto", objectives, arrays, shape)
+    return paper.trace(ascending(objectives[0], shape, *arrays).searchable(solution.x), solution.ok)

@@ -34,7 +34,7 @@ class Cause(NamedTuple):
     message: str
 
 
-def first_fault(conditions: Sequence[Array], shape: tuple[int, ...]) -> Array:
+def first_fault(conditions: Sequence[Array | bool], shape: tuple[int, ...]) -> Array:
     """For each row, its first unmet condition and the first index that fails it, in one code."""
     code = jnp.full((1,) * len(shape), NO_FAULT, jnp.int32)
     for cause, met in reversed(list(enumerate(conditions))):

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._numerics.floats import epsilon
-from jaxasc._objectives.base import Objective
 from jaxasc._inputs.binding import bind
-from jaxasc._objectives.linear import Linear
 from jaxasc._inputs.reading import Numbers, untracked
-from jaxasc._solution import Solution, StorageSolution
+from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.sweeps import following
+from jaxasc._objectives.base import Objective
+from jaxasc._objectives.linear import Linear
+from jaxasc._solution import Solution, StorageSolution
 
 __all__ = ["fenchel_young", "regret", "spo_plus"]
 

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._numerics.floats import clip
-from jaxasc._objectives.base import Objective
 from jaxasc._inputs.binding import bind
-from jaxasc._objectives.linear import Linear
-from jaxasc._objectives.smooth import Entropy, Quadratic, Tsallis
 from jaxasc._inputs.reading import Numbers, as_numbers
-from jaxasc._solve import solve, solve_nested
+from jaxasc._numerics.floats import clip
 from jaxasc._numerics.sorting import descending, permuted
 from jaxasc._numerics.sweeps import following, is_last, positions, preceding
+from jaxasc._objectives.base import Objective
+from jaxasc._objectives.linear import Linear
+from jaxasc._objectives.smooth import Entropy, Quadratic, Tsallis
+from jaxasc._solve import solve, solve_nested
 
 __all__ = [
     "entmax",

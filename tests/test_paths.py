@@ -12,6 +12,7 @@ import pytest
 import jaxasc
 from benchmarks.instances import standard
 from jaxasc._numerics import sweeps as _sweeps
+from jaxasc._numerics.maps import Clip, Restart
 from tests import campaign, families, oracles, paths
 
 
@@ -29,10 +30,10 @@ def test_sweeps_match_a_loop(n, reverse):
         np.random.default_rng(0).integers(-9, 9, (3, 2, n))
         + np.array([0.0, -20, 20])[:, None, None]
     )
-    for maps in _sweeps.Clip(add, low, high), _sweeps.Restart(add, low < -28):
+    for maps in Clip(add, low, high), Restart(add, low < -28):
         state, expected = np.ones(2), np.zeros((2, n))
         for e in range(n)[:: -1 if reverse else 1]:
-            if isinstance(maps, _sweeps.Clip):
+            if isinstance(maps, Clip):
                 expected[:, e] = state = np.clip(state + add[:, e], low[:, e], high[:, e])
             else:
                 expected[:, e] = state = add[:, e] + state * ~maps.restart[:, e]

@@ -7,10 +7,17 @@ from jax import Array, lax
 
 from jaxasc._numerics.floats import clip, epsilon, huge, largest, maximum, minimum, tiny
 from jaxasc._objectives.base import Objective, derivative
-from jaxasc._problems.nested import Box
+from jaxasc._problems.box import Box
+
+_KINK_ULPS = 8
+"""A kink this near to x holds it."""
+_JUMP_RATIO = 64
+"""A kink is a rise in slope of this many times what curvature and rounding explain."""
+_HEADROOM = 2.0**16
+"""How far below overflow the square of a curvature must be, for its derivative to be taken."""
 
 
-class Roles(NamedTuple):
+class ActiveSet(NamedTuple):
     ok: Array
     regular: Array
     """The row is solved, and the cost has a finite slope and curvature at x."""
@@ -19,75 +26,100 @@ class Roles(NamedTuple):
     curvature: Array
     at_lower: Array
     at_upper: Array
-    on_kink: Array
-    reach: Array
-    """How far from x the pieces on either side of a kink are probed."""
     priority: Array
-    """As in `System`."""
+    """Positive for a free variable: 1 / curvature, which is inf on a flat stretch. For a held one,
+    minus the distance from its slope to the price."""
+    room_below: Array
+    """How far the price could fall, and rise, before this variable would move."""
+    room_above: Array
+    on_kink: Array | None = None
+    reach: Array | None = None
+    """How far from x the pieces on either side of a kink are probed."""
+    offset: Array | None = None
+    """From x to a point on the piece whose slope is nearer to the price."""
 
 
-def roles_of(problem: Box, x: Array, prices: Array, ok: Array) -> Roles:
-    problem, x, prices, dtype = *lax.stop_gradient((problem, x, prices)), x.dtype
-    slope, curvature = derivative(problem.objective._slope, x)
+def active_set_of(box: Box, x: Array, prices: Array, ok: Array) -> ActiveSet:
+    box, x, prices, dtype = *lax.stop_gradient((box, x, prices)), x.dtype
+    slope, curvature = derivative(box.objective._slope, x)
     regular = ok & jnp.isfinite(slope) & (curvature < huge(dtype))
-    movable = problem.lower < problem.upper
-    at_upper = jnp.where(movable, x >= problem.upper, slope < prices)
-    at_lower = (x <= problem.lower) & ~at_upper
-    between = ok & ~at_lower & ~at_upper
+    movable = box.lower < box.upper
+    at_upper = jnp.where(movable, x >= box.upper, slope < prices)
+    at_lower = (x <= box.lower) & ~at_upper
+    free, left, right, kinks = ok & ~at_lower & ~at_upper, slope, slope, ()
 
-    reach, on_kink = jnp.zeros_like(x), jnp.zeros_like(between)
-    if problem.objective._traits.kinked:
-        typical = problem.typical()
-        reach = epsilon(dtype) * (8 * jnp.abs(x) + typical) + 8 * tiny(dtype)
-        on_kink = between & _slope_jumps(problem, x, reach)
+    if box.objective._traits.kinked:
+        reach = _KINK_ULPS * (epsilon(dtype) * jnp.abs(x) + box.resolution())
+        before, after = (clip(x + side, box.lower, box.upper) for side in (-reach, reach))
+        left, right, jumps = _slopes_beside(box.objective, before, after, reach)
+        left, right = jnp.where(jumps, left, slope), jnp.where(jumps, right, slope)
+        to_left = at_upper | (~at_lower & (prices - left < right - prices))
+        offset = jnp.where(ok & jumps, jnp.where(to_left, before, after) - x, 0)
+        slope, kinks, free = (
+            jnp.where(to_left, left, right),
+            (free & jumps, reach, offset),
+            free & ~jumps,
+        )
 
-    give = jnp.where(curvature > 1 / huge(dtype), 1 / curvature, jnp.inf)
     distance = jnp.where(slope == prices, 0, jnp.abs(slope - prices))
     distance = jnp.where(movable, minimum(distance, largest(dtype) / 2), largest(dtype))
-    priority = jnp.where(regular & between & ~on_kink, give, -distance)
-    return Roles(
-        ok, regular, problem.inside(), curvature, at_lower, at_upper, on_kink, reach, priority
+    priority = jnp.where(regular & free, inverse(curvature), -distance)
+    rooms = (
+        jnp.where(bound | ~movable, jnp.inf, jnp.where(free, 0, maximum(room, 0)))
+        for bound, room in ((at_lower, prices - left), (at_upper, right - prices))
+    )
+    return ActiveSet(
+        ok, regular, box.inside(), curvature, at_lower, at_upper, priority, *rooms, *kinks
     )
 
 
-def _slope_jumps(problem: Box, x: Array, reach: Array) -> Array:
-    """Whether the slope rises across x by much more than curvature and rounding explain."""
-    (left, left_bend), (right, right_bend) = (
-        derivative(problem.objective._slope, clip(x + side, problem.lower, problem.upper))
-        for side in (-reach, reach)
+def inverse(curvature: Array) -> Array:
+    return jnp.where(curvature > 1 / huge(curvature.dtype), 1 / curvature, jnp.inf)
+
+
+def _slopes_beside(
+    objective: Objective, before: Array, after: Array, reach: Array
+) -> tuple[Array, Array, Array]:
+    """The slope at both points, and whether it jumps between them."""
+    (left, left_curvature), (right, right_curvature) = (
+        derivative(objective._slope, each) for each in (before, after)
     )
-    rounding = epsilon(x.dtype) * (jnp.abs(left) + jnp.abs(right)) + tiny(x.dtype)
-    explained = reach * maximum(left_bend, right_bend) + rounding
-    return (right - left > 64 * explained) & jnp.isfinite(right - left)
+    rounding = epsilon(reach.dtype) * (jnp.abs(left) + jnp.abs(right)) + tiny(reach.dtype)
+    explained = reach * maximum(left_curvature, right_curvature) + rounding
+    return left, right, (right - left > _JUMP_RATIO * explained) & jnp.isfinite(right - left)
 
 
-def slopes_and_holds(roles: Roles, x: Array, problem: Box) -> tuple[Array, Array]:
-    """What the problem sets, with x and the roles fixed: each slope, and where each x is held."""
-    objective = problem.objective._detached(~roles.regular, ~roles.ok)
-    slope = objective._slope(jnp.where(roles.regular, x, roles.harmless))
-    held = jnp.where(roles.at_upper, problem.upper, jnp.where(roles.at_lower, problem.lower, 0))
-    if problem.objective._traits.kinked:
-        held = jnp.where(roles.on_kink, _kink_position(roles, x, problem.objective), held)
-    return jnp.where(roles.regular, slope, 0), jnp.where(roles.ok, held, 0)
+def _probe(held: ActiveSet, x: Array, where: Array) -> Array:
+    return jnp.where(where, x if held.offset is None else x + held.offset, held.harmless)
 
 
-def live_curvature(roles: Roles, x: Array, prices: Array, objective: Objective) -> Array:
+def slopes_and_holds(held: ActiveSet, x: Array, box: Box) -> tuple[Array, Array]:
+    """What the problem sets, with x fixed: each slope, and where each x is held."""
+    slope = box.objective._detached(~held.regular, ~held.ok)._slope(_probe(held, x, held.regular))
+    place = jnp.where(held.at_upper, box.upper, jnp.where(held.at_lower, box.lower, 0))
+    if held.on_kink is not None and held.reach is not None:
+        kink = _kink_position(held, held.on_kink, held.reach, x, box.objective)
+        place = jnp.where(held.on_kink, kink, place)
+    return jnp.where(held.regular, slope, 0), jnp.where(held.ok, place, 0)
+
+
+def live_curvature(held: ActiveSet, x: Array, prices: Array, objective: Objective) -> Array:
     """Curvature enters the higher derivatives, except where its own derivative would overflow."""
-    limit = largest(x.dtype) ** 0.5 / 2**16 * (1 + jnp.abs(lax.stop_gradient(prices)))
-    tame = roles.regular & (roles.curvature < limit)
-    curvature = objective._detached(~tame, ~roles.ok)._curvature(jnp.where(tame, x, roles.harmless))
-    return jnp.where(tame, curvature, jnp.where(roles.regular, roles.curvature, 0))
+    limit = largest(x.dtype) ** 0.5 / _HEADROOM * (1 + jnp.abs(lax.stop_gradient(prices)))
+    moderate = held.regular & (held.curvature < limit)
+    curvature = objective._detached(~moderate, ~held.ok)._curvature(_probe(held, x, moderate))
+    return jnp.where(moderate, curvature, jnp.where(held.regular, held.curvature, 0))
 
 
-def _kink_position(roles: Roles, x: Array, objective: Objective) -> Array:
+def _kink_position(
+    held: ActiveSet, on_kink: Array, reach: Array, x: Array, objective: Objective
+) -> Array:
     """A function that has the derivative of the kink's position.
 
     Two pieces meet there, so it moves by the difference of their changes over the jump in slope.
     """
-    objective = objective._detached(~roles.on_kink, ~roles.ok)
-    before, after = (
-        jnp.where(roles.on_kink, x + side, roles.harmless) for side in (-roles.reach, roles.reach)
-    )
-    jump = jnp.where(roles.on_kink, objective._slope(after) - objective._slope(before), 1)
+    objective = objective._detached(~on_kink, ~held.ok)
+    before, after = (jnp.where(on_kink, x + side, held.harmless) for side in (-reach, reach))
+    jump = jnp.where(on_kink, objective._slope(after) - objective._slope(before), 1)
     scale = lax.stop_gradient(1 / jump)  # or the square of a small jump would underflow
     return (objective._value(before) - objective._value(after)) * scale / (jump * scale)

@@ -1,68 +1,127 @@
-"""Solve the linearised optimality conditions, one block at a time, in O(n).
+"""Solve the linearised KKT conditions one block at a time, in O(n).
 
 The unknowns are a move for each variable and one change of price for each block:
 
-    curvature * move - price = force    on the variables that take up the block's change,
-    -sum(move) = sum(excess)            over the block.
+    curvature * move - price = dual    on the variables that take up the block's change,
+    -sum(move) = sum(primal)           over the block.
 
-The system is symmetric, so the same solve serves forward and reverse mode.
+Variables on a flat stretch take up all of that change. Failing those, free ones share it. Failing
+those, it goes to the held one whose slope is nearest to the price, which keeps the active set
+valid at a degenerate optimum. The system is symmetric, so one solve serves both modes.
+
+A store has an unknown and an equation more for each level: see `store.py`. Those reduce to the
+above once each period is weighted by the product of the retentions from it to its block's end.
 """
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxasc._kernel.dispatch import Kernel, Result, Routine
-from jaxasc._numerics.floats import maximum, tiny
-from jaxasc._numerics.sweeps import block_max, block_sum
+from jaxasc._derivatives.active_set import ActiveSet
+from jaxasc._inputs.arrays import with_rank
+from jaxasc._kernel.dispatch import Kernel, Result, Routine, run
+from jaxasc._numerics.floats import clip, maximum, tiny
+from jaxasc._numerics.maps import Clip, Restart, times
+from jaxasc._numerics.sweeps import block_max, block_sum, following, preceding, sweep
+from jaxasc._objectives.base import Objective
+from jaxasc._problems.answer import SEVERED, Answer
 
 
-class System(NamedTuple):
+class BlockSystem(NamedTuple):
     priority: Array
-    """Who takes up a block's change. Variables on a flat stretch (inf) take all of it. Failing
-    those, free ones (1 / curvature) share it. Failing those, the held one (negative) nearest 0."""
-    play: Array
+    """As in `ActiveSet`."""
+    shares: Array
     """The proportions in which flat or held variables share."""
-    tight: Array
-    """Not 0 where a block ends. The price of a block without an end cannot change."""
+    active: Array
+    """As in `Answer`. The price of a block that ends in a severed level cannot change."""
+    retention: Array | None = None
+
+    def solve(
+        self, compiled: bool, dual: Array, primal: Array, level_dual: Array | None = None
+    ) -> list[Array]:
+        """The moves, the changes of price, and those of the levels if `level_dual` is given."""
+        results = run(
+            _SolveBlocks(compiled), (self, dual, primal, level_dual), dual.shape, dual.dtype
+        )
+        return results[:2] if level_dual is None else results
 
 
-def solve_blocks(system: System, force: Array, excess: Array) -> tuple[Array, Array]:
-    """Move at the block's mean force first, then share out what the block still lacks.
+def block_system(
+    held: ActiveSet, answer: Answer, objective: Objective, retention: Array | None = None
+) -> BlockSystem:
+    assert answer.active is not None
+    assert answer.flat_width is not None
+    shares = with_rank(1, answer.x.ndim, answer.x.dtype)
+    if objective._traits.stepped or objective._traits.kinked:
+        shares = jnp.where(answer.ok, answer.flat_width, 1)
+    return BlockSystem(held.priority, shares, answer.active, lax.stop_gradient(retention))
+
+
+def _range(dtype: jnp.dtype) -> float:
+    """Weights stay within this factor of 1, so that their squares and products are finite."""
+    return 2.0 ** (5 * int(jnp.finfo(dtype).maxexp) // 16)
+
+
+def _solve_blocks(system: BlockSystem, dual: Array, primal: Array) -> tuple[Array, Array]:
+    """Move at the block's mean `dual` first, then share out what the block still lacks.
 
     In this order a variable of almost no curvature does not magnify rounding errors.
     """
-    priority, play, tight = system
-    ends = tight != 0
-    top = block_max(priority, ends, beyond=jnp.inf)
-    chosen = jnp.where(priority == top, play + tiny(play.dtype), 0)
+    priority, ends, limit = system.priority, system.active != 0, _range(dual.dtype)
+    severed = system.active == SEVERED
+    top = block_max(jnp.where(severed, jnp.inf, priority), ends)
+    chosen = jnp.where(priority == top, clip(system.shares, 1 / limit, limit), 0)
     weight = jnp.where(_is_free(top), maximum(priority, 0) / top, chosen)
-    total = block_sum(weight, ends, beyond=jnp.inf)
+    total = block_sum(jnp.where(severed, jnp.inf, weight), ends)
 
     def weighted(values: Array) -> Array:
         return jnp.where(weight > 0, weight / total * values, 0)
 
-    mean_force = block_sum(weighted(force), ends)
-    own_move = jnp.where(_is_free(priority), priority * (force - mean_force), 0)
-    lack = block_sum(-excess - own_move, ends)
-    return own_move + weighted(lack), jnp.where(_is_free(top), lack / (total * top), 0) - mean_force
+    mean = block_sum(weighted(dual), ends)
+    own_move = jnp.where(_is_free(priority), priority * (dual - mean), 0)
+    lack = block_sum(-primal - own_move, ends)
+    return own_move + weighted(lack), jnp.where(_is_free(top), lack / (total * top), 0) - mean
 
 
 def _is_free(priority: Array) -> Array:
     return (priority > 0) & (priority < jnp.inf)
 
 
-@dataclasses.dataclass(frozen=True)
-class SolveBlocks(Routine):
-    """`solve_blocks` of (system, force, excess)."""
+def _solve_store(
+    system: BlockSystem, dual: Array, primal: Array, level_dual: Array
+) -> tuple[Array, ...]:
+    ends, retention = system.active != 0, system.retention
+    pinned, onward = ends & (system.active != SEVERED), None
+    if retention is not None:
+        onward = following(retention + jnp.zeros_like(dual), 0)
+    shift = sweep(Restart(jnp.where(pinned, 0, level_dual), ends, onward), 0, reverse=True)
+    if onward is None:
+        move, price = _solve_blocks(system, dual + shift, primal)
+    else:
+        limit, low = _range(dual.dtype), ends.astype(dual.dtype)
+        kept = sweep(Clip(None, low, jnp.where(ends, 1, low + limit**3), onward), 1, reverse=True)
+        kept = maximum(kept / block_max(kept, ends), 1 / limit)
+        free = maximum(system.priority * kept * kept, tiny(dual.dtype))
+        priority = jnp.where(system.priority > 0, free, system.priority / kept)
+        weighted = system._replace(priority=priority, shares=system.shares * kept)
+        move, price = _solve_blocks(weighted, (dual + shift) / kept, primal * kept)
+        move, price = move / kept, times(kept, price)
+    level = sweep(Restart(move + primal, preceding(ends, True), retention), 0)
+    return move, price + shift, jnp.where(pinned, 0, level)
 
-    results = (Result(), Result())
+
+@dataclasses.dataclass(frozen=True)
+class _SolveBlocks(Routine):
+    results = (Result(),) * 3
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
-        return solve_blocks(*operands)
+        if operands[-1] is None:
+            return *_solve_blocks(*operands[:-1]), like
+        return _solve_store(*operands)
 
     def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> list[Array]:
-        system, force, excess = operands
-        return kernel("blocks", [*system, force, excess])
+        (*system, retention), dual, primal, level_dual = operands
+        extras = [each for each in (level_dual, retention) if each is not None]
+        return kernel("blocks", [*system, dual, primal, *extras], [len(extras)])

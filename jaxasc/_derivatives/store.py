@@ -1,172 +1,108 @@
-"""Derivatives of a store's answer. The roles are those of `_roles.py`; the system is a chain.
+"""The derivative of a store, from its KKT conditions with the active set fixed.
 
-It is solved exactly, with held and flat variables as such. Two things would make it singular:
-- A level that is held although nothing before it can move. It is let go, and follows.
-- A flat variable whose price an earlier flat one has set. It is held, so the earlier takes all.
+With ' for the next period, and slopes that include the multipliers of whatever holds a variable,
+
+    slope(x) - price = 0,
+    level_slope(level) + price - retention' * price' = 0,
+    level - retention * (the level before) - x - inflow = 0.
+
+Their linearisation is a symmetric system in the moves of the free flows, the moves of the free
+levels, and the changes of price. A change in retention enters as an inflow of that change times
+the level, and as a cost on the level of minus that change times the next price.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._derivatives.implicit import jvp_of_moving
-from jaxasc._derivatives.active_set import live_curvature, roles_of, slopes_and_holds
-from jaxasc._numerics.riccati import along
-from jaxasc._methods.interior.polish import Point
-from jaxasc._problems.store import Store
-from jaxasc._numerics.sweeps import following, preceding
+from jaxasc._derivatives.active_set import (
+    ActiveSet,
+    active_set_of,
+    live_curvature,
+    slopes_and_holds,
+)
+from jaxasc._derivatives.blocks import BlockSystem, block_system
+from jaxasc._derivatives.crossover import basic_active_sets
+from jaxasc._derivatives.tangents import jvp_of_moving, symmetric_solve
+from jaxasc._derivatives.tridiagonal import solve_tridiagonal
+from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, Answer
+from jaxasc._problems.store import Store, carried_in, level_prices, next_worth
+
+
+class _Structure(NamedTuple):
+    flows: ActiveSet
+    levels: ActiveSet
+    blocks: BlockSystem | None
+    """If the level's cost is linear, the system falls apart into blocks."""
+
+
+def attach(store: Store, answer: Answer) -> tuple[Array, Array, Array, tuple[Any, Any]]:
+    """x, the prices and the levels as functions of the store; and each `ActiveSet.offset`."""
+    fixed = lax.stop_gradient(store)
+    if answer.active is None:
+        structure = _Structure(*basic_active_sets(fixed, answer), None)
+    else:
+        flows = active_set_of(fixed.flow, answer.x, answer.prices, answer.ok)
+        levels = active_set_of(fixed.level, answer.level, jnp.zeros_like(answer.x), answer.ok)
+        levels = levels._replace(
+            at_lower=answer.active == ON_FLOOR, at_upper=answer.active == ON_CEILING
+        )
+        blocks = block_system(flows, answer, fixed.flow.objective, fixed.retention)
+        structure = _Structure(flows, levels, blocks)
+    x, prices, level = _attached(store, structure, answer[:3])
+    return x, prices, level, (structure.flows.offset, structure.levels.offset)
 
 
 @jax.custom_jvp
-def attached(store: Store, point: Point, ok: Array) -> tuple[Point, Array]:
-    """The point as a function of the store; and zeros, whose derivatives are what the levels
-    that were let go would add to the value's."""
-    return point, jnp.zeros_like(point.x)
+def _attached(store: Store, structure: _Structure, point: Any) -> Any:
+    return point
 
 
-@functools.partial(attached.defjvp, symbolic_zeros=True)
 def _attached_jvp(primals: Any, tangents: Any) -> Any:
-    store, _, ok = primals
-    results = attached(*primals)  # so that the rule differentiates again
-    x, level, prices = (jnp.where(ok, each, 0) for each in results[0])
-    retention = jnp.where(ok, store.retention, 1) + jnp.zeros_like(x)
-    level_prices = following(retention * prices, 0) - prices
-    flows, levels = (
-        roles_of(store.flow, x, prices, ok),
-        roles_of(store.level, level, level_prices, ok),
-    )
+    store, (flows, levels, blocks), _ = primals
+    results, ok = _attached(*primals), flows.ok  # so that the rule differentiates again
+    x, prices, level = (jnp.where(ok & jnp.isfinite(each), each, 0) for each in results)
+
+    def retention_of(store: Store) -> Array | None:
+        return None if store.retention is None else jnp.where(ok, store.retention, 1)
 
     def conditions(store: Store) -> tuple[Array, ...]:
-        kept = jnp.where(ok, store.retention, 1)
-        slope, held = slopes_and_holds(levels, level, store.level)
-        arrived = kept * preceding(level, 0) + jnp.where(ok, store.inflow, 0)
-        return (
-            *slopes_and_holds(flows, x, store.flow),
-            slope - following(kept * prices, 0),
-            held,
-            arrived,
-        )
+        slope, place = slopes_and_holds(levels, level, store.level)
+        slope -= next_worth(retention_of(store), prices)
+        arrived = carried_in(retention_of(store), level) + jnp.where(ok, store.inflow, 0)
+        return *slopes_and_holds(flows, x, store.flow), slope, place, arrived
 
-    d_slope, d_held, d_level_slope, d_level_held, d_arrived = jvp_of_moving(
-        conditions, store, tangents[0]
-    )[1]
+    changes = jvp_of_moving(conditions, store, tangents[0])[1]
+    d_slope, d_held, d_level_slope, d_level_held, d_arrived = changes
+    retention = retention_of(store)
     curvature = live_curvature(flows, x, prices, store.flow.objective)
-    level_curvature = live_curvature(levels, level, level_prices, store.level.objective)
-    links = _links(retention, flows.priority, levels.priority)
-    imbalance = d_arrived + d_held + retention * preceding(d_level_held, 0) - d_level_held
-    dx, ds, dp = _solve(
-        links,
-        retention,
-        jnp.where(links.soft, 1 / jnp.where(links.soft, curvature, 1), 0),
-        jnp.where(links.level_soft, level_curvature, 0),
-        -d_slope - curvature * d_held,
-        -d_level_slope - level_curvature * d_level_held,
-        imbalance,
-    )
-    slope = lax.stop_gradient(store.level.objective._slope(level) - level_prices)
-    slip = jnp.where(links.let_go & levels.regular, -slope, 0) * ds
-    changes = Point(dx + d_held, ds + d_level_held, dp), slip
-    return results, jax.tree.map(lambda each: jnp.where(ok, each, 0), changes)
+    earned = level_prices(retention, prices)
+    level_curvature = live_curvature(levels, level, earned, store.level.objective)
 
-
-class _Links(NamedTuple):
-    soft: Array
-    """x is free, and its cost curves."""
-    flat: Array
-    """x is free, and its slope sets the price."""
-    carried: Array
-    """An earlier flat x has set the price."""
-    level_soft: Array
-    level_held: Array
-    passes: Array
-    """The level is flat, and hands a set price on."""
-    let_go: Array
-
-
-def _links(retention: Array, flow: Array, level: Array) -> _Links:
-    """From the priorities of both sides, which are positive where free and infinite where flat."""
-
-    def step(
-        state: tuple[Array, Array], linked: Array, onward: Array, flow: Array, level: Array
-    ) -> Any:
-        carried, could_move = (each & linked for each in state)
-        soft, flat = (flow > 0) & (flow < jnp.inf), (flow == jnp.inf) & ~carried
-        is_set, moves = carried | flat, could_move | (flow > 0)
-        # With no later period to set it, a flat level after a flat x is tied with it.
-        held = (~(level > 0) & moves) | ((level == jnp.inf) & is_set & ~onward)
-        passes = is_set & (level == jnp.inf) & ~held
-        links = _Links(
-            soft, flat, carried, (level > 0) & (level < jnp.inf), held, passes, ~(level > 0) & ~held
+    def apply(move: Array, d_prices: Array, level_move: Array) -> tuple[Array, ...]:
+        stiffness = jnp.where(levels.priority > 0, level_curvature, 0)
+        return (
+            jnp.where(flows.priority > 0, curvature, 0) * move - d_prices,
+            level_move - carried_in(retention, level_move) - move,
+            stiffness * level_move + d_prices - next_worth(retention, d_prices),
         )
-        return (passes, moves & ~held), links
 
-    never = jnp.zeros_like(flow[..., 0], bool)
-    return along(step, (never, never), retention > 0, following(retention > 0, False), flow, level)
+    def solve(*sides: Array) -> Any:
+        if blocks is None:
+            return solve_tridiagonal(flows, levels, lax.stop_gradient(retention), *sides)
+        return blocks.solve(True, *sides)
 
-
-def _solve(
-    links: _Links,
-    retention: Array,
-    give: Array,
-    bend: Array,
-    force: Array,
-    level_force: Array,
-    imbalance: Array,
-) -> tuple[Array, Array, Array]:
-    """The chain of `chain.py`. It is linear in its last three arguments, so JAX transposes it."""
-    is_set, held = links.flat | links.carried, links.level_held
-    zero = jnp.zeros_like(retention[..., 0])
-
-    def over(where: Array, divisor: Array) -> Array:
-        return jnp.where(where, 1 / jnp.where(where, divisor, 1), 0)
-
-    def eliminate(
-        before: Array, retention: Array, give: Array, bend: Array, is_set: Array, held: Array
-    ) -> Any:
-        total = retention * retention * before + give
-        after = jnp.where(is_set, over(bend > 0, bend), total / (1 + total * bend))
-        return (after := jnp.where(held, 0, after)), (total, after)
-
-    total, yields = along(eliminate, zero, retention, give, bend, is_set, held)
-    damping, undo = 1 / (1 + total * bend), over(links.carried, retention)
-
-    # `known` is the change in price where that is set, and else the level's move at a fixed price.
-    # What is handed on is the same for the next period, and either is linear in the one before.
-    factor = jnp.where(is_set, undo, retention)
-    own = jnp.where(links.carried, 0, jnp.where(links.flat, -force, give * force + imbalance))
-    weight = jnp.where(links.passes, 1, jnp.where(held, 0, jnp.where(is_set, -yields, damping)))
-    offset = jnp.where(links.passes, -1, yields) * level_force
-    handed = _linear_scan(weight * factor, weight * own + offset)
-    known = factor * preceding(handed, 0) + own
-
-    from_later = jnp.where(is_set | held, 0, damping)
-    from_known = jnp.where(
-        is_set, 1, jnp.where(held, -over(held & (total > 0), total), -bend * damping)
+    move, d_prices, level_move = symmetric_solve(
+        apply,
+        solve,
+        -d_slope - curvature * d_held,
+        d_arrived + d_held + carried_in(retention, d_level_held) - d_level_held,
+        -d_level_slope - level_curvature * d_level_held,
     )
-    later = following(retention, 0)
-    dp = _linear_scan(
-        from_later * later, from_later * level_force + from_known * known, reverse=True
-    )
-
-    # A level that hands a price on moves as the next period's balance demands.
-    own_move = give * (dp + force)
-    demanded = following(-undo * (own_move + imbalance), 0)
-    free_move = yields * later * following(dp, 0) + handed
-    ds = _linear_scan(
-        following(undo, 0), jnp.where(links.passes, demanded, free_move), reverse=True
-    )
-    return (
-        jnp.where(links.soft | links.flat, ds - retention * preceding(ds, 0) - imbalance, 0),
-        ds,
-        dp,
-    )
+    changes = move + d_held, d_prices, level_move + d_level_held
+    return results, tuple(jnp.where(ok, each, 0) for each in changes)
 
 
-def _linear_scan(factor: Array, add: Array, reverse: bool = False) -> Array:
-    def step(state: Array, factor: Array, add: Array) -> tuple[Array, Array]:
-        return (state := factor * state + add), state
-
-    return along(step, jnp.zeros_like(factor[..., 0]), factor, add, reverse=reverse)
+_attached.defjvp(_attached_jvp, symbolic_zeros=True)

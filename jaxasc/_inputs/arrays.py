@@ -28,8 +28,8 @@ def common_dtype(values: Iterable[Any]) -> np.dtype:
 
 def common_shape(shapes: Mapping[str, Shape]) -> Shape:
     try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
+        return jnp.broadcast_shapes(*shapes.values())
+    except (TypeError, ValueError):
         listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(
             f"These shapes do not broadcast together: {listing}. The last axis runs over the "

@@ -1,6 +1,6 @@
 """Bring objectives and the arrays beside them to one shape and precision."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxasc._inputs.arrays import Shape, common_dtype, common_shape, with_rank
+from jaxasc._inputs.compiling import compiled_call, is_plain
 from jaxasc._inputs.labels import check_order, check_orientation, labelled_axes
 from jaxasc._inputs.reading import Numbers, as_numbers
 
@@ -19,6 +20,38 @@ Cost = Any
 def bind(objective: Cost, arguments: Mapping[str, Numbers]) -> tuple[Cost, list[Array], Shape]:
     (objective,), arrays, shape = bind_all([objective], arguments)
     return objective, arrays, shape
+
+
+def bound_call(
+    function: Callable[..., Any],
+    settings: tuple[Any, ...],
+    objectives: list[Cost],
+    arguments: Mapping[str, Numbers],
+) -> Any:
+    """`function(*settings, *bind_all(objectives, arguments))`, compiled.
+
+    Plain arrays are bound within the program, so only the first call pays for that.
+    """
+    if all(map(is_plain, arguments.values())) and all(map(_is_plain_cost, objectives)):
+        names, values = tuple(arguments), tuple(arguments.values())
+        return compiled_call(_bind_and_call, (function, settings, names), objectives, values)
+    objectives, arrays, shape = bind_all(objectives, arguments)
+    return compiled_call(_call, (function, settings, shape), objectives, arrays)
+
+
+def _bind_and_call(function: Any, settings: Any, names: Any, objectives: Any, values: Any) -> Any:
+    return function(*settings, *bind_all(objectives, dict(zip(names, values, strict=True))))
+
+
+def _call(function: Any, settings: Any, shape: Shape, objectives: Any, arrays: Any) -> Any:
+    return function(*settings, objectives, arrays, shape)
+
+
+def _is_plain_cost(objective: Cost) -> bool:
+    return hasattr(type(objective), "_terms") and all(
+        not term._is_opaque and not term._axes and all(map(is_plain, vars(term).values()))
+        for term in objective._terms()
+    )
 
 
 def bind_all(

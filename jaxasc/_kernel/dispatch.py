@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +24,34 @@ class Result(NamedTuple):
     per_row: bool = False
 
 
-class Kernel(Protocol):
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """How a routine calls its kernel."""
+
+    like: Array
+    results: Sequence[Result]
+    wanted: tuple[int, ...]
+    partitions: int
+    """Over how many devices the compiler may yet split the batch."""
+
     def __call__(
         self,
         name: str,
         operands: Sequence[Array],
         options: Sequence[int] = (),
+        like: Array | None = None,
         everything: bool = False,
     ) -> list[Array]:
-        """Call a kernel. Results that the program does not use are empty, unless `everything`."""
+        """Results that the program does not use are empty, unless `everything` is asked for."""
+        like = self.like if like is None else like
+        types = [
+            (
+                1 if each.per_row else like.shape[-1] * (everything or i in self.wanted),
+                each.dtype or like.dtype,
+            )
+            for i, each in enumerate(self.results)
+        ]
+        return _kernel.call(name, like, operands, options, types, self.partitions)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,35 +153,20 @@ def _lower(
     like_type, *types = ctx.avals_in
     on_kernel = (
         routine.compiled
+        # An exported program has to run where jaxasc is not installed.
+        and not ctx.module_context.lowering_parameters.for_export
         and platform in _kernel.kernels()
         and 0 not in like_type.shape
         and routine.takes(platform, tree.unflatten(types), like_type.shape[-1])
-        # An exported program has to run where jaxasc is not installed.
-        and not ctx.module_context.lowering_parameters.for_export
     )
 
     def compute(like: Array, *leaves: Array) -> list[Array]:
-        def kernel(
-            name: str,
-            operands: Sequence[Array],
-            options: Sequence[int] = (),
-            everything: bool = False,
-        ) -> list[Array]:
-            results = [
-                (
-                    1 if each.per_row else like.shape[-1] * (everything or i in wanted),
-                    each.dtype or like.dtype,
-                )
-                for i, each in enumerate(routine.results)
-            ]
-            return _kernel.call(name, like, operands, options, results, _partitions(ctx))
-
         operands = tree.unflatten(leaves)
-        results = (
-            routine.on_kernel(operands, like, kernel)
-            if on_kernel
-            else routine.in_jax(operands, like)
-        )
+        if on_kernel:
+            kernel = Kernel(like, routine.results, wanted, _partitions(ctx))
+            results = routine.on_kernel(operands, like, kernel)
+        else:
+            results = routine.in_jax(operands, like)
         return [
             jnp.broadcast_to(results[i], each.shape).astype(each.dtype)
             for i, each in zip(wanted, ctx.avals_out, strict=True)
@@ -182,7 +186,6 @@ def _lower(
 
 
 def _partitions(ctx: Any) -> int:
-    """Over how many devices the compiler may yet split the batch."""
     context = ctx.module_context.axis_context
     if isinstance(context, mlir.SPMDAxisContext):
         return math.prod(

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import jax
 
-ROUTINES = ("find", "blocks", "sort", "interior")
+ROUTINES = ("find", "blocks", "sort", "interior", "recurrence")
 """In the order of `Routine` in call.h."""
 
-_INTERFACE = 1
+_INTERFACE = 2
 """`kInterface` in call.h. An editable install can leave an older library behind."""
 
 _log = logging.getLogger("jaxasc")

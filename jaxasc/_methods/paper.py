@@ -4,19 +4,21 @@ Arrays have the variables on their last axis. A position is counted from 0, so s
 of variables that the first j blocks hold.
 """
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._inputs.arrays import Shape
+from jaxasc._methods.bisection.bracket import Bracket, bracket_at
+from jaxasc._methods.bisection.find import Find, find
+from jaxasc._methods.bisection.response import Response, response_of
 from jaxasc._numerics.floats import from_key, key_dtype, key_range
-from jaxasc._methods.bisection.bracket import Bracket
-from jaxasc._methods.bisection.response import Response
-from jaxasc._problems.nested import Problem
 from jaxasc._numerics.sweeps import positions
+from jaxasc._problems.nested import Problem
 
 MAX_VARIABLES = 4096
 MAX_ENTRIES = 1 << 28
@@ -44,7 +46,7 @@ def refuse_if_too_large(shape: Shape) -> None:
             f"The paper's method takes at most {MAX_VARIABLES} variables, and a row here "
             f"has {n}. {remedy}."
         )
-    if rows * n * n > MAX_ENTRIES:
+    if isinstance(rows, int) and rows * n * n > MAX_ENTRIES:
         raise ValueError(
             f"The paper's method needs memory for batch × n² = {rows} × {n}² numbers, and its "
             f"limit is {MAX_ENTRIES}. {remedy}, or split the batch."
@@ -75,8 +77,8 @@ def _step(problem: Problem, H: Response, done: Array) -> tuple[Array, Array, Arr
     return a, gamma, s
 
 
-def algorithm_1(problem: Problem, H: Response) -> Bracket:
-    alpha = problem.alpha
+def algorithm_1(problem: Problem) -> Bracket:
+    alpha, H = problem.alpha, response_of(problem)
     bottom, top = key_range(alpha.dtype)
 
     def next_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -91,13 +93,23 @@ def algorithm_1(problem: Problem, H: Response) -> Bracket:
     )
     _, key = lax.while_loop(lambda state: jnp.any(state[0] < alpha.shape[-1]), next_block, start)
     key = jnp.maximum(key, bottom + 1)
-    return Bracket(
-        key, *(H(from_key(each), problem.lower, problem.upper) for each in (key - 1, key))
-    )
+    responses = (H(from_key(each), problem.lower, problem.upper) for each in (key - 1, key))
+    return bracket_at(problem, key, *responses)
 
 
-def trace(problem: Problem, H: Response, solvable: Array) -> Trace:
-    alpha, n = problem.alpha, problem.alpha.shape[-1]
+@dataclasses.dataclass(frozen=True)
+class FindByPaper(Find):
+    """Algorithm 1 takes the place of the search."""
+
+    def check(self, shape: Shape) -> None:
+        refuse_if_too_large(shape)
+
+    def in_jax(self, operands: Any, like: Array) -> Any:
+        return find(self.problem(operands, like.shape), like, algorithm_1)
+
+
+def trace(problem: Problem, solvable: Array) -> Trace:
+    alpha, n, H = problem.alpha, problem.alpha.shape[-1], response_of(problem)
     refuse_if_too_large(alpha.shape)
 
     def record(state: tuple[Array, Array, Trace]) -> tuple[Array, Array, Trace]:

@@ -26,16 +26,20 @@ class Pytree:
         data = [field.name for field in fields if not field.metadata.get("static")]
         meta = [field.name for field in fields if field.metadata.get("static")]
 
-        def flatten(node: Pytree) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in data]
-            return children, tuple(getattr(node, name) for name in meta)
+        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(node)
+            return [values[name] for name in data], tuple([values[name] for name in meta])
+
+        def flatten_with_keys(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(node)
+            return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Pytree:
             node = object.__new__(cls)
             vars(node).update(zip(data + meta, [*children, *structure], strict=True))
             return node
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def _replace(self, **changes: Any) -> Self:
         node = object.__new__(type(self))

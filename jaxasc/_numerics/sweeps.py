@@ -1,63 +1,31 @@
-"""Sweeps along the last axis. Their steps are maps that compose, so they can run in any order."""
+"""Apply a map for each variable in turn: in order on a CPU, and in log depth elsewhere."""
 
 import functools
 import itertools
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasc._numerics.floats import clip, extremes
+from jaxasc._numerics.maps import Clip, Restart, Riccati
 
-_CHUNK = 512
+CHUNK = 512
 """The most maps that are applied one after another, which keeps long sums accurate."""
 
 
-class Clip(NamedTuple):
-    """state -> clip(state + add, low, high). A part that is None is left out."""
-
-    add: Any
-    low: Any
-    high: Any
-
-    def apply(self, state: Array) -> Array:
-        return clip(state if self.add is None else state + self.add, self.low, self.high)
-
-    def then(self, later: Self) -> "Clip":
-        add = None if self.add is None else self.add + later.add
-        return Clip(add, later.apply(self.low), later.apply(self.high))
-
-    def identity(self) -> "Clip":
-        return Clip(None if self.add is None else 0, *extremes(self.low.dtype))
-
-
-class Restart(NamedTuple):
-    """state -> value if restart else state + value"""
-
-    value: Any
-    restart: Any
-
-    def apply(self, state: Array) -> Array:
-        return jnp.where(self.restart, self.value, state + self.value)
-
-    def then(self, later: Self) -> "Restart":
-        return Restart(later.apply(self.value), self.restart | later.restart)
-
-    def identity(self) -> "Restart":
-        return Restart(0, False)
-
-
-def sweep(maps: Clip | Restart, start: ArrayLike, reverse: bool = False, radix: int = 4) -> Array:
+def sweep(
+    maps: Clip | Restart | Riccati, start: ArrayLike, reverse: bool = False, radix: int = 4
+) -> Array:
     """The state after each variable's map, applied in turn from the first or from the last.
 
     An accelerator composes `radix` maps in a launch. More moves fewer bytes, but compiles slower.
     """
     parts, structure = jax.tree.flatten(maps)
-    maps = jax.tree.unflatten(structure, jnp.broadcast_arrays(*parts))
-    like = maps[0] if isinstance(maps, Restart) else maps.low
-    return _sweep(maps, jnp.full_like(like[..., :1], start), reverse, radix)
+    parts = jnp.broadcast_arrays(*parts)
+    first = jnp.full_like(parts[0][..., :1], start)
+    return _sweep(jax.tree.unflatten(structure, parts), first, reverse, radix)
 
 
 @jax.jit(static_argnames=("reverse", "radix"))
@@ -90,12 +58,12 @@ def _in_order(maps: Any, start: Array, reverse: bool) -> Array:
         states = lax.scan(lambda *each: (step(*each),) * 2, first, steps, reverse=reverse)[1]
         return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), states)
 
-    if n <= _CHUNK:
+    if n <= CHUNK:
         return scan(lambda state, map: map.apply(state), start[..., 0], maps)
 
     def cut(part: Array, fill: ArrayLike) -> Array:
-        padded = jnp.pad(part, [(0, 0)] * len(batch) + [(0, -n % _CHUNK)], constant_values=fill)
-        return padded.reshape(*batch, -1, _CHUNK)
+        padded = jnp.pad(part, [(0, 0)] * len(batch) + [(0, -n % CHUNK)], constant_values=fill)
+        return padded.reshape(*batch, -1, CHUNK)
 
     chunks = jax.tree.map(cut, maps, maps.identity())
     nothing = jax.tree.map(
@@ -113,7 +81,7 @@ def _in_order(maps: Any, start: Array, reverse: bool) -> Array:
 
 def depth(n: int) -> int:
     """A bound on how many additions a sweep chains, and so on its rounding error."""
-    return n if n <= _CHUNK else _CHUNK + depth(-(-n // _CHUNK))
+    return n if n <= CHUNK else CHUNK + depth(-(-n // CHUNK))
 
 
 def preceding(values: Array, fill: ArrayLike) -> Array:
@@ -122,6 +90,7 @@ def preceding(values: Array, fill: ArrayLike) -> Array:
 
 
 def following(values: Array, fill: ArrayLike) -> Array:
+    """For each variable, the value at the one after it."""
     return _shifted(values, -1, fill)
 
 
@@ -138,13 +107,14 @@ def spread(values: Array, ends: Array, beyond: float = 0) -> Array:
     return sweep(Restart(jnp.where(ends, values, 0), ends), beyond, reverse=True)
 
 
-def block_sum(values: Array, ends: Array, beyond: float = 0) -> Array:
-    return spread(sweep(Restart(values, preceding(ends, True)), 0), ends, beyond)
+def block_sum(values: Array, ends: Array) -> Array:
+    """For each variable, the sum over its block. The last variable must end a block."""
+    return spread(sweep(Restart(values, preceding(ends, True)), 0), ends)
 
 
-def block_max(values: Array, ends: Array, beyond: float = 0) -> Array:
+def block_max(values: Array, ends: Array) -> Array:
     highest = Clip(None, values, jnp.where(preceding(ends, True), values, jnp.inf))
-    return spread(sweep(highest, -jnp.inf), ends, beyond)
+    return spread(sweep(highest, -jnp.inf), ends)
 
 
 def _shifted_maps(maps: Any, distance: int) -> Any:

@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jaxasc._inputs.arrays import Shape, describe, detach, with_rank
 from jaxasc._inputs.binding import bind
-from jaxasc._numerics.floats import epsilon
 from jaxasc._inputs.labels import Axis, check_order, labelled_axes
-from jaxasc._numerics.pytree import Pytree
 from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._numerics.floats import epsilon
+from jaxasc._numerics.pytree import Pytree
 
 
 class Requirement(NamedTuple):
@@ -82,6 +82,10 @@ class Objective(Pytree):
         return f"{type(self).__name__}({', '.join(fields)})"
 
     def __post_init__(self) -> None:
+        if all(
+            type(value) is float or isinstance(value, jax.Array) for value in vars(self).values()
+        ):
+            return
         given = self._parameters()
         self._keep_labels({self._label(k): v for k, v in given.items() if k not in self._lists})
         for name, value in given.items():
@@ -103,6 +107,11 @@ class Objective(Pytree):
         return (self,)
 
     # Shapes, and the masking of gradients.
+
+    @property
+    def _spans_rows(self) -> bool:
+        """Whether it can be evaluated only on the whole batch."""
+        return False
 
     def _shapes(self) -> dict[str, Shape]:
         """What must broadcast against x, by name."""
@@ -190,6 +199,10 @@ class Objective(Pytree):
         """The size of any terms that cancel within the slope, which sets its rounding error."""
         return 0.0
 
+    def _gentlest_slope(self, x: Array) -> Array:
+        """The size of the slope at x, leaving out any steeper pieces, which may be penalties."""
+        return jnp.abs(self._slope(x))
+
     def _slope_factor(self) -> Array | float:
         """A slope below this multiple of the smallest float has underflowed."""
         return 0.0
@@ -270,6 +283,9 @@ class Sum(Objective):
 
     def _slope_scale(self, x: Array) -> Array:
         return self._total(lambda term: jnp.abs(term._slope(x)) + term._slope_scale(x))
+
+    def _gentlest_slope(self, x: Array) -> Array:
+        return self._total(lambda term: term._gentlest_slope(x))
 
     def _slope_factor(self) -> Array | float:
         return self._total(lambda term: term._slope_factor())

@@ -1,9 +1,11 @@
 """How objectives are handed to the kernel."""
 
+from collections.abc import Iterator
+
 from jax import Array
 
-from jaxasc._objectives.base import Objective
-from jaxasc._objectives.linear import Linear, Piecewise
+from jaxasc._objectives.base import Objective, Requirement
+from jaxasc._objectives.linear import Linear, Piecewise, WholeQuadratic
 from jaxasc._objectives.smooth import (
     Entropy,
     Exponential,
@@ -18,14 +20,18 @@ from jaxasc._objectives.smooth import (
 class Local(Objective):
     """A model of a cost near the point `at`, for the kernel alone. With d = x - at, its slope is
 
-        bend * d / clip(1 + skew * d, 1 / 256, 256),
+        curvature * d / clip(1 + skew * d, 1 / 256, 256),
 
     so it can follow the cost towards a pole, where a parabola would overshoot.
     """
 
     at: Array
-    bend: Array
+    curvature: Array
     skew: Array
+
+    def _requirements(self, inside: Array) -> Iterator[Requirement]:
+        yield from super()._requirements(inside)
+        yield self._nonnegative("curvature")
 
 
 FAMILIES = (
@@ -39,8 +45,9 @@ FAMILIES = (
     Linear,
     Local,
     Piecewise,
+    WholeQuadratic,
 )
-"""In the order of `visit` in families.h."""
+"""In the order of `Families` in families.h."""
 
 
 def has_struct(objective: Objective) -> bool:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxasc._inputs.arrays import Shape, describe, detach, is_float, with_rank
+from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._numerics.pytree import Pytree, static
 from jaxasc._objectives.base import Objective, Requirement, Traits
 from jaxasc._objectives.program import Program
-from jaxasc._numerics.pytree import Pytree, static
-from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._objectives.rowwise import Rowwise
 
 _REMEDY = (
@@ -145,6 +145,10 @@ class Traced(Objective):
 
     def __post_init__(self) -> None:
         pass
+
+    @property
+    def _spans_rows(self) -> bool:
+        return self.function.spans_rows
 
     def _value(self, x: Array) -> Array:
         return self.function(x)

@@ -6,8 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._objectives.base import Objective, Requirement, Traits
 from jaxasc._inputs.reading import Numbers
+from jaxasc._objectives.base import Objective, Requirement, Traits
 
 
 class Linear(Objective):
@@ -76,8 +76,8 @@ class Piecewise(Objective):
             return jnp.where(x < low, low, jnp.where(x >= high, high, x))
 
         lengths = within_piece(end[..., None]) - within_piece(start[..., None])
-        bend = self.curvature / 2 * (end - start) * (end + start)
-        return jnp.sum((self.slopes - price[..., None]) * lengths, -1) + bend
+        curved = self.curvature / 2 * (end - start) * (end + start)
+        return jnp.sum((self.slopes - price[..., None]) * lengths, -1) + curved
 
     def _slope(self, x: Array) -> Array:
         begin, end = self._edges()
@@ -88,6 +88,9 @@ class Piecewise(Objective):
         end = self._edges()[1]
         unclipped = (price[..., None] - self.slopes) * (1 / jnp.abs(self.curvature))[..., None]
         return jnp.max(jnp.where(unclipped < end, unclipped, end), -1)
+
+    def _gentlest_slope(self, x: Array) -> Array:
+        return jnp.min(jnp.abs(self.slopes), -1) + jnp.abs(self.curvature * x)
 
     def _slope_scale(self, x: Array) -> Array:
         return jnp.abs(self.curvature * x)
@@ -102,3 +105,21 @@ class Piecewise(Objective):
         complaint = f"{self._label('curvature')} is NaN or infinite. Give it a finite value."
         yield Requirement(jnp.isfinite(self.curvature), complaint)
         yield self._nonnegative("curvature")
+
+
+class WholeQuadratic(Objective):
+    """The chords of a `Quadratic` between whole numbers. Only its slope is ever used."""
+
+    center: Array
+    weight: Array
+
+    _family = Traits(kinked=True, stepped=True, invertible=True)
+
+    def _slope(self, x: Array) -> Array:
+        return self.weight * (jnp.floor(x) + 0.5 - self.center)
+
+    def _inverse_slope(self, price: Array) -> Array:
+        return jnp.floor(self.center + 0.5 + price * (1 / jnp.abs(self.weight)))
+
+    def _slope_scale(self, x: Array) -> Array:
+        return self.weight * (jnp.abs(x) + jnp.abs(self.center))

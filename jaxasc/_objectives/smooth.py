@@ -6,8 +6,8 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._objectives.base import Objective, Requirement, Traits
 from jaxasc._inputs.reading import Numbers
+from jaxasc._objectives.base import Objective, Requirement, Traits
 
 _CLOSED_FORM = Traits(invertible=True)
 
@@ -78,7 +78,7 @@ class Power(Objective):
 
     _family = _CLOSED_FORM
 
-    def _bend(self) -> Array:
+    def _convexity(self) -> Array:
         return jnp.sign(self.weight) * jnp.sign(self.exponent) * jnp.sign(self.exponent - 1)
 
     def _value(self, x: Array) -> Array:
@@ -100,7 +100,7 @@ class Power(Objective):
         return jnp.abs(self.weight * self.exponent)
 
     def _strictly_convex(self) -> Array:
-        return self._bend() > 0
+        return self._convexity() > 0
 
     def _domain(self) -> Array:
         even = (self.exponent > 0) & (self.exponent % 2 == 0)
@@ -109,7 +109,7 @@ class Power(Objective):
     def _requirements(self, inside: Array) -> Iterator[Requirement]:
         yield from super()._requirements(inside)
         yield Requirement(
-            self._bend() >= 0,
+            self._convexity() >= 0,
             "Power's weight and exponent give a cost that is not convex. The weight must be 0 or "
             "less for an exponent between 0 and 1, and 0 or more otherwise.",
         )
@@ -260,7 +260,7 @@ class Exponential(Objective):
 class Tsallis(Objective):
     """The cost behind `ops.entmax`, with q = alpha - 1. Its slope is `(x**q - 1) / q - score`.
 
-    That keeps its digits as q falls to 0, where it becomes `log(x) - score`.
+    That keeps its digits as q nears 0, where it becomes `log(x) - score`.
     """
 
     score: Numbers
@@ -269,9 +269,9 @@ class Tsallis(Objective):
     _family = _CLOSED_FORM
 
     def _value(self, x: Array) -> Array:
-        return x * ((self._bent_log(jnp.where(x > 0, x, 1)) - 1) / (1 + self.q) - self.score)
+        return x * ((self._deformed_log(jnp.where(x > 0, x, 1)) - 1) / (1 + self.q) - self.score)
 
-    def _bent_log(self, x: Array) -> Array:
+    def _deformed_log(self, x: Array) -> Array:
         log = jnp.log(x)
         z = self.q * log
         # The series keeps the derivatives in q accurate where the quotient's would cancel.
@@ -282,15 +282,15 @@ class Tsallis(Objective):
         return jnp.where(near, log * series, jnp.expm1(z) / jnp.where(near, 1, self.q))
 
     def _slope(self, x: Array) -> Array:
-        at_zero = -1 / jnp.where(x > 0, 1, self.q)
-        return jnp.where(x > 0, self._bent_log(jnp.where(x > 0, x, 1)), at_zero) - self.score
+        at_zero = -1 / jnp.where(x > 0, 1, jnp.where(self.q > 0, self.q, 0))
+        return jnp.where(x > 0, self._deformed_log(jnp.where(x > 0, x, 1)), at_zero) - self.score
 
     def _curvature(self, x: Array) -> Array:
         return jnp.exp((self.q - 1) * jnp.log(x))
 
     def _inverse_slope(self, price: Array) -> Array:
         t = price + self.score
-        return jnp.exp(jnp.where(self.q > 0, jnp.log1p(jnp.maximum(self.q * t, -1)) / self.q, t))
+        return jnp.exp(jnp.where(self.q != 0, jnp.log1p(jnp.maximum(self.q * t, -1)) / self.q, t))
 
     def _slope_scale(self, x: Array) -> Array:
         return jnp.abs(self.score) + 1
@@ -307,4 +307,4 @@ class Tsallis(Objective):
 
     def _requirements(self, inside: Array) -> Iterator[Requirement]:
         yield from super()._requirements(inside)
-        yield self._nonnegative("q")
+        yield Requirement(self.q > -1, "entmax's alpha is 0 or less. Give a positive number.")

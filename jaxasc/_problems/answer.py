@@ -1,4 +1,4 @@
-"""What a method returns, and all that the derivative rule needs."""
+"""What a method returns, and all that the derivative rules need."""
 
 from typing import NamedTuple
 
@@ -6,16 +6,21 @@ from jax import Array
 
 from jaxasc._status import NO_FAULT
 
+ON_FLOOR, ON_CEILING, SEVERED = 1, -1, 2
+"""The codes in `Answer.active`. A level is severed if it is free, and no later one keeps any."""
+
 
 class Answer(NamedTuple):
     x: Array
     prices: Array
-    tight: Array
-    """+1 where the level is held on its floor, -1 on its ceiling, and 0 where it is free."""
+    """The dual variables of the balance in each period."""
+    level: Array
     blocks: Array
-    play: Array
-    """How far each x could move at the same price."""
     fault: Array
+    active: Array | None = None
+    """Which bounds on the level are in the active set, if the method knows: 0 where none is."""
+    flat_width: Array | None = None
+    """How far each x could move at the same price."""
 
     @property
     def ok(self) -> Array:

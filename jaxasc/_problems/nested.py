@@ -1,102 +1,31 @@
-"""The one internal form that `solve` and `solve_nested` both reduce to."""
+"""The one form that bisection solves. `solve`, `solve_nested` and most stores reduce to it."""
 
-from typing import Literal, NamedTuple, Self
+from typing import Literal
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasc._inputs.arrays import Shape, with_rank
-from jaxasc._numerics.floats import clip, epsilon, huge, interior_point, maximum, tiny
+from jaxasc._numerics.floats import clip, huge, maximum
+from jaxasc._numerics.pytree import static
+from jaxasc._numerics.sweeps import following, is_last
 from jaxasc._objectives.base import Objective
-from jaxasc._numerics.pytree import Pytree, static
-from jaxasc._status import Cause, Status
-
-
-class Check(NamedTuple):
-    """A condition on each variable, and what it means if it is not met."""
-
-    met: Array
-    cause: Cause
-
-
-def valid(met: Array, complaint: str) -> Check:
-    return Check(met, Cause(Status.INVALID_INPUT, complaint))
-
-
-def feasible(met: Array, complaint: str) -> Check:
-    return Check(met, Cause(Status.INFEASIBLE, complaint))
-
-
-class Box(Pytree):
-    """Variables with a cost each, between bounds."""
-
-    objective: Objective
-    alpha: Array
-    """The demands, which also set the scale of x."""
-    lower: Array
-    upper: Array
-
-    def inside(self) -> Array:
-        """A harmless x: between the bounds, or above them where they meet."""
-        return interior_point(self.lower, jnp.where(self.upper > self.lower, self.upper, jnp.inf))
-
-    def typical(self) -> Array:
-        """The size of a row's demands."""
-        return jnp.mean(jnp.abs(self.alpha), -1, keepdims=True)
-
-    def resolution(self) -> Array:
-        """Differences in x smaller than this are lost in the row's sums."""
-        return epsilon(self.alpha.dtype) / 8 * self.typical() + tiny(self.alpha.dtype)
-
-    def folded(self) -> tuple[Self, Array | bool]:
-        """Fold the objective's domain and masks into the bounds on x. Also returns the masks."""
-        objective, masked = self.objective._unmasked()
-        domain = objective._domain()
-        lower = jnp.where(domain > self.lower, domain, self.lower)
-        upper = jnp.where(masked, lower, self.upper)
-        return self._replace(objective=objective, lower=lower, upper=upper), masked
-
-    def cost_checks(self) -> list[Check]:
-        folded, _ = self.folded()
-        inside = jnp.where(folded.upper > folded.lower, folded.inside(), jnp.nan)
-        return [
-            *(valid(*requirement) for requirement in folded.objective._requirements(inside)),
-            valid(folded.upper > -jnp.inf, "A masked variable has no lower bound. Give it one."),
-            feasible(
-                folded.lower <= folded.upper,
-                "The objective is undefined at every x up to the upper bound. Raise that bound, or "
-                "the objective's offset.",
-            ),
-        ]
-
-    def bound_checks(self, low: str = "lower", high: str = "upper") -> list[Check]:
-        return [
-            *_open_ended(self.lower, low, self.upper, high),
-            valid(self.lower <= self.upper, f"{low} exceeds {high}. Order the two bounds."),
-        ]
-
-
-def _open_ended(low: Array, low_name: str, high: Array, high_name: str) -> list[Check]:
-    return [
-        valid(low < jnp.inf, f"{low_name} is NaN or inf. Give a number, or -inf for none."),
-        valid(high > -jnp.inf, f"{high_name} is NaN or -inf. Give a number, or inf for none."),
-    ]
-
-
-def level_checks(floor: Array, low: str, ceiling: Array, high: str, datum: Array) -> list[Check]:
-    ordered = floor <= ceiling + 8 * epsilon(datum.dtype) * jnp.abs(datum)
-    complaint = f"{low} exceeds {high}. Order the two bounds."
-    return [*_open_ended(floor, low, ceiling, high), feasible(ordered, complaint)]
-
-
-def inflow_check(inflow: Array) -> Check:
-    return valid(jnp.isfinite(inflow), "initial or inflow is NaN or infinite. Give a finite value.")
+from jaxasc._problems.box import (
+    Box,
+    Check,
+    inflow_check,
+    level_checks,
+    nearest_to_zero,
+    retention_check,
+    valid,
+)
 
 
 class Problem(Box):
     """Minimise the objective subject to
 
-        lower <= x <= upper,    floor <= level <= ceiling,    level = cumsum(x - alpha).
+        lower <= x <= upper,    floor <= level <= ceiling,
+        level[e] = retention[e] * level[e - 1] + x[e] - alpha[e],    from a level of 0.
 
     Levels stay small where prefix sums grow, which keeps float32 accurate along long rows.
     """
@@ -106,6 +35,17 @@ class Problem(Box):
     datum: Array
     """The size of the user's bounds on the level, whose rounding is forgiven."""
     kind: Literal["ascending", "nested", "stored"] = static()
+    retention: Array | None = None
+    """None if nothing leaks."""
+
+    @property
+    def next_retention(self) -> Array | None:
+        """What the next period keeps of each level."""
+        return None if self.retention is None else following(self.retention, 0)
+
+    def is_final(self) -> Array:
+        """Where no later period keeps any of the level, so that it is worth 0."""
+        return is_last(self.alpha) if self.retention is None else self.next_retention == 0
 
     def searchable(self, like: Array) -> "Problem":
         """Folded, and with a finite box as large as `like`. Shared level bounds stay shared."""
@@ -118,6 +58,7 @@ class Problem(Box):
             floor=problem.floor + row,
             # The checks forgive bounds that cross by a rounding error.
             ceiling=maximum(problem.ceiling, problem.floor) + row,
+            retention=None if problem.retention is None else problem.retention + row,
         )
 
     def checks(self) -> list[Check]:
@@ -135,7 +76,8 @@ class Problem(Box):
             self.floor, f"{name}_min", self.ceiling, f"{name}_max", self.datum
         )
         inflow = [inflow_check(self.alpha)] if self.kind == "stored" else []
-        return [*inflow, *ends, *self.bound_checks(), order, *self.cost_checks()]
+        leak = [] if self.retention is None else [retention_check(self.retention)]
+        return [*leak, *inflow, *ends, *self.bound_checks(), order, *self.cost_checks()]
 
 
 def ascending(objective: Objective, shape: Shape, alpha: Array, beta: Array) -> Problem:
@@ -171,13 +113,8 @@ def stored(
     ceiling: Array,
     lower: Array,
     upper: Array,
+    retention: Array | None = None,
 ) -> Problem:
     """The level is a store's own."""
-    return Problem(
-        objective, alpha, lower, upper, floor, ceiling, nearest_to_zero(floor, ceiling), "stored"
-    )
-
-
-def nearest_to_zero(low: Array, high: Array) -> Array:
-    nearest = lax.stop_gradient(clip(0.0, low, high))
-    return jnp.where(jnp.isfinite(nearest), nearest, 0)
+    datum = nearest_to_zero(floor, ceiling)
+    return Problem(objective, alpha, lower, upper, floor, ceiling, datum, "stored", retention)

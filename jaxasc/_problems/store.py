@@ -1,24 +1,34 @@
-"""The problem of `solve_storage`, and what can be decided about it without solving it."""
+"""The problem of `solve_storage`."""
+
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._numerics.floats import epsilon, huge, maximum, minimum, tiny
-from jaxasc._objectives.base import Objective
-from jaxasc._problems.nested import Box, Check, inflow_check, level_checks, nearest_to_zero, valid
+from jaxasc._inputs.arrays import Shape, detach, with_rank
+from jaxasc._numerics.maps import times
 from jaxasc._numerics.pytree import Pytree
-from jaxasc._numerics.riccati import along
-from jaxasc._numerics.sweeps import following, positions
+from jaxasc._numerics.sweeps import following, preceding
+from jaxasc._objectives.linear import Linear
+from jaxasc._problems.box import (
+    Box,
+    Check,
+    inflow_check,
+    level_checks,
+    nearest_to_zero,
+    retention_check,
+)
 
 
 class Store(Pytree):
-    """level = retention * (the level before, or 0) + flow + inflow. Each side has its own cost."""
+    """level = retention * (the level before, or 0) + flow + inflow. Each has its own cost."""
 
     flow: Box
     level: Box
     inflow: Array
     """The first period's includes what is left of the initial level."""
-    retention: Array
+    retention: Array | None
+    """None if nothing leaks."""
 
     def checks(self) -> list[Check]:
         floor, ceiling = self.level.lower, self.level.upper
@@ -26,86 +36,56 @@ class Store(Pytree):
             floor, "level_min", ceiling, "level_max", nearest_to_zero(floor, ceiling)
         )
         return [
-            valid(
-                (self.retention >= 0) & (self.retention < jnp.inf),
-                "retention is negative, NaN or infinite. Give 0 or more: 1 is no leak.",
-            ),
+            *([] if self.retention is None else [retention_check(self.retention)]),
             inflow_check(self.inflow),
             *ends,
             *self.flow.bound_checks(),
             order,
             *self.flow.cost_checks(),
-            *self._ordered().level.cost_checks(),
+            *self._ordered().cost_checks(),
         ]
 
-    def _ordered(self) -> "Store":
+    def _ordered(self) -> Box:
         """The checks forgive bounds on the level that cross by a rounding error."""
         low, high = self.level.lower, self.level.upper
-        return self._replace(level=self.level._replace(upper=jnp.where(high < low, low, high)))
+        return self.level._replace(upper=jnp.where(high < low, low, high))
 
-    def folded(self) -> tuple["Store", tuple[Array | bool, ...]]:
-        (flow, flow_mask), (level, level_mask) = self.flow.folded(), self._ordered().level.folded()
-        return self._replace(flow=flow, level=level), (flow_mask, level_mask)
+    def folded(self) -> "Store":
+        return self._replace(flow=self.flow.folded()[0], level=self._ordered().folded()[0])
 
-    def reachable(self, like: Array) -> tuple[Array, Array]:
-        """Whether each level can be high enough, and low enough."""
-        ends = self.inflow + self.flow.lower, self.inflow + self.flow.upper
-        rounding = 4 * epsilon(like.dtype)
-        return _overlaps(like, self.retention, *ends, self.level.lower, self.level.upper, rounding)
-
-    def bounded(self, like: Array) -> Array:
-        """Whether any prices are in range of all the slopes. That is the same sweep, backwards."""
-        (least, most), (low, high) = _slope_range(self.level, like), _slope_range(self.flow, like)
-        later = following(self.retention + like, 0)
-        high_enough, low_enough = _overlaps(like, later, -most, -least, low, high, 0, reverse=True)
-        return high_enough & low_enough
+    def cost(self, x: Array, level: Array, ok: Array) -> Array:
+        return self.flow.cost(x, ok) + self._ordered().cost(level, ok)
 
 
-def store_of(objective: Objective, level_cost: Objective, like: Array, *arrays: Array) -> Store:
-    initial, inflow, retention, level_min, level_max, lower, upper = arrays
-    inflow += jnp.where(positions(like) == 0, retention * initial, 0)
+def carried_in(retention: Array | None, level: Array) -> Array:
+    """What each period keeps of the level before it."""
+    before = preceding(level, 0)
+    return before if retention is None else retention * before
+
+
+def next_worth(retention: Array | None, prices: Array) -> Array:
+    """What a unit in store at the end of each period is worth in the next."""
+    return following(prices if retention is None else retention * prices, 0)
+
+
+def level_prices(retention: Array | None, prices: Array) -> Array:
+    """What holding a unit for one more period earns: 0 between two infinite prices."""
+    later = following(times(retention, prices), 0)
+    return jnp.where(later == prices, 0, later - prices)
+
+
+def store_of(operands: Any, shape: Shape) -> Store:
+    """From (objective, level_cost, the arrays of `solve_storage`). Either of level_cost and
+    retention may be None."""
+    objective, level_cost, arrays = operands
+    initial, inflow, level_min, level_max, lower, upper, retention = arrays
+    if retention is not None:  # a bad number in one of the two must not spoil the other's gradient
+        first = retention[..., :1] if shape[-1] else jnp.ones_like(initial)
+        bad = ~jnp.isfinite(first * initial)
+        initial = detach(first, bad) * detach(initial, bad)
+    inflow += jnp.where(with_rank(jnp.arange(shape[-1]) == 0, len(shape)), initial, 0)
+    if level_cost is None:
+        level_cost = Linear(with_rank(0, len(shape), inflow.dtype))
     scale = lax.stop_gradient(inflow)
-    return Store(
-        Box(objective, scale, lower, upper),
-        Box(level_cost, scale, level_min, level_max),
-        inflow,
-        retention,
-    )
-
-
-def _overlaps(
-    like: Array,
-    factor: Array,
-    least: Array,
-    most: Array,
-    floor: Array,
-    ceiling: Array,
-    rounding: float,
-    reverse: bool = False,
-) -> tuple[Array, Array]:
-    """Carry an interval along: scale it, add [least, most], and cut it to [floor, ceiling]."""
-
-    def step(interval: tuple[Array, Array], *period: Array) -> tuple[tuple[Array, Array], ...]:
-        factor, least, most, floor, ceiling = period
-        low, high = (jnp.where(factor == 0, 0, factor * end) for end in interval)
-        if rounding:
-            least -= rounding * (jnp.abs(low) + jnp.abs(least))
-            most += rounding * (jnp.abs(high) + jnp.abs(most))
-        low, high = low + least, high + most
-        return (maximum(low, floor), minimum(high, ceiling)), (~(high < floor), ~(low > ceiling))
-
-    zero = jnp.zeros_like(like[..., 0])
-    periods = (each + jnp.zeros_like(like) for each in (factor, least, most, floor, ceiling))
-    return along(step, (zero, zero), *periods, reverse=reverse)
-
-
-def _slope_range(box: Box, like: Array) -> tuple[Array, Array]:
-    """The prices at which a variable has a best value. A curved cost never reaches its limits."""
-
-    def limit(side: int, bound: Array) -> Array:
-        slope = box.objective._slope(jnp.full_like(like, side * huge(like.dtype)))
-        margin = 4 * (epsilon(like.dtype) * jnp.abs(slope) + tiny(like.dtype))
-        slope = jnp.where(box.objective._strictly_convex(), slope - side * margin, slope)
-        return jnp.where(jnp.isinf(bound) & jnp.isfinite(slope), slope, side * jnp.inf)
-
-    return limit(-1, box.lower), limit(1, box.upper)
+    flow, level = Box(objective, scale, lower, upper), Box(level_cost, scale, level_min, level_max)
+    return Store(flow, level, inflow, retention)

@@ -1,32 +1,19 @@
 """The entry point for stores."""
 
 import math
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxasc._inputs.arrays import Shape
-from jaxasc._kernel.dispatch import row_zeros, run
-from jaxasc._numerics.floats import epsilon, far_out
-from jaxasc._methods.bisection.verification import causes_for, stationary, underflow
-from jaxasc._objectives.base import Objective
-from jaxasc._objectives.linear import Linear
-from jaxasc._problems.nested import stored
+from jaxasc._inputs.binding import bound_call
 from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._methods.bisection.level_cost import StoreByBisection
+from jaxasc._methods.interior.solve import StoreByInteriorPoint
+from jaxasc._objectives.base import Objective
 from jaxasc._solution import StorageSolution
-from jaxasc._solve import bind_rows, checked_causes, empty, solve_bound
-from jaxasc._status import NO_FAULT, first_fault, status_of
-from jaxasc._derivatives.store import attached
-from jaxasc._methods.interior.polish import Point, Task
-from jaxasc._methods.interior.mehrotra import InteriorPoint
-from jaxasc._methods.interior.variables import Scales, sides_of
-from jaxasc._problems.store import Store, store_of
-from jaxasc._numerics.sweeps import preceding
-
-_ULPS = 64
-"""The backward error allowed."""
+from jaxasc._solve import check_shape, solved_by
 
 
 def solve_storage(
@@ -53,130 +40,42 @@ def solve_storage(
     >>> plan.x.round(4).tolist(), plan.value.round(4).item()
     ([-1.0, 1.0, -1.0], -3.0)
     """
-    if jnp.shape(as_numbers(initial, "initial"))[-1:] not in ((), (1,)):
+    check_one_for_a_row(initial, "initial")
+    objectives = [objective] if level_cost is None else [objective, level_cost]
+    arguments = {
+        "initial": initial,
+        "inflow": inflow,
+        "level_min": level_min,
+        "level_max": level_max,
+        "lower": lower,
+        "upper": upper,
+        "retention": retention,
+    }
+    return bound_call(solve_bound_store, (may_leak(retention),), objectives, arguments)
+
+
+def check_one_for_a_row(value: Numbers, name: str) -> None:
+    shape = getattr(as_numbers(value, name), "shape", ())
+    if shape[-1:] not in ((), (1,)):
         raise ValueError(
-            f"initial has shape {np.shape(initial)}, but it is one number for each row. Give it a "
-            "last axis of length 1, as in initial[..., None]."
+            f"{name} has shape {shape}, but it is one number for each row. Give it a "
+            f"last axis of length 1, as in {name}[..., None]."
         )
-    kept = as_numbers(retention, "retention")
-    no_leak = not isinstance(kept, jax.core.Tracer) and np.all(np.asarray(kept) == 1)
-    (objective, on_level), arrays, shape = bind_rows(
-        [objective, Linear(0.0) if level_cost is None else level_cost],
-        initial=initial,
-        inflow=inflow,
-        retention=retention,
-        level_min=level_min,
-        level_max=level_max,
-        lower=lower,
-        upper=upper,
-    )
-    if level_cost is None and no_leak:
-        return _by_bisection(objective, arrays, shape)
-    return _by_interior_point(objective, on_level, arrays, shape, level_cost is not None)
 
 
-@jax.jit(static_argnames="shape")
-def _by_bisection(objective: Objective, arrays: list[Array], shape: Shape) -> StorageSolution:
-    initial, inflow, _, level_min, level_max, lower, upper = arrays
-    first = jnp.arange(shape[-1]).reshape((1,) * (len(shape) - 1) + shape[-1:]) == 0
-    inflow += jnp.where(first, initial, 0)
-    solution = solve_bound(
-        stored, "auto", objective, [-inflow, level_min, level_max, lower, upper], shape
-    )
-    ok = solution.ok[..., None]
-    level = jnp.cumsum(jnp.where(ok, solution.x + inflow, 0), -1)
-    level += lax.stop_gradient(
-        jnp.where(ok, jnp.clip(level, level_min, level_max) - level, jnp.nan)
-    )
-    return StorageSolution(**vars(solution), level=level, _has_level_cost=False)
+def may_leak(retention: Numbers) -> bool:
+    """Without a leak the search is shorter. The answer is the same either way."""
+    retention = as_numbers(retention, "retention")
+    return isinstance(retention, jax.Array) or not bool(np.all(retention == 1))
 
 
-@jax.jit(static_argnames=("shape", "has_level_cost"))
-def _by_interior_point(
-    objective: Objective,
-    level_cost: Objective,
-    arrays: list[Array],
-    shape: Shape,
-    has_level_cost: bool,
+def solve_bound_store(
+    leaks: bool, objectives: list[Objective], arrays: list[Any], shape: Shape
 ) -> StorageSolution:
-    dtype = arrays[0].dtype
-    like = row_zeros((objective, level_cost, arrays), shape, dtype)
-    store = store_of(objective, level_cost, like, *arrays)
-    checks = lax.stop_gradient(store).checks()
-    causes = checked_causes(*(check.cause for check in checks), *causes_for("stored"))
-    if 0 in shape:
-        return StorageSolution(
-            **vars(empty(shape, dtype, causes)), level=like, _has_level_cost=has_level_cost
-        )
-
-    store, masks = store.folded()
-    fixed = lax.stop_gradient(store)
-    admitted = [*(check.met for check in checks), *fixed.reachable(like), fixed.bounded(like)]
-    flow, level, guess = sides_of(fixed, like)
-    hopeless = first_fault(admitted, shape) != NO_FAULT
-    task = Task(
-        fixed.inflow,
-        fixed.retention,
-        Scales(jnp.where(hopeless, jnp.nan, guess.size), guess.price),
-        (flow, level),
-    )
-    point = Point(*run(InteriorPoint(compiled=True), task, shape, dtype))
-    fault = first_fault(admitted + _verify(fixed, task, point), shape)
-
-    ok = fault == NO_FAULT
-    point, slip = attached(
-        store, jax.tree.map(lambda each: jnp.where(ok, each, jnp.nan), point), ok
-    )
-    value = jnp.sum(slip, -1)
-    for box, values, masked in zip((store.flow, store.level), point[:2], masks, strict=True):
-        value += box.objective._total_cost(values, masked, ok, lax.stop_gradient(box).inside())
-    ends = (point.level <= fixed.level.lower) | (point.level >= fixed.level.upper)
-    blocks = jnp.where(ok, jnp.cumsum(preceding(ends, False), -1, jnp.int32), -1)
-    fault = fault[..., 0]
-    return StorageSolution(
-        point.x,
-        point.prices,
-        blocks,
-        value,
-        status_of(fault, causes),
-        fault,
-        causes,
-        point.level,
-        has_level_cost,
-    )
-
-
-def _verify(store: Store, task: Task, point: Point) -> list[Array]:
-    """Whether each period escapes the last two causes in `causes_for`."""
-    precision, scales = _ULPS * epsilon(point.x.dtype), task.scales(point)
-    imbalance, size = task.imbalance(point.x, point.level)
-    optimal = jnp.abs(imbalance) <= precision * (size + scales.size / 16)
-    loose, unseen = [], []
-    prices = (point.prices, jnp.abs(point.prices)), task.level_prices(point.prices)
-    for box, side, value, (price, terms) in zip(
-        (store.flow, store.level), task.sides, point[:2], prices, strict=True
-    ):
-        nudge = precision * (jnp.abs(value) + scales.size / 16)
-        terms += scales.price / 16 + jnp.sum(
-            jnp.where(side.knots < value[..., None], side.jumps, 0), -1
-        )
-        optimal &= stationary(
-            box.objective, box.lower, box.upper, value, price, nudge, precision, terms
-        )
-        optimal &= (
-            (box.lower <= value) & (value <= box.upper) & (jnp.abs(value) < far_out(value.dtype))
-        )
-        # A curved cost must bend enough to be seen through the rounding of the prices.
-        lost = precision * scales.price / 16 + underflow(box.objective, value.dtype)
-        reach = scales.size / 64
-        left, right = (box.objective._slope(value + each) for each in (-reach, reach))
-        gap = jnp.minimum(
-            jnp.where(value - reach > box.lower, jnp.abs(left - price), jnp.inf),
-            jnp.where(value + reach < box.upper, jnp.abs(right - price), jnp.inf),
-        )
-        curved = box.objective._strictly_convex()
-        loose.append(~(curved | (gap > lost + precision * terms)))
-        unseen.append(curved & (gap <= lost) & (jnp.abs(price) <= lost))
-    # Flows that their own costs pin down fix the levels too.
-    unpinned = jnp.any(loose[0] | unseen[0], -1, keepdims=True)
-    return [~(unseen[0] | (unseen[1] & unpinned)), optimal]
+    check_shape(shape)
+    level_cost = objectives[1] if objectives[1:] else None
+    operands = objectives[0], level_cost, [*arrays[:-1], arrays[-1] if leaks else None]
+    is_linear = level_cost is None or level_cost._is_linear
+    method = StoreByBisection() if is_linear else StoreByInteriorPoint()
+    solution, level = solved_by(method, operands, shape, arrays[0].dtype)
+    return StorageSolution(**vars(solution), level=level, _has_level_cost=level_cost is not None)

@@ -139,12 +139,12 @@ int __any_sync(unsigned /*mask*/, bool vote) {
 #include "cuda/warp.h"
 
 namespace jaxasc::baseline {
-bool solve(const Call&, const Team&);
+Outcome solve(const Call&, const Team&);
 }
 
 namespace jaxasc::warp {
 
-bool solve(const Call& call, const Team& team) {  // NOLINT(misc-use-internal-linkage)
+Outcome solve(const Call& call, const Team& team) {  // NOLINT(misc-use-internal-linkage)
   if (call.routine != Routine::kFind && call.routine != Routine::kBlocks)
     return baseline::solve(call, team);
   const unsigned control = _mm_getcsr();
@@ -169,7 +169,7 @@ bool solve(const Call& call, const Team& team) {  // NOLINT(misc-use-internal-li
     }
   });
   _mm_setcsr(control);
-  return true;
+  return Outcome::kDone;
 }
 
 }  // namespace jaxasc::warp

@@ -24,13 +24,13 @@
 
 namespace jaxasc {
 
-constexpr int kInterface = 1;
+constexpr int kInterface = 2;
 constexpr int kMaxRank = 6;
 constexpr int kMaxOperands = 40;
-constexpr int kMaxResults = 6;
+constexpr int kMaxResults = 7;
 constexpr int kMaxOptions = 16;
 
-enum class Routine : std::uint8_t { kFind, kBlocks, kSort, kInterior };
+enum class Routine : std::uint8_t { kFind, kBlocks, kSort, kInterior, kRecurrence };
 
 struct Operand {
   const void* data;
@@ -44,6 +44,7 @@ struct Call {
   bool is_double;
   int n;
   int rank;
+  int operand_count;
   std::int64_t rows;
   std::int64_t batch[kMaxRank];
   int options[kMaxOptions];
@@ -71,7 +72,9 @@ struct Team {
   void (*run)(const Team& team, std::int64_t count, Task task, void* context);
 };
 
-// The kernel as compiled for one instruction set. It returns false if memory ran out.
-using Solver = bool (*)(const Call& call, const Team& team);
+enum class Outcome : std::uint8_t { kDone, kOutOfMemory, kOtherSources };
+
+// The kernel as compiled for one instruction set.
+using Solver = Outcome (*)(const Call& call, const Team& team);
 
 }  // namespace jaxasc

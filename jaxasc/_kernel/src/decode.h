@@ -4,19 +4,27 @@
 #include "call.h"
 #include "xla/ffi/api/ffi.h"
 
+#ifdef _WIN32
+#define JAXASC_EXPORT extern "C" __declspec(dllexport)
+#else
 #define JAXASC_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 namespace jaxasc {
 
 namespace ffi = xla::ffi;
 using Settings = ffi::Span<const std::int32_t>;  // the routine, n, and the options
 
+inline ffi::Error other_sources() {
+  return ffi::Error::InvalidArgument("jaxasc's kernel does not match its sources. Reinstall it.");
+}
+
 // The first argument has the batch's shape and precision, and is not an operand.
 inline ffi::Error decode(ffi::RemainingArgs arguments, ffi::RemainingRets results,
                          Settings settings, Call& call) {
   if (settings.size() < 2 || settings.size() > 2 + kMaxOptions || arguments.empty() ||
       arguments.size() > 1 + kMaxOperands || results.size() > kMaxResults) {
-    return ffi::Error::InvalidArgument("jaxasc's kernel does not match its sources. Reinstall it.");
+    return other_sources();
   }
   const auto anchor = arguments.get<ffi::AnyBuffer>(0).value();
   const auto batch = anchor.dimensions();
@@ -29,6 +37,7 @@ inline ffi::Error decode(ffi::RemainingArgs arguments, ffi::RemainingRets result
   std::copy(settings.begin() + 2, settings.end(), call.options);
 
   const std::size_t count = arguments.size() - 1;
+  call.operand_count = int(count);
   std::int64_t inner[kMaxOperands];  // how many entries an operand has after the current axis
   ffi::Span<const std::int64_t> shapes[kMaxOperands];
   for (std::size_t k = 0; k < count; ++k) {

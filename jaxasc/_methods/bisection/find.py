@@ -2,50 +2,58 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._inputs.arrays import Shape
-from jaxasc._kernel.dispatch import Kernel, Result, Routine
-from jaxasc._objectives.compiled import has_struct, term_operands
-from jaxasc._methods import paper
-from jaxasc._problems.answer import Answer
-from jaxasc._methods.bisection.bracket import pins_of
-from jaxasc._methods.bisection.newton import by_newton
-from jaxasc._methods.bisection.pricing import price
-from jaxasc._methods.bisection.recovery import recover
-from jaxasc._methods.bisection.response import response_of
+from jaxasc._inputs.arrays import Shape, with_rank
+from jaxasc._kernel.dispatch import Kernel, Result, Routine, run
+from jaxasc._methods.bisection.bracket import Bracket
+from jaxasc._methods.bisection.newton import Newton
+from jaxasc._methods.bisection.pricing import price, price_drop
+from jaxasc._methods.bisection.recovery import between_ties, recover, up_to_bounds
 from jaxasc._methods.bisection.search import search
 from jaxasc._methods.bisection.verification import verify
-from jaxasc._objectives.base import Objective
+from jaxasc._numerics.maps import Restart
+from jaxasc._numerics.sweeps import following, preceding, sweep
+from jaxasc._objectives.compiled import has_struct, term_operands
+from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, SEVERED, Answer
 from jaxasc._problems.nested import Problem
-from jaxasc._status import NO_FAULT, first_fault
-from jaxasc._numerics.sweeps import Restart, following, preceding, sweep
+from jaxasc._problems.optimality import causes_for
+from jaxasc._status import NO_FAULT, Cause, first_fault
 
-Method = Literal["auto", "bisection", "paper"]
 Form = Callable[..., Problem]
+"""(objective, shape, *arrays) -> the problem."""
+
+_KINDS = "nested", "ascending", "stored"
+"""In the order of `Kind` in problem.h."""
 
 
-def find(problem: Problem, like: Array, by_paper: bool = False) -> Answer:
+def find(problem: Problem, like: Array, search: Callable[[Problem], Bracket] = search) -> Answer:
     admitted = [check.met for check in problem.checks()]
     problem = problem.searchable(like)
-    bracket = (paper.algorithm_1 if by_paper else search)(problem, response_of(problem))
-    pins = pins_of(problem, bracket.key)
-    x, ties = recover(problem, bracket, pins)
-    prices = price(problem, bracket, pins, x)
-    fault = first_fault(admitted + verify(problem, bracket, pins, x, prices), x.shape)
+    bracket = up_to_bounds(problem, search(problem))
+    x, level = recover(problem, bracket)
+    prices = price(problem, bracket, x)
+    fault = first_fault(admitted + verify(problem, bracket, x, level, prices), x.shape)
 
-    after = following(prices, 0)
-    held_down = (prices > after) | ((prices == after) & (problem.floor >= problem.ceiling))
-    tight = jnp.where(held_down, 1, jnp.where(prices < after, -1, ties))
-    blocks = sweep(Restart(preceding(prices != after, False).astype(jnp.int32), False), 0)
+    drop, linked = price_drop(problem, prices), problem.floor < problem.ceiling
+    if problem.retention is not None:  # keys tell apart what rounded prices cannot
+        chosen = bracket.at_minus_infinity | bracket.at_plus_infinity
+        by_key = bracket.bounds.ends & linked & ~chosen & ~following(chosen, False)
+        side = jnp.where(bracket.bounds.low <= problem.floor, ON_FLOOR, ON_CEILING)
+        drop = jnp.where(by_key, side, drop)
+    ends = (drop != 0) | problem.is_final()
+    blocks = sweep(Restart(preceding(ends, False).astype(jnp.int32), False), 0)
+    active = jnp.where(linked, between_ties(problem, bracket, x, level), ON_FLOOR)
+    active = jnp.where(drop != 0, drop, active)
+    active = jnp.where((active == 0) & problem.is_final(), SEVERED, active)
+
     ok = fault == NO_FAULT
-    x, prices = jnp.where(ok, x, jnp.nan), jnp.where(ok, prices, jnp.nan)
-    return Answer(
-        x, prices, tight, jnp.where(ok, blocks, -1), bracket.x_high - bracket.x_low, fault
-    )
+    x, prices, level = (jnp.where(ok, each, jnp.nan) for each in (x, prices, level))
+    flat_width = bracket.x_high - bracket.x_low
+    return Answer(x, prices, level, jnp.where(ok, blocks, -1), fault, active, flat_width)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,39 +61,61 @@ class Find(Routine):
     """`find` for (objective, the arrays of the form)."""
 
     form: Form
-    by_paper: bool
 
     results = (
         Result(),  # x
         Result(),  # prices
-        Result("int8"),  # tight
+        Result(),  # level
         Result("int32"),  # blocks
-        Result(),  # play
         Result("int32", per_row=True),  # fault
+        Result("int8"),  # active
+        Result(),  # flat_width
     )
 
-    def check(self, shape: Shape) -> None:
-        if self.by_paper:
-            paper.refuse_if_too_large(shape)
-
-    def in_jax(self, operands: Any, like: Array) -> Answer:
+    def problem(self, operands: Any, shape: Shape) -> Problem:
         objective, arrays = operands
-        return find(self.form(objective, like.shape, *arrays), like, self.by_paper)
+        return self.form(objective, shape, *arrays)
+
+    def causes(self, operands: Any, shape: Shape) -> list[Cause]:
+        problem = self.problem(operands, shape)
+        outcomes = causes_for(problem.kind, problem.objective._traits.trusted)
+        return [*(check.cause for check in problem.checks()), *outcomes]
+
+    def answer(self, operands: Any, shape: Shape) -> Answer:
+        return Answer(*run(self, operands, shape, operands[1][0].dtype))
+
+    def in_jax(self, operands: Any, like: Array) -> Any:
+        return find(self.problem(operands, like.shape), like)
 
     def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> Any:
-        objective, arrays = operands
+        def solve(operands: Any, like: Array, model: Any = None) -> Answer:
+            """With a model, that cost and its bounds on x stand in for the problem's."""
+            problem = self.problem(operands, like.shape)
+            box, absent = model or problem, with_rank(0, like.ndim, like.dtype)
+            # The kernel finds the datum itself.
+            limits = (
+                operands[1][:2] if problem.kind == "nested" else (problem.floor, problem.ceiling)
+            )
+            (family, *tilt), parameters = term_operands(box.objective)
+            arrays = [
+                absent if problem.kind == "nested" else problem.alpha,
+                *((absent, absent) if problem.kind == "ascending" else limits),
+                box.lower,
+                box.upper,
+                absent if problem.retention is None else problem.retention,
+                *parameters,
+            ]
+            checks = problem._replace(objective=box.objective).checks()
+            options = [
+                _KINDS.index(problem.kind),
+                family,
+                len(tilt),
+                problem.retention is not None,
+                len(checks),
+            ]
+            return Answer(*kernel("find", arrays, options, like, everything=model is not None))
 
-        problem = self.form(objective, like.shape, *arrays)
-        totals = arrays[:1] if problem.kind == "ascending" else arrays[:-2]
-        kind = ("nested", "ascending", "stored").index(problem.kind)
-
-        def solve(
-            objective: Objective, lower: Array, upper: Array, everything: bool = True
-        ) -> Answer:
-            (family, *tilt), parameters = term_operands(objective)
-            operands = [*totals, lower, upper, *parameters]
-            return Answer(*kernel("find", operands, [kind, family, len(tilt)], everything))
-
-        if has_struct(objective):
-            return solve(objective, problem.lower, problem.upper, everything=False)
-        return by_newton(problem, like, solve, lambda: find(problem, like))
+        if has_struct(operands[0]):
+            return solve(operands, like)
+        can_gather = kernel.partitions == 1 and not any(t._spans_rows for t in operands[0]._terms())
+        return Newton(self.problem, solve, find).solve(operands, like, can_gather)

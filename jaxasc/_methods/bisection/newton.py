@@ -1,85 +1,140 @@
-"""A faster way for costs with no inverse slope: Newton steps, each one solve on the kernel."""
+"""A faster way for costs with no inverse slope: Newton steps, each one solve on the kernel.
 
+The kernel checks the levels, and the true cost's slope is checked here. Rows that do not pass, for
+a kink say, take the answer of the search.
+"""
+
+import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasc._inputs.arrays import Shape
 from jaxasc._numerics.floats import clip, epsilon, far_out, tiny
+from jaxasc._objectives.base import Sum, derivative
 from jaxasc._objectives.compiled import Local
-from jaxasc._problems.answer import Answer
-from jaxasc._methods.bisection.verification import stationary
-from jaxasc._objectives.base import Objective, Sum, derivative
 from jaxasc._objectives.linear import Linear
+from jaxasc._problems.answer import Answer
+from jaxasc._problems.box import Box
 from jaxasc._problems.nested import Problem
+from jaxasc._problems.optimality import stationary
 from jaxasc._status import NO_FAULT, first_fault
 
 _STEPS = 24
 _ULPS = 32
 """A row is kept only if it is as good as a search would leave it."""
+_SHORT_OF_A_POLE = 255 / 256
+"""How much of a step is taken if it ends where the cost has no finite slope."""
+_ROWS_AT_A_TIME = 16
+"""Slow rows are finished in groups of this many, which fills the widest vector."""
+_STRAGGLERS = 1 / 8
+"""The whole batch takes steps until only this share of its rows is left."""
 
-_State = tuple[Array, Array, Array, Answer]
+
+class _Iterate(NamedTuple):
+    steps: Array
+    point: Array
+    """Where the cost is modelled. A row that has stopped keeps it, and so keeps its answer."""
+    going: Array
+    answer: Answer
 
 
-def by_newton(
-    problem: Problem,
-    like: Array,
-    solve_model: Callable[[Objective, Array, Array], Answer],
-    by_search: Callable[[], Answer],
-) -> Answer:
-    """The kernel checks the levels, and the true cost's slope is checked here.
+class Newton(NamedTuple):
+    problem: Callable[[Any, Shape], Problem]
+    solve_model: Callable[[Any, Array, Box], Answer]
+    by_search: Callable[[Problem, Array], Answer]
 
-    Rows that do not pass, for a kink say, take the answer of the search.
-    """
-    invalid = first_fault([check.met for check in problem.checks()], like.shape)
-    bounds, problem = problem.folded()[0], problem.searchable(like)
-    objective, lower, upper = problem.objective, problem.lower, problem.upper
-    precision = _ULPS * epsilon(like.dtype)
+    def solve(self, operands: Any, like: Array, can_gather: bool) -> Answer:
+        """`can_gather` says that rows may be taken out of the batch, and finished apart."""
+        rows, now = math.prod(like.shape[:-1]), self._start(operands, like)
+        if not can_gather or rows <= 2 * _ROWS_AT_A_TIME:
+            return self._finish(operands, like, now)
+        now = self._iterate(operands, like, now, int(rows * _STRAGGLERS))
+        left = now.going | ~self._is_final(operands, like, now.answer)
 
-    def nudge(x: Array) -> Array:
-        return precision * jnp.abs(x) + _ULPS * problem.resolution()
+        def next_group(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
+            left, answer = state
+            (chosen,) = jnp.nonzero(left.ravel(), size=_ROWS_AT_A_TIME, fill_value=jnp.argmax(left))
+            index = jnp.unravel_index(chosen, like.shape[:-1])
 
-    def step(state: _State) -> _State:
-        count, at, going, _ = state
-        model = _model(problem, at)
-        answer = solve_model(Sum(model), bounds.lower, bounds.upper)
-        x, prices = answer.x, answer.prices
-        slope, bend = derivative(objective._slope, x)
-        miss = slope - prices
-        held = ((x <= lower) & (miss >= 0)) | ((x >= upper) & (miss <= 0)) | (lower >= upper)
-        slack = bend * nudge(x) + precision * jnp.abs(prices)
-        close = held | ((jnp.abs(miss) <= slack / 2) & jnp.isfinite(slack))
-        # With no curvature there is nothing for Newton's method to work with.
-        state_of_row = jnp.max(
-            jnp.where(close, 0, jnp.where((bend == 0) & jnp.isfinite(slope), 2, 1)),
-            -1,
-            keepdims=True,
+            def taken(array: Array) -> Array:
+                at = tuple(i if size > 1 else 0 * i[:1] for i, size in zip(index, array.shape))  # noqa: B905
+                return jnp.expand_dims(array[at], range(len(at) - 1))
+
+            found = self._finish(
+                *jax.tree.map(taken, (operands, like, now._replace(answer=answer)))
+            )
+            answer = jax.tree.map(
+                lambda old, new: old.at[index].set(new.reshape(new.shape[-2:])), answer, found
+            )
+            return left.at[index].set(False), answer
+
+        return lax.while_loop(lambda state: jnp.any(state[0]), next_group, (left, now.answer))[1]
+
+    def _finish(self, operands: Any, like: Array, now: _Iterate) -> Answer:
+        answer = self._iterate(operands, like, now, 0).answer
+        kept = self._is_final(operands, like, answer)
+
+        def with_search() -> Answer:
+            searched = self.by_search(self.problem(operands, like.shape), like)
+            return jax.tree.map(
+                lambda a, b: jnp.where(kept, a, b.astype(a.dtype)), answer, searched
+            )
+
+        return lax.cond(jnp.all(kept), lambda: answer, with_search)
+
+    def _start(self, operands: Any, like: Array) -> _Iterate:
+        problem = self.problem(operands, like.shape)
+        invalid = first_fault([check.met for check in problem.checks()], like.shape)
+        zeros, rows = jnp.zeros_like(like), jnp.zeros_like(like[..., :1], jnp.int32)
+        integers = zeros.astype(jnp.int32), rows, zeros.astype(jnp.int8)
+        blank = Answer(zeros, zeros, zeros, *integers, zeros)
+        return _Iterate(
+            rows, _first_point(problem.searchable(like)), invalid + rows == NO_FAULT, blank
         )
-        going &= answer.ok & (state_of_row == 1)
-        # A row that has stopped keeps its model, and so its answer.
-        point = jnp.where(jnp.isfinite(slope + bend), x, at + (x - at) * (255 / 256))
-        return count + 1, jnp.where(going, point, at), going, answer
 
-    zeros, rows = jnp.zeros_like(like), jnp.zeros_like(like[..., :1], jnp.int32)
-    blank = Answer(zeros, zeros, zeros.astype(jnp.int8), zeros.astype(jnp.int32), zeros, rows)
-    start = jnp.int32(0), _first_point(problem), invalid + rows == NO_FAULT, blank
-    answer = lax.while_loop(lambda state: (state[0] < _STEPS) & jnp.any(state[2]), step, start)[3]
+    def _iterate(self, operands: Any, like: Array, start: _Iterate, rows_left: int) -> _Iterate:
+        problem = self.problem(operands, like.shape)
+        bounds, problem = problem.folded()[0], problem.searchable(like)
+        lower, upper = problem.lower, problem.upper
 
-    x, prices = answer.x, answer.prices
-    good = stationary(objective, lower, upper, x, prices, nudge(x), precision)
-    # Ties, runaways and slopes near underflow are for the search to judge.
-    curved = objective._curvature(x) * (jnp.abs(x) + problem.typical()) > tiny(x.dtype) ** 0.5
-    pressed = (
-        jnp.abs(objective._slope(x) - prices) > precision * jnp.abs(prices) + tiny(x.dtype) ** 0.5
-    )
-    good &= (curved | pressed | (lower >= upper)) & (jnp.abs(x) < far_out(x.dtype))
-    kept = answer.ok & jnp.all(good, -1, keepdims=True)
+        def step(now: _Iterate) -> _Iterate:
+            model = bounds._replace(objective=_model(problem, now.point))
+            answer = self.solve_model(operands, like, model)
+            x, prices = answer.x, answer.prices
+            slope, curvature = derivative(problem.objective._slope, x)
+            miss = slope - prices
+            held = ((x <= lower) & (miss >= 0)) | ((x >= upper) & (miss <= 0)) | (lower >= upper)
+            slack = curvature * _nudge(problem, x) + _ULPS * epsilon(x.dtype) * jnp.abs(prices)
+            close = held | ((jnp.abs(miss) <= slack / 2) & jnp.isfinite(slack))
+            # With no curvature there is nothing for Newton's method to work with.
+            stuck = (curvature == 0) & jnp.isfinite(slope)
+            worst = jnp.max(jnp.where(close, 0, jnp.where(stuck, 2, 1)), -1, keepdims=True)
+            going = now.going & answer.ok & (worst == 1) & (now.steps + 1 < _STEPS)
+            shorter = now.point + (x - now.point) * _SHORT_OF_A_POLE
+            point = jnp.where(jnp.isfinite(slope + curvature), x, shorter)
+            return _Iterate(now.steps + 1, jnp.where(going, point, now.point), going, answer)
 
-    def with_search() -> Answer:
-        return jax.tree.map(lambda a, b: jnp.where(kept, a, b), answer, by_search())
+        return lax.while_loop(lambda now: jnp.sum(now.going) > rows_left, step, start)
 
-    return lax.cond(jnp.all(kept), lambda: answer, with_search)
+    def _is_final(self, operands: Any, like: Array, answer: Answer) -> Array:
+        problem = self.problem(operands, like.shape).searchable(like)
+        objective, lower, upper = problem.objective, problem.lower, problem.upper
+        x, prices, precision = answer.x, answer.prices, _ULPS * epsilon(like.dtype)
+        good = stationary(objective, lower, upper, x, prices, _nudge(problem, x), precision)
+        # Ties, runaways and slopes near underflow are for the search to judge.
+        faint = tiny(x.dtype) ** 0.5
+        curved = objective._curvature(x) * (jnp.abs(x) + problem.typical()) > faint
+        pressed = jnp.abs(objective._slope(x) - prices) > precision * jnp.abs(prices) + faint
+        good &= (curved | pressed | (lower >= upper)) & (jnp.abs(x) < far_out(x.dtype))
+        return answer.ok & jnp.all(good, -1, keepdims=True)
+
+
+def _nudge(problem: Problem, x: Array) -> Array:
+    return _ULPS * (epsilon(x.dtype) * jnp.abs(x) + problem.resolution())
 
 
 def _first_point(problem: Problem) -> Array:
@@ -90,12 +145,13 @@ def _first_point(problem: Problem) -> Array:
     return clip(middle, problem.lower + margin, problem.upper - margin)
 
 
-def _model(problem: Problem, at: Array) -> tuple[Local, Linear]:
-    """It has the cost's slope and curvature at one point, and its curvature at another nearby."""
+def _model(problem: Problem, at: Array) -> Sum:
+    """It has the cost's slope and curvature at one point, and its curvature at another: a quarter
+    of the point's size away, on the side with more room."""
     below, above = at - problem.lower, problem.upper - at
     size = jnp.minimum(jnp.maximum(below, above) / 2, (jnp.abs(at) + problem.typical() / 64) / 4)
     offset = jnp.where(above > below, size, -size)
-    slope, bend = derivative(problem.objective._slope, at)
-    skew = (jnp.sqrt(bend / problem.objective._curvature(at + offset)) - 1) / offset
-    slope, bend = (jnp.where(problem.lower < problem.upper, each, 1) for each in (slope, bend))
-    return Local(at, bend, jnp.where(jnp.isfinite(skew), skew, 0)), Linear(slope)
+    slope, curvature = derivative(problem.objective._slope, at)
+    skew = (jnp.sqrt(curvature / problem.objective._curvature(at + offset)) - 1) / offset
+    slope, curvature = (jnp.where(problem.lower < problem.upper, a, 1) for a in (slope, curvature))
+    return Sum((Local(at, curvature, jnp.where(jnp.isfinite(skew), skew, 0)), Linear(slope)))

@@ -1,65 +1,107 @@
-"""From a bracket on the prices to a feasible x."""
+"""From a bracket on the prices to a feasible x, and its levels."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasc._methods.bisection.bracket import Bracket, block_levels, clipped_levels
 from jaxasc._numerics.floats import clip, epsilon, far_out, huge, interpolate
-from jaxasc._methods.bisection.bracket import Bracket, Pins, held_levels, levels
+from jaxasc._numerics.maps import Clip, Restart, times
+from jaxasc._numerics.sweeps import following, preceding, spread, sweep
+from jaxasc._problems.answer import ON_CEILING, ON_FLOOR
 from jaxasc._problems.nested import Problem
-from jaxasc._numerics.sweeps import Clip, Restart, following, is_last, preceding, spread, sweep
+
+_ABSORBED_ULPS = 192
+"""A long sum can swallow this much of a term. It is within what the verification allows."""
+_SWEEP_ULPS = 4
+"""A sweep that adds in another order leaves this error, even where nothing was moved."""
+_TIE_ULPS = 64
+"""An x nearer than this to an end of its flat stretch is there but for rounding."""
 
 
-def recover(problem: Problem, bracket: Bracket, pins: Pins) -> tuple[Array, Array]:
-    """x, and +1 or -1 where a level on its floor or ceiling divides tied variables.
+def up_to_bounds(problem: Problem, bracket: Bracket) -> Bracket:
+    """The search takes the least price whose rounded sum is enough, which can leave a variable
+    just short of its upper bound. Let it reach that: the sum then decides whether it does."""
+    room = _ABSORBED_ULPS * epsilon(bracket.x_high.dtype) * jnp.abs(problem.upper)
+    reaches = (bracket.x_high >= problem.upper - room) & (bracket.x_high > problem.lower)
+    reaches &= (bracket.key != 0) & (not problem.objective._traits.stepped)
+    return bracket._replace(x_high=jnp.where(reaches, problem.upper, bracket.x_high))
+
+
+def recover(problem: Problem, bracket: Bracket) -> tuple[Array, Array]:
+    """x and the levels.
 
     The variables of a block each take the same share of their interval [x_low, x_high]. That
     interval is wide only where the cost is flat or nearly so.
     """
-    least, most = (levels(problem, x, pins) for x in (bracket.x_low, bracket.x_high))
-    # A last block of price 0 is not pinned, and takes all that its ceiling allows.
-    share = clip((pins.high - least) / (most - least), 0, 1)
-    share = jnp.where(most > least, share, jnp.where(bracket.sunk, 0, 1))
-    wanted = interpolate(bracket.x_low, bracket.x_high, spread(share, pins.ends | is_last(share)))
-    x, level = _repair(problem, bracket, pins, wanted)
-    return x, _ties(problem, bracket, pins, x, level)
+    x_low, x_high, bounds = bracket.x_low, bracket.x_high, bracket.bounds
+    least, most = (
+        block_levels(x - problem.alpha, bounds, problem.retention) for x in (x_low, x_high)
+    )
+    # A final block of price 0 is not pinned, and takes all that its ceiling allows.
+    share = clip((bounds.high - least) / (most - least), 0, 1)
+    share = jnp.where(most > least, share, jnp.where(bracket.at_minus_infinity, 0, 1))
+    wanted = interpolate(x_low, x_high, spread(share, bounds.ends | problem.is_final()))
+    return _repair(problem, bracket, wanted)
 
 
-def _repair(problem: Problem, bracket: Bracket, pins: Pins, wanted: Array) -> tuple[Array, Array]:
+def _repair(problem: Problem, bracket: Bracket, wanted: Array) -> tuple[Array, Array]:
     """Walk back from the end, keeping each wanted x unless the level before it is out of reach."""
-    _, x_low, x_high = bracket
-    lowest, highest = (held_levels(problem, x, pins) for x in (x_low, x_high))
-    least, most = clip(lowest, *pins), clip(highest, *pins)
+    x_low, x_high, bounds = bracket.x_low, bracket.x_high, bracket.bounds
+    lowest, highest = (clipped_levels(problem, x, bounds) for x in (x_low, x_high))
+    least, most = clip(lowest, *bounds), clip(highest, *bounds)
 
     # Where flat costs leave an infinite choice, stay near 0. A curved cost means it: it runs off.
     runs_off = problem.objective._strictly_convex() & (x_high - x_low > huge(wanted.dtype) / 2)
-    limit = jnp.where(jnp.any(runs_off, -1, keepdims=True), jnp.inf, far_out(wanted.dtype))
-    wanted = jnp.where(jnp.abs(wanted) > limit, clip(0.0, x_low, x_high), wanted)
-    least = jnp.where(is_last(most) & (jnp.abs(most) < limit), most, least)
+    runs_off = jnp.any(runs_off, -1, keepdims=True)
+    limit, idle = jnp.where(runs_off, jnp.inf, far_out(wanted.dtype)), jnp.zeros_like(runs_off)
+    if problem.retention is not None:  # a store that leaks takes in nothing that is worth 0
+        idle = ~runs_off & jnp.any(following(problem.retention, 1) != 1, -1, keepdims=True)
+    stays = (jnp.abs(wanted) > limit) | (idle & (bracket.key == 0))
+    wanted = jnp.where(stays, clip(0.0, x_low, x_high), wanted)
+    least = jnp.where(problem.is_final() & ~idle & (jnp.abs(most) < limit), most, least)
 
     undo = problem.alpha - wanted
-    level = sweep(Clip(following(undo, 0), least, most), 0, reverse=True)
-    before = preceding(level, 0)
-    # A sweep that adds in another order leaves a rounding error even where nothing was moved.
-    kept = jnp.abs(level + undo - before) <= 4 * epsilon(level.dtype) * jnp.abs(before)
+    if problem.retention is None:
+        level = sweep(Clip(following(undo, 0), least, most), 0, reverse=True)
+    else:
+        level = _walk_back(problem, clipped_levels(problem, wanted, bounds), bracket, least, most)
+    before = times(problem.retention, preceding(level, 0))
+    kept = jnp.abs(level + undo - before) <= _SWEEP_ULPS * epsilon(level.dtype) * jnp.abs(before)
     x = jnp.where(kept, wanted, clip(level - before + problem.alpha, x_low, x_high))
     only_low, only_high = level <= lowest, level >= highest
     return jnp.where(only_low == only_high, x, jnp.where(only_low, x_low, x_high)), level
 
 
+def _walk_back(
+    problem: Problem, unclipped: Array, bracket: Bracket, least: Array, most: Array
+) -> Array:
+    """Dividing by the retention magnifies errors. So sweep only the deviation from the wanted
+    levels, which is exactly 0 unless one of them was clipped."""
+    wanted, is_final = clip(unclipped, *bracket.bounds), problem.is_final()
+    growth = jnp.where(is_final, 0, 1 / following(problem.retention, 1))  # type: ignore[arg-type]
+    add = growth * following(wanted - unclipped, 0)
+    below, above = least - wanted, most - wanted
+    deviation = sweep(Clip(add, below, above, growth), 0, reverse=True)
+    level = jnp.where(deviation >= above, most, clip(wanted + deviation, least, most))
+    return jnp.where(deviation <= below, least, level)
+
+
 def is_tied(problem: Problem, bracket: Bracket, x: Array, level: Array | float = 0) -> Array:
     """Whether x lies well within a flat stretch of its cost."""
-    margin = 64 * epsilon(x.dtype) * (jnp.abs(x) + jnp.abs(level) + problem.typical())
+    margin = _TIE_ULPS * epsilon(x.dtype) * (jnp.abs(x) + jnp.abs(level) + problem.typical())
     return (x - bracket.x_low > margin) & (bracket.x_high - x > margin)
 
 
-def _ties(problem: Problem, bracket: Bracket, pins: Pins, x: Array, level: Array) -> Array:
-    """Find the tight levels that have tied variables on both sides, within one block.
+def between_ties(problem: Problem, bracket: Bracket, x: Array, level: Array) -> Array:
+    """The levels on a bound that have tied variables on both sides, within one block.
 
-    Their multipliers are zero, yet they decide x, so its derivative has to keep them tight.
+    Their multipliers are zero, yet they decide x, so they belong to the active set.
     """
-    tied = is_tied(problem, bracket, x, level).astype(x.dtype)
-    side = jnp.where(level <= problem.floor, 1, jnp.where(level >= problem.ceiling, -1, 0))
-    earlier = sweep(Restart(tied, preceding(pins.ends | (side != 0), True)), 0)
-    # A total that is free to move acts as one more tied variable.
-    later = sweep(Restart(jnp.where(pins.ends, 0, following(tied, 0)), pins.ends), 1, reverse=True)
+    tied, is_final = is_tied(problem, bracket, x, level).astype(x.dtype), problem.is_final()
+    on_ceiling = jnp.where(level >= problem.ceiling, ON_CEILING, 0)
+    side, ends = jnp.where(level <= problem.floor, ON_FLOOR, on_ceiling), bracket.bounds.ends
+    earlier = sweep(Restart(tied, preceding(ends | is_final | (side != 0), True)), 0)
+    # A final level that is free to move acts as one more tied variable.
+    next_tied = jnp.where(ends, 0, jnp.where(is_final, 1, following(tied, 0)))
+    later = sweep(Restart(next_tied, ends | is_final), 0, reverse=True)
     return jnp.where((earlier > 0) & (later > 0), side, 0).astype(jnp.int8)

@@ -1,6 +1,6 @@
 """The paper's H: the x that each variable chooses, within its bounds, at a given price."""
 
-from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,13 +9,23 @@ from jaxasc._numerics.floats import clip, epsilon, key_midpoint, maximum, minimu
 from jaxasc._objectives.base import derivative
 from jaxasc._problems.nested import Problem
 
-Response = Callable[[Array, Array, Array], Array]
-"""(price, low, high) -> H(price), given that it lies in [low, high]."""
-
 _NEWTON_STEPS = 8
 """How many steps Newton's method gets before every other step bisects."""
 
-_State = tuple[Array, Array, Array, Array]
+_WIDE = 1024
+"""An interval this many times as wide as its numbers are large is bisected by exponent."""
+
+
+class Response(Protocol):
+    def __call__(self, price: Array, low: Array, high: Array) -> Array:
+        """H(price), given that it lies in [low, high]."""
+
+
+class _State(NamedTuple):
+    count: Array
+    x: Array
+    low: Array
+    high: Array
 
 
 def response_of(problem: Problem) -> Response:
@@ -37,7 +47,7 @@ def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
     first_low, first_high = low, high
 
     def far_apart(low: Array, high: Array) -> Array:
-        return high - low > 1024 * (jnp.abs(inside) + jnp.abs(clip(0.0, low, high)))
+        return high - low > _WIDE * (jnp.abs(inside) + jnp.abs(clip(0.0, low, high)))
 
     def step(state: _State) -> _State:
         count, x, low, high = state
@@ -67,11 +77,11 @@ def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
 
         done = ~(high - low > 3 * tolerance)
         x, low, high = (jnp.where(done, root, each) for each in (trial, low, high))
-        return count + 1, x, low, high
+        return _State(count + 1, x, low, high)
 
     def unfinished(state: _State) -> Array:
         count, _, low, high = state
         return (count < 2 * (jnp.finfo(low.dtype).bits + _NEWTON_STEPS)) & jnp.any(high > low)
 
     start = jnp.where(far_apart(low, high), clip(inside, low, high), low / 2 + high / 2)
-    return lax.while_loop(unfinished, step, (jnp.int32(0), start, low, high))[1]
+    return lax.while_loop(unfinished, step, _State(jnp.int32(0), start, low, high)).x

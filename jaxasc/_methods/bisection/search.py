@@ -1,45 +1,171 @@
-"""Bisect all prices at once: each round settles one bit of every price, in two sweeps."""
+"""Bisect all prices at once: each round settles one bit of every price, in two sweeps.
 
+A round tries, for each variable, the midpoint of its bracket:
+
+1. Neighbours with different brackets are in different blocks, which pins the level between them.
+2. A forward sweep adds up the levels that the trial prices lead to, each clipped to its bounds.
+3. A level under its floor shows that its price is too low, and one at or over its ceiling that it
+   is not. A backward sweep gives every other variable the verdict of the one after it.
+
+Prices are bisected as keys, the integers that order like the floats, so no bracket is needed to
+start from. A bracket is held as its lower end, a key that is known to be too low.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._numerics.floats import from_key, key_dtype, key_range
-from jaxasc._methods.bisection.bracket import Bracket, held_levels, pins_of
-from jaxasc._methods.bisection.response import Response
+from jaxasc._methods.bisection.bracket import (
+    Bracket,
+    bounds_by_key,
+    bracket_at,
+    clipped_levels,
+    pinned,
+)
+from jaxasc._methods.bisection.discount import Discount, discount_of, exponent_bits
+from jaxasc._methods.bisection.response import response_of
+from jaxasc._numerics.floats import clip, from_key, key_dtype, key_range
+from jaxasc._numerics.maps import Clip, times
+from jaxasc._numerics.sweeps import CHUNK, sweep
 from jaxasc._problems.nested import Problem
-from jaxasc._numerics.sweeps import Clip, sweep
 
 _RADIX = 7
-"""The forward sweep moves most of all the bytes, so it is worth a longer compile."""
+"""These sweeps move most of all the bytes on an accelerator, so they are worth a longer compile."""
+
+_PriceAt = Callable[[Any, Array], Array]
+"""(what each variable needs to decode a key, the key) -> the price."""
 
 
-def search(problem: Problem, respond: Response) -> Bracket:
-    """`foot` is the key of a price known to be too low. Its bits are set from the highest down."""
+class _Brackets(NamedTuple):
+    low: Array
+    x_low: Array
+    """These two enclose x. They are narrowed only where that speeds up an iterative response."""
+    x_high: Array
+
+
+def search(problem: Problem) -> Bracket:
     dtype = problem.alpha.dtype
-    keys, (bottom, top) = key_dtype(dtype), key_range(dtype)
-    sign_bit = jnp.asarray(jnp.iinfo(keys).min, keys)
+    info, keys, (bottom, top) = jnp.finfo(dtype), key_dtype(dtype), key_range(dtype)
+    least_key = jnp.full_like(problem.alpha, jnp.iinfo(keys).min, keys)
+    found = _Brackets(least_key, problem.lower, problem.upper)
 
-    def one_round(count: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        foot, x_low, x_high = state
-        below_zero = sign_bit >> count.astype(keys)  # the foot of the price 0, after the last x
-        trial = foot ^ lax.shift_right_logical(sign_bit, count.astype(keys))
-        x = respond(from_key(jnp.clip(trial, bottom, top)), x_low, x_high)
+    def price_at(decoding: tuple[Array, Array] | None, key: Array) -> Array:
+        if decoding is None:
+            return from_key(jnp.clip(key, bottom, top))
+        mantissa, offset = decoding
+        return mantissa * from_key(jnp.clip(key + offset, bottom, top))
 
-        # 1. Neighbours with different trial prices pin the level between them.
-        pins = pins_of(problem, foot, below_zero)
-        # 2. Add up the levels, forwards.
-        level = held_levels(problem, x, pins, _RADIX)
-        # 3. Under its floor, a level raises its price; at or over its ceiling, it lowers it.
-        #    Any other variable follows the one after it.
-        least, most = ((level < pin).astype(jnp.int8) for pin in pins)
-        foot = jnp.where(sweep(Clip(None, least, most), 0, reverse=True), trial, foot)
+    if problem.retention is None:
+        decoding = None
+        found = _rounds(problem, price_at, decoding, found, 0, info.bits)
+        key = jnp.clip(found.low, bottom, top - 1) + 1
+        bracket = bracket_at(problem, key, found.x_low, found.x_high)
+        low_price = from_key(key - 1)
+    else:
+        # A key is two words. Once the exponents of two neighbours differ, their order is final, so
+        # it is kept as a pinned level while the mantissas are searched.
+        discount, bits = discount_of(problem.retention), exponent_bits(found.low.shape[-1], dtype)
+
+        def price_of_exponent(discount: Discount, key: Array) -> Array:
+            return price_at((discount.mantissa, 0), discount.binade(key >> (info.bits - bits)))
+
+        found = _rounds(problem, price_of_exponent, discount, found, 0, bits)
+        exponent, width = found.low >> (info.bits - bits), 1 << int(info.nmant)
+        floor, ceiling = bounds_by_key(problem, exponent, -1)
+        problem = problem._replace(floor=floor, ceiling=ceiling)
+        # Mantissas are searched as the keys just below 0, where a final level meets its price.
+        offset = jnp.minimum(discount.binade(exponent), top - width) + width
+        overflows = discount.binade(exponent) == top
+        decoding = jnp.where(overflows, jnp.inf, discount.mantissa), offset
+        found = found._replace(low=jnp.full_like(least_key, -width))
+        found = _rounds(problem, price_at, decoding, found, info.bits - info.nmant, info.bits)
+        key = jnp.where(overflows, top, jnp.maximum(found.low + offset, bottom) + 1)
+        low_price, price = (discount.mantissa * from_key(each) for each in (key - 1, key))
+        bounds = bounds_by_key(problem, found.low + 1, 0)
+        bracket = Bracket(key, price, found.x_low, found.x_high, bounds)
+
+    if not problem.objective._traits.invertible:
+        return bracket
+    respond = functools.partial(response_of(problem), low=problem.lower, high=problem.upper)
+    return bracket._replace(x_low=respond(low_price), x_high=respond(bracket.price))
+
+
+def _rounds(
+    problem: Problem, price_at: _PriceAt, decoding: Any, start: _Brackets, first: int, last: int
+) -> _Brackets:
+    """Settle the bits from number `first` up to `last`, counted from the sign."""
+    by_sweeps = functools.partial(_by_sweeps, price_at, first, last)
+    if problem.objective._traits.invertible and start.low.shape[-1] <= CHUNK:
+        by_periods = functools.partial(_by_periods, price_at, first, last)
+        return lax.platform_dependent(problem, decoding, start, cpu=by_periods, default=by_sweeps)
+    return by_sweeps(problem, decoding, start)
+
+
+def _bit_and_zero(count: Array, keys: jnp.dtype) -> tuple[Array, Array]:
+    """The bit that a round tries, and the lower end that the price 0 has after it."""
+    sign_bit, count = jnp.asarray(jnp.iinfo(keys).min, keys), count.astype(keys)
+    return lax.shift_right_logical(sign_bit, count), sign_bit >> count
+
+
+def _by_sweeps(
+    price_at: _PriceAt, first: int, last: int, problem: Problem, decoding: Any, start: _Brackets
+) -> _Brackets:
+    respond = response_of(problem)
+
+    def one_round(count: Array, now: _Brackets) -> _Brackets:
+        bit, below_zero = _bit_and_zero(count, now.low.dtype)
+        x = respond(price_at(decoding, now.low ^ bit), now.x_low, now.x_high)
+        bounds = bounds_by_key(problem, now.low, below_zero)
+        level = clipped_levels(problem, x, bounds, _RADIX)
+        surely, maybe = ((level < each).astype(jnp.int8) for each in bounds)
+        if problem.retention is not None:
+            maybe = jnp.where(problem.is_final(), surely, maybe)
+        too_low = sweep(Clip(None, surely, maybe), 0, reverse=True, radix=_RADIX) > 0
+        now = now._replace(low=jnp.where(too_low, now.low ^ bit, now.low))
         if problem.objective._traits.invertible:
-            return foot, x_low, x_high
-        return foot, jnp.where(foot == trial, x, x_low), jnp.where(foot == trial, x_high, x)
+            return now
+        return now._replace(
+            x_low=jnp.where(too_low, x, now.x_low), x_high=jnp.where(too_low, now.x_high, x)
+        )
 
-    start = jnp.full_like(problem.alpha, sign_bit, keys), problem.lower, problem.upper
-    foot, x_low, x_high = lax.fori_loop(0, jnp.finfo(dtype).bits, one_round, start)
-    key = jnp.clip(foot, bottom, top - 1) + 1
-    if problem.objective._traits.invertible:
-        x_low, x_high = (respond(from_key(each), x_low, x_high) for each in (key - 1, key))
-    return Bracket(key, x_low, x_high)
+    return lax.fori_loop(first, last, one_round, start)
+
+
+def _by_periods(
+    price_at: _PriceAt, first: int, last: int, problem: Problem, decoding: Any, start: _Brackets
+) -> _Brackets:
+    """The same rounds for a CPU. With the periods as the leading axis, a step of a sweep does all
+    of one period's work on contiguous rows, while they are in the cache."""
+    axis, n = start.low.ndim - 1, start.low.shape[-1]
+    data = problem, decoding, problem.is_final()
+    data = jax.tree.map(lambda each: jnp.moveaxis(each, axis, 0), data)
+
+    def period(e: Array, tree: Any) -> Any:
+        """An index past the end is clamped, which also reads a shared array's only entry."""
+        return jax.tree.map(lambda each: lax.dynamic_index_in_dim(each, e, keepdims=False), tree)
+
+    def one_round(count: Array, low: Array) -> Array:
+        bit, below_zero = _bit_and_zero(count, low.dtype)
+
+        def forwards(before: Array, e: Array) -> tuple[Array, Array]:
+            (own, own_decoding, is_final), key = period(e, data), period(e, low)
+            x = response_of(own)(price_at(own_decoding, key ^ bit), own.lower, own.upper)
+            after = jnp.where(is_final, below_zero, period(e + 1, low))
+            level = times(own.retention, before) + (x - own.alpha)
+            return clip(level, *pinned(own.floor, own.ceiling, key, after)), level
+
+        def backwards(after: Array, e: Array) -> tuple[Array, Array]:
+            (own, _, is_final), key, level = period(e, data), period(e, low), period(e, levels)
+            surely, maybe = (key ^ jnp.where(level < a, bit, 0) for a in (own.floor, own.ceiling))
+            return (key := clip(jnp.where(is_final, below_zero, after), surely, maybe)), key
+
+        periods = jnp.arange(n, dtype=jnp.uint32)
+        levels = lax.scan(forwards, jnp.zeros_like(data[0].alpha[0]), periods)[1]
+        return lax.scan(backwards, low[0], periods, reverse=True)[1]
+
+    low = lax.fori_loop(first, last, one_round, jnp.moveaxis(start.low, axis, 0))
+    return start._replace(low=jnp.moveaxis(low, 0, axis))

@@ -1,8 +1,8 @@
-"""One side's part in a step of the interior point method.
+"""The inequalities of one kind of variable: their slacks s and multipliers z, with s * z = μ.
 
-Every bound has a gap and a force, whose product is driven to 0. A hinge has two of each: the
-forces add up to its jump, and the gaps differ by the distance from its knot. All of a variable's
-gaps lie along an extra last axis: lower, upper, then right and left of each knot.
+A bound is one inequality. A hinge is two: v - knot = s_right - s_left, with z_right + z_left equal
+to the size of its jump. A variable's inequalities lie along an extra last axis: lower, upper, then
+right and left of each knot. One that does not exist keeps a slack of 1 and a multiplier of 0.
 """
 
 from typing import NamedTuple
@@ -10,13 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._methods.interior.variables import Side
+from jaxasc._methods.interior.variables import Variables
 
 
 class Iterate(NamedTuple):
+    """A point, or a direction."""
+
     value: Array
-    gaps: Array
-    forces: Array
+    slacks: Array
+    multipliers: Array
 
 
 def _pack(lower: Array, upper: Array, right: Array, left: Array) -> Array:
@@ -24,79 +26,82 @@ def _pack(lower: Array, upper: Array, right: Array, left: Array) -> Array:
     return jnp.concatenate([lower[..., None], upper[..., None], *hinges], -1)
 
 
-def _unpack(walls: Array) -> tuple[Array, Array, Array, Array]:
-    right, left = jnp.split(walls[..., 2:], 2, -1)
-    return walls[..., 0], walls[..., 1], right, left
+def _unpack(each: Array) -> tuple[Array, Array, Array, Array]:
+    right, left = jnp.split(each[..., 2:], 2, -1)
+    return each[..., 0], each[..., 1], right, left
 
 
-def walls_of(side: Side) -> Array:
-    """Which gaps exist. The others stay at 1, with no force."""
-    movable = (side.lower < side.upper) | jnp.zeros_like(side.start, bool)
-    bends = movable[..., None] & (side.jumps > 0)
-    return _pack(
-        movable & jnp.isfinite(side.lower), movable & jnp.isfinite(side.upper), bends, bends
-    )
-
-
-def centred(side: Side, product: Array) -> Iterate:
-    """A start at which every gap times its force is about `product`."""
-    distance, least = side.start[..., None] - side.knots, 2 * product[..., None] / side.jumps
+def centred(variables: Variables, mu: Array) -> Iterate:
+    """A start near the central path."""
+    start, jumps = variables.start, jnp.abs(variables.jumps)
+    distance, least = start[..., None] - variables.knots, 2 * mu[..., None] / jumps
     right, left = jnp.maximum(distance, 0) + least, jnp.maximum(-distance, 0) + least
-    below, above = side.start - side.lower, side.upper - side.start
-    share = side.jumps / (right + left)
-    forces = _pack(product / below, product / above, share * left, share * right)
-    walls = walls_of(side)
+    below, above, share = start - variables.lower, variables.upper - start, jumps / (right + left)
+    exists = (
+        _pack(below < jnp.inf, above < jnp.inf, jumps > 0, jumps > 0) & variables.movable[..., None]
+    )
     return Iterate(
-        side.start,
-        jnp.where(walls, _pack(below, above, right, left), 1),
-        jnp.where(walls, forces, 0),
+        start,
+        jnp.where(exists, _pack(below, above, right, left), 1),
+        jnp.where(exists, _pack(mu / below, mu / above, share * left, share * right), 0),
     )
 
 
-def stiffness(at: Iterate) -> tuple[Array, Array]:
-    """The curvature that the two bounds add, and that each hinge does."""
-    lower, upper, right, left = _unpack(at.forces / at.gaps)
-    return lower + upper, jnp.where(right > 0, 1 / (1 / right + 1 / left), 0)
+def slope(variables: Variables, at: Iterate) -> Array:
+    """What the multipliers add to the slope of the Lagrangian."""
+    lower, upper, right, left = _unpack(at.multipliers)
+    return upper - lower + jnp.sum(jnp.where(variables.jumps > 0, left, -right), -1)
+
+
+def _hinge_curvature(at: Iterate) -> Array:
+    _, _, right, left = _unpack(at.multipliers / at.slacks)
+    return jnp.where(right > 0, 1 / (1 / right + 1 / left), 0)
+
+
+def curvature(at: Iterate) -> Array:
+    """What the barriers add to the curvature: z / s for a bound."""
+    lower, upper, _, _ = _unpack(at.multipliers / at.slacks)
+    return lower + upper + jnp.sum(_hinge_curvature(at), -1)
 
 
 def _hinge_shift(at: Iterate, wanted: Array) -> Array:
-    _, _, right, left = _unpack(jnp.where(at.forces > 0, wanted / at.forces, 0))
+    _, _, right, left = _unpack(jnp.where(at.multipliers > 0, wanted / at.multipliers, 0))
     return right - left
 
 
-def push(at: Iterate, wanted: Array) -> Array:
-    """The walls' force on the variable, if each product is to change by `wanted`."""
-    lower, upper, _, _ = _unpack(at.forces + wanted / at.gaps)
-    hinges = stiffness(at)[1] * _hinge_shift(at, wanted) - _unpack(at.forces)[3]
-    return lower - upper + jnp.sum(hinges, -1)
+def right_side(at: Iterate, wanted: Array) -> Array:
+    """What is added to the dual residual, if each s * z is to change by `wanted`."""
+    lower, upper, _, _ = _unpack(wanted / at.slacks)
+    return lower - upper + jnp.sum(_hinge_curvature(at) * _hinge_shift(at, wanted), -1)
 
 
 def direction(at: Iterate, wanted: Array, move: Array) -> Iterate:
-    """How gaps and forces follow when the variable moves."""
-    walls = at.forces > 0
-    turn = stiffness(at)[1] * (move[..., None] - _hinge_shift(at, wanted))
-    zeros = jnp.zeros_like(move)
-    gaps, forces = _pack(move, -move, 0 * turn, 0 * turn), _pack(zeros, zeros, -turn, turn)
-    is_bound = jnp.arange(walls.shape[-1]) < 2
-    gaps = jnp.where(is_bound, gaps, (wanted - at.gaps * forces) / at.forces)
-    forces = jnp.where(is_bound, (wanted - at.forces * gaps) / at.gaps, forces)
-    return Iterate(move, jnp.where(walls, gaps, 0), jnp.where(walls, forces, 0))
+    """How slacks and multipliers follow the variable's move, so that s * dz + z * ds = wanted."""
+    exists, zeros = at.multipliers > 0, jnp.zeros_like(move)
+    turn = _hinge_curvature(at) * (move[..., None] - _hinge_shift(at, wanted))
+    slacks, multipliers = _pack(move, -move, 0 * turn, 0 * turn), _pack(zeros, zeros, -turn, turn)
+    is_bound = jnp.arange(exists.shape[-1]) < 2
+    slacks = jnp.where(is_bound, slacks, (wanted - at.slacks * multipliers) / at.multipliers)
+    multipliers = jnp.where(is_bound, (wanted - at.multipliers * slacks) / at.slacks, multipliers)
+    return Iterate(move, jnp.where(exists, slacks, 0), jnp.where(exists, multipliers, 0))
 
 
-def shrinkage(at: Iterate, change: Iterate) -> Array:
-    """The most that any gap or force of a row shrinks, relative to itself."""
-    ratios = jnp.maximum(-change.gaps / at.gaps, -change.forces / at.forces)
-    return jnp.max(jnp.where(at.forces > 0, ratios, 0), (-2, -1))[..., None]
-
-
-def snapped(side: Side, at: Iterate, firm: Array) -> Array:
-    """Each variable, moved onto any bound or knot that presses on it more stiffly than `firm`."""
-    lower, upper, _, _ = _unpack(at.forces / at.gaps)
-    value, hinges = at.value, stiffness(at)[1]
-    for k in range(hinges.shape[-1]):
-        value = jnp.where(hinges[..., k] > firm, side.knots[..., k], value)
-        firm = jnp.maximum(firm, hinges[..., k])
-    value = jnp.where(
-        jnp.maximum(lower, upper) > firm, jnp.where(lower > upper, side.lower, side.upper), value
+def longest_step(at: Iterate, change: Iterate) -> Array:
+    """For each row, the step at which a slack or a multiplier first reaches 0."""
+    ratios = jnp.maximum(-change.slacks / at.slacks, -change.multipliers / at.multipliers)
+    return (
+        1
+        / jnp.abs(jnp.max(jnp.where(at.multipliers > 0, ratios, 0), (-2, -1), initial=0))[..., None]
     )
-    return jnp.clip(value, side.lower, side.upper)
+
+
+def onto_active_set(variables: Variables, at: Iterate, threshold: Array) -> Array:
+    """Each variable, moved onto the bound or knot whose barrier curves most, if above `threshold`."""
+    lower, upper, _, _ = _unpack(at.multipliers / at.slacks)
+    value, hinges = at.value, _hinge_curvature(at)
+    for k in range(hinges.shape[-1]):
+        value = jnp.where(hinges[..., k] > threshold, variables.knots[..., k], value)
+        threshold = jnp.maximum(threshold, hinges[..., k])
+    bound = jnp.where(lower > upper, variables.lower, variables.upper)
+    value = jnp.where(jnp.maximum(lower, upper) > threshold, bound, value)
+    return jnp.clip(value, variables.lower, variables.upper)

@@ -1,23 +1,24 @@
-"""A primal-dual interior point method with Mehrotra's corrector, finished on the active set."""
+"""Mehrotra's predictor-corrector method. Each iteration takes these steps:
 
-import dataclasses
+1. Residuals: of the balance (primal), of stationarity (dual), and μ, the mean of s * z.
+2. Affine step: the Newton direction towards s * z = 0.
+3. Centring: σ = (the μ that the affine step would reach / μ)³.
+4. Corrector: the Newton direction towards s * z = σ μ, less the affine step's own ds * dz.
+5. Step length: most of the way to the boundary, and less if the cost outgrows its model.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._kernel.dispatch import Kernel, Result, Routine
-from jaxasc._numerics.floats import epsilon
-from jaxasc._objectives.compiled import FAMILIES, term_operands
-from jaxasc._methods.interior import barrier
+from jaxasc._methods.interior import barrier, constants
 from jaxasc._methods.interior.barrier import Iterate
-from jaxasc._numerics.riccati import chain_of
-from jaxasc._methods.interior.polish import Point, Task, finish, row_mean
-from jaxasc._methods.interior.variables import Scales
-
-_ATTEMPTS, _STEPS, _HALVINGS = 6, 40, 30
-_MOST_TERMS_ON_THE_KERNEL = 4
+from jaxasc._methods.interior.newton_system import factor
+from jaxasc._methods.interior.polish import polish
+from jaxasc._methods.interior.variables import Point, Program, Variables, row_mean
+from jaxasc._numerics.floats import epsilon
 
 
 class _State(NamedTuple):
@@ -25,190 +26,177 @@ class _State(NamedTuple):
     """The flows and the levels."""
     prices: Array
 
-    def point(self) -> Point:
-        return Point(self.iterates[0].value, self.iterates[1].value, self.prices)
+
+class _Model(NamedTuple):
+    """The flows or the levels, linearised."""
+
+    slope: Array
+    curvature: Array
+    price_scale: Array
+    dual_residual: Array
+    hessian: Array
 
 
-def interior_point(task: Task) -> Point:
-    """Get near, and try to finish. Rows that do not settle get nearer and try again."""
-    product = task.guess.size * task.guess.price
-    state = _State(
-        tuple(barrier.centred(side, product) for side in task.sides), jnp.zeros_like(task.inflow)
+class _Residuals(NamedTuple):
+    size: Array
+    models: list[_Model]
+    primal: Array
+    mu: Array
+    relative_mu: Array
+    relative_residual: Array
+
+
+class _Iterations(NamedTuple):
+    count: Array
+    state: _State
+    going: Array
+
+
+class _Attempts(NamedTuple):
+    count: Array
+    state: _State
+    going: Array
+    best: Point
+
+
+def interior_point(program: Program) -> Point:
+    """Get near, and polish. Rows that do not settle get nearer and try again."""
+    mu, eps = program.size * program.steepest_price, epsilon(program.size.dtype)
+    first_target, tightening = (
+        (constants.FIRST_TARGET_32, constants.TIGHTENING_32)
+        if mu.dtype == jnp.float32
+        else (constants.FIRST_TARGET_64, constants.TIGHTENING_64)
     )
-    is_single = product.dtype == jnp.float32
 
-    def attempt(carry: Any) -> Any:
-        count, state, best, going = carry
-        target = (1e-4 if is_single else 1e-7) * (1e-2 if is_single else 1e-3) ** count.astype(
-            product.dtype
+    def attempt(last: _Attempts) -> _Attempts:
+        target = first_target * tightening ** last.count.astype(mu.dtype)
+
+        def iterate(now: _Iterations) -> _Iterations:
+            residuals = _residuals(program, now.state)
+            far = residuals.relative_residual > jnp.maximum(target, constants.RESIDUAL_ULPS * eps)
+            going = now.going & (far | (residuals.relative_mu > target) | (now.count == 0))
+            state = _where(going, _step(program, now.state, residuals), now.state)
+            return _Iterations(now.count + 1, state, going)
+
+        start = _Iterations(jnp.int32(0), last.state, last.going)
+        state = lax.while_loop(_at_most(constants.ITERATIONS), iterate, start).state
+        size, models, *_ = _residuals(program, state)
+        x, level = (
+            barrier.onto_active_set(each, at, model.price_scale / size + model.curvature)
+            for each, at, model in zip(program.variables, state.iterates, models, strict=True)
         )
+        point, settled = polish(program, Point(x, level, state.prices), size, last.going)
+        usable = last.going & jnp.isfinite(row_mean(point.x + point.level + point.prices))
+        return _Attempts(last.count + 1, state, usable & ~settled, _where(usable, point, last.best))
 
-        def advance(carry: Any) -> Any:
-            count, state, far = carry
-            state = _where(far, _step(task, state), state)
-            return count + 1, state, far & _is_far(task, state, target)
+    iterates = tuple(barrier.centred(each, mu) for each in program.variables)
+    state = _State(iterates, jnp.zeros_like(program.inflow))
+    point = Point(program.flows.start, program.levels.start, state.prices)
+    start = _Attempts(jnp.int32(0), state, jnp.isfinite(mu), point)
+    return lax.while_loop(_at_most(constants.ATTEMPTS), attempt, start).best
 
-        state = lax.while_loop(
-            lambda c: (c[0] < _STEPS) & jnp.any(c[2]), advance, (0, state, going)
-        )[1]
-        scales = task.scales(state.point())
-        unit = scales.price / scales.size
-        flow, level = (
-            barrier.snapped(side, at, unit + side.slope_and_curvature(at.value, scales.size)[1])
-            for side, at in zip(task.sides, state.iterates, strict=True)
-        )
-        point, settled = finish(task, Point(flow, level, state.prices), scales)
-        usable = jnp.isfinite(row_mean(point.x + point.level + point.prices))
-        return (
-            count + 1,
-            state,
-            _where(going & usable, point, best),
-            going & ~settled & jnp.isfinite(scales.price),
-        )
 
-    start = jnp.int32(0), state, state.point(), jnp.isfinite(product)
-    return lax.while_loop(lambda c: (c[0] < _ATTEMPTS) & jnp.any(c[3]), attempt, start)[2]
+def _at_most(count: int) -> Any:
+    return lambda now: (now.count < count) & jnp.any(now.going)
+
+
+def _by_row(values: Array, like: Array) -> Array:
+    return values if like.ndim == values.ndim else values[..., None]
 
 
 def _where(rows: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(
-        lambda a, b: jnp.where(rows if a.ndim == rows.ndim else rows[..., None], a, b), new, old
+    return jax.tree.map(lambda a, b: jnp.where(_by_row(rows, a), a, b), new, old)
+
+
+def _mean_over_inequalities(iterates: tuple[Iterate, ...], terms: list[Array]) -> Array:
+    count = sum(jnp.sum(at.multipliers != 0, (-2, -1), at.value.dtype) for at in iterates)
+    return (sum(jnp.sum(each, (-2, -1)) for each in terms) / jnp.maximum(count, 1))[..., None]
+
+
+def _residuals(program: Program, state: _State) -> _Residuals:
+    """What is only rounding counts as 0. Chasing it would block the steps of tiny slacks."""
+    x, level = (at.value for at in state.iterates)
+    size, eps = program.size_at(x, level), epsilon(x.dtype)
+    primal, terms = program.primal_residual(x, level)
+    primal = jnp.where(jnp.abs(primal) <= eps * terms, 0, primal)
+
+    def model_of(each: Variables, at: Iterate, price: tuple[Array, Array]) -> _Model:
+        (slope, curvature), unit = each.slope_and_curvature(at.value, size), price[1] / size
+        dual = price[0] - slope - barrier.slope(each, at)
+        dual = jnp.where(each.movable & ~(jnp.abs(dual) <= eps * price[1]), dual, 0)
+        hessian = jnp.minimum(curvature + barrier.curvature(at) + unit * eps, unit / eps**2)
+        return _Model(
+            slope, curvature, price[1], dual, jnp.where(each.movable, hessian, unit / eps)
+        )
+
+    models = list(map(model_of, program.variables, state.iterates, program.prices_of(state.prices)))
+    products = [at.slacks * at.multipliers for at in state.iterates]
+    relative = [a / model.price_scale[..., None] for a, model in zip(products, models, strict=True)]
+    duals = sum(jnp.abs(a.dual_residual) / (a.price_scale + size * a.curvature) for a in models)
+    mu, relative_mu = (_mean_over_inequalities(state.iterates, a) for a in (products, relative))
+    return _Residuals(
+        size, models, primal, mu, relative_mu / size, row_mean(jnp.abs(primal) / size + duals)
     )
 
 
-def _mean_product(iterates: Any) -> Array:
-    totals = [jnp.sum(at.gaps * at.forces, (-2, -1)) for at in iterates]
-    walls = [jnp.sum(at.forces != 0, (-2, -1), at.forces.dtype) for at in iterates]
-    return ((totals[0] + totals[1]) / jnp.maximum(walls[0] + walls[1], 1))[..., None]
-
-
-def _misses(
-    task: Task, state: _State, scales: Scales
-) -> tuple[list[Array], list[Array], list[Array]]:
-    """For each side: the smooth slope, its curvature, and the price less that slope."""
-    prices = state.prices, task.level_prices(state.prices)[0]
-    both = [
-        side.slope_and_curvature(at.value, scales.size)
-        for side, at in zip(task.sides, state.iterates, strict=True)
-    ]
-    slopes, curvatures = map(list, zip(*both, strict=True))
-    return slopes, curvatures, [price - slope for price, slope in zip(prices, slopes, strict=True)]
-
-
-def _is_far(task: Task, state: _State, target: Array) -> Array:
-    point, scales = state.point(), task.scales(state.point())
-    residual = row_mean(jnp.abs(task.imbalance(point.x, point.level)[0])) / scales.size
-    _, curvatures, misses = _misses(task, state, scales)
-    for side, at, curvature, miss in zip(
-        task.sides, state.iterates, curvatures, misses, strict=True
-    ):
-        miss = jnp.where(
-            side.lower < side.upper, miss + barrier.push(at, jnp.zeros_like(at.gaps)), 0
-        )
-        residual += row_mean(jnp.abs(miss) / (scales.price + scales.size * curvature))
-    central = _mean_product(state.iterates) / scales.size / scales.price
-    return (central > target) | (residual > jnp.maximum(target, 64 * epsilon(residual.dtype)))
-
-
-def _step(task: Task, state: _State) -> _State:
-    point, scales, eps = state.point(), task.scales(state.point()), epsilon(state.prices.dtype)
-    unit = scales.price / scales.size
-    slopes, curvatures, misses = _misses(task, state, scales)
-    movable = [side.lower < side.upper for side in task.sides]
-    bends = []
-    for at, curvature, free in zip(state.iterates, curvatures, movable, strict=True):
-        bounds, hinges = barrier.stiffness(at)
-        bend = curvature + bounds + jnp.sum(hinges, -1) + unit * eps
-        bends.append(jnp.where(free, jnp.minimum(bend, unit / eps**2), unit / eps))
-    chain = chain_of(task.retention, 1 / bends[0], bends[1])
-    imbalance = task.imbalance(point.x, point.level)[0]
+def _step(program: Program, state: _State, residuals: _Residuals) -> _State:
+    models, mu = residuals.models, residuals.mu
+    factors = factor(program.retention, *(model.hessian for model in models))
 
     def newton(wanted: list[Array]) -> tuple[list[Iterate], Array, Array]:
-        """The changes if each product is to change by `wanted`, and the longest step along them."""
-        sides = list(zip(state.iterates, wanted, movable, strict=True))
-        force, level_force = (
-            jnp.where(free, miss + barrier.push(at, each), 0)
-            for miss, (at, each, free) in zip(misses, sides, strict=True)
-        )
-        *moves, dp = chain.solve(force, level_force, imbalance)
+        """The direction if each s * z is to change by `wanted`, and the longest step along it."""
+        parts = list(zip(state.iterates, wanted, models, program.variables, strict=True))
+        duals = [model.dual_residual + barrier.right_side(at, a) for at, a, model, _ in parts]
+        *moves, d_prices = factors.solve(duals[0], duals[1], residuals.primal)
         changes = [
-            barrier.direction(at, each, jnp.where(free, move, 0))
-            for move, (at, each, free) in zip(moves, sides, strict=True)
+            barrier.direction(at, a, jnp.where(each.movable, move, 0))
+            for move, (at, a, _, each) in zip(moves, parts, strict=True)
         ]
-        return changes, dp, 1 / jnp.maximum(*map(barrier.shrinkage, state.iterates, changes))
+        return changes, d_prices, jnp.minimum(*map(barrier.longest_step, state.iterates, changes))
 
-    def moved(changes: list[Iterate], length: Array) -> tuple[Iterate, ...]:
-        def add(a: Array, b: Array) -> Array:
-            return a + (length if a.ndim == length.ndim else length[..., None]) * b
-
-        return jax.tree.map(add, state.iterates, tuple(changes))
-
-    # Predict by aiming at products of 0. Then aim as low as that got, and correct for its error.
-    predicted, _, longest = newton([-at.gaps * at.forces for at in state.iterates])
-    now, reached = (
-        _mean_product(state.iterates),
-        _mean_product(moved(predicted, jnp.minimum(longest, 1))),
-    )
-    aim = jnp.where(now > 0, now * jnp.clip(reached / now, 0, 1) ** 3, 0)[..., None]
-    trust = jnp.minimum(longest, 1)[..., None]
-    changes, dp, longest = newton(
+    products = [at.slacks * at.multipliers for at in state.iterates]
+    affine, _, longest = newton([-each for each in products])
+    length, second_order = jnp.minimum(longest, 1), [a.slacks * a.multipliers for a in affine]
+    reached = (1 - length) * mu + length**2 * _mean_over_inequalities(state.iterates, second_order)
+    centre = jnp.where(mu > 0, mu * jnp.clip(reached / mu, 0, 1) ** 3, 0)[..., None]
+    changes, d_prices, longest = newton(
         [
-            jnp.where(
-                at.forces > 0, aim - at.gaps * at.forces - trust * change.gaps * change.forces, 0
-            )
-            for at, change in zip(state.iterates, predicted, strict=True)
+            jnp.where(product > 0, centre - product - length[..., None] * error, 0)
+            for product, error in zip(products, second_order, strict=True)
         ]
     )
-
-    def overshoots(length: Array) -> Array:
-        """Whether the slopes outgrow their model along the step."""
-        excess = jnp.zeros_like(length)
-        for k, (side, at) in enumerate(zip(task.sides, state.iterates, strict=True)):
-            move = length * changes[k].value
-            slope = side.slope_and_curvature(at.value + move, scales.size)[0]
-            rounding = (
-                8 * eps * (jnp.abs(slopes[k]) + curvatures[k] * jnp.abs(at.value) + scales.price)
-            )
-            miss = slope - slopes[k] - curvatures[k] * move
-            excess += row_mean(
-                move * (miss - 0.9 * bends[k] * changes[k].value) - rounding * jnp.abs(move)
-            )
-        return ~(excess <= 0) & jnp.isfinite(length)
-
-    def halve(carry: Any) -> Any:
-        count, length, long = carry
-        length = jnp.where(long, length / 2, length)
-        return count + 1, length, long & overshoots(length)
-
-    length = jnp.minimum(0.99 * longest, 1)
-    start = 0, 2 * length, jnp.isfinite(length)
-    length = lax.while_loop(lambda c: (c[0] < _HALVINGS) & jnp.any(c[2]), halve, start)[1]
-    return _State(moved(changes, length), state.prices + length * dp)
+    length = jnp.minimum(constants.STEP_FRACTION * longest, 1)
+    if not all(each.is_quadratic for each in program.variables):
+        length = _line_search(program, state, residuals, changes, length)
+    return jax.tree.map(
+        lambda a, b: a + _by_row(length, a) * b, state, _State(tuple(changes), d_prices)
+    )
 
 
-@dataclasses.dataclass(frozen=True)
-class InteriorPoint(Routine):
-    """`interior_point` of a `Task`."""
+class _Halvings(NamedTuple):
+    count: Array
+    length: Array
+    going: Array
 
-    results = (Result(),) * 3
 
-    def takes(self, platform: str, operands: Task, n: int) -> bool:
-        terms = [side.smooth._terms() for side in operands.sides]
-        known = all(type(term) in FAMILIES for each in terms for term in each)
-        return platform == "cpu" and known and max(map(len, terms)) <= _MOST_TERMS_ON_THE_KERNEL
+def _line_search(
+    program: Program, state: _State, residuals: _Residuals, changes: list[Iterate], length: Array
+) -> Array:
+    def excess(
+        each: Variables, at: Iterate, model: _Model, change: Iterate, length: Array
+    ) -> Array:
+        """Positive if the slopes outgrow their model along the step."""
+        move = length * change.value
+        miss = each.slope_and_curvature(at.value + move, residuals.size)[0] - model.slope
+        miss -= model.curvature * move + constants.MODEL_TRUST * model.hessian * change.value
+        terms = jnp.abs(model.slope) + model.curvature * jnp.abs(at.value) + model.price_scale
+        return move * miss - constants.SLOPE_ULPS * epsilon(move.dtype) * terms * jnp.abs(move)
 
-    def in_jax(self, operands: Task, like: Array) -> Point:
-        zeros = jnp.zeros_like(like)
-        sides = tuple(side._replace(start=side.start + zeros) for side in operands.sides)
-        guess = Scales(*(each + zeros[..., :1] for each in operands.guess))
-        return interior_point(
-            Task(operands.inflow + zeros, operands.retention + zeros, guess, sides)
-        )
+    def halve(now: _Halvings) -> _Halvings:
+        parts = zip(program.variables, state.iterates, residuals.models, changes, strict=True)
+        flows, levels = (excess(*each, now.length) for each in parts)
+        going = now.going & ~(row_mean(flows + levels) <= 0)
+        return _Halvings(now.count + 1, jnp.where(going, now.length / 2, now.length), going)
 
-    def on_kernel(self, operands: Task, like: Array, kernel: Kernel) -> list[Array]:
-        arrays, options = [operands.inflow, operands.retention, *operands.guess], []
-        for side in operands.sides:
-            families, parameters = term_operands(side.smooth)
-            arrays += [side.lower, side.upper, side.start, side.knots, side.jumps, *parameters]
-            options += [len(families), *families]
-        return kernel("interior", arrays, options)
+    start = _Halvings(jnp.int32(0), length, jnp.isfinite(length))
+    return lax.while_loop(_at_most(constants.HALVINGS), halve, start).length

@@ -1,20 +1,25 @@
-"""Each side of a store, the flows and the levels, as a smooth cost plus bounds and hinges."""
+"""The flows, or the levels, in the method's terms: a smooth cost, two bounds, and hinges."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasc._methods.interior.constants import FLOOR
 from jaxasc._numerics.floats import clip, epsilon, huge
-from jaxasc._objectives.base import Objective, Sum, derivative
+from jaxasc._numerics.sweeps import following, positions, preceding
+from jaxasc._objectives.base import Objective, derivative
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Quadratic
-from jaxasc._problems.nested import Box, nearest_to_zero
+from jaxasc._problems.box import Box, nearest_to_zero, typical_size
 from jaxasc._problems.store import Store
 
 
-class Side(NamedTuple):
-    """The cost is `smooth(v) + sum(jumps * max(v - knots, 0))`, between the bounds."""
+class Variables(NamedTuple):
+    """The cost is `smooth(v) + sum(max(jumps * (v - knots), 0))`, between the bounds.
+
+    A hinge faces away from the gentlest piece, so that a steep one cancels against nothing.
+    """
 
     lower: Array
     upper: Array
@@ -23,83 +28,141 @@ class Side(NamedTuple):
     jumps: Array
     smooth: Objective
 
+    @property
+    def movable(self) -> Array:
+        return self.lower < self.upper
+
+    @property
+    def is_quadratic(self) -> bool:
+        return all(isinstance(term, Quadratic | Linear) for term in self.smooth._terms())
+
     def slope_and_curvature(self, value: Array, size: Array) -> tuple[Array, Array]:
         """Of the smooth part, taken a hair inside the bounds, where there may be a pole."""
-        hair = jnp.minimum(epsilon(value.dtype) / 16 * size, (self.upper - self.lower) / 2)
+        hair = jnp.minimum(epsilon(value.dtype) * FLOOR * size, (self.upper - self.lower) / 2)
         at = clip(value, self.lower + hair, self.upper - hair)
         slope, curvature = derivative(self.smooth._slope, at)
-        movable = self.lower < self.upper
-        return jnp.where(movable, slope, 0), jnp.where(movable, curvature, 0)
+        return jnp.where(self.movable, slope, 0), jnp.where(self.movable, curvature, 0)
 
 
-class Scales(NamedTuple):
-    """A row's typical size and price."""
+class Point(NamedTuple):
+    x: Array
+    level: Array
+    prices: Array
 
+
+class Program(NamedTuple):
+    """A store as the method sees it, with a guess at each row's scales."""
+
+    inflow: Array
+    retention: Array
     size: Array
-    price: Array
+    """Of the variables. A row is left alone if this is NaN."""
+    steepest_price: Array
+    typical_price: Array
+    """This leaves penalties out."""
+    flows: Variables
+    levels: Variables
+
+    @property
+    def variables(self) -> tuple[Variables, Variables]:
+        return self.flows, self.levels
+
+    def primal_residual(self, x: Array, level: Array) -> tuple[Array, Array]:
+        """What flows in less what the level gains, and the size of those terms."""
+        kept = self.retention * preceding(level, 0)
+        terms = jnp.abs(kept) + jnp.abs(x) + jnp.abs(self.inflow) + jnp.abs(level)
+        return (kept - level) + (x + self.inflow), terms
+
+    def prices_of(self, prices: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """For the flows and for the levels: the price that each meets, and its scale.
+
+        Scales are local, so that a penalty in one period loosens no tolerance in another.
+        """
+        later, scale = following(self.retention * prices, 0), jnp.abs(prices) + self.typical_price
+        return (prices, scale), (later - prices, jnp.abs(later) + scale)
+
+    def size_at(self, x: Array, level: Array) -> Array:
+        """The point's own size, and a little of the guess in case that is 0."""
+        return row_mean(jnp.abs(x) + jnp.abs(level)) + epsilon(x.dtype) ** 0.5 * self.size
 
 
-def sides_of(store: Store, like: Array) -> tuple[Side, Side, Scales]:
-    """Both sides, each with a start well within its bounds, and a first guess at the scales."""
-    boxes = store.flow, store.level
-    zeros = jnp.zeros_like(like)
+def row_mean(values: Array) -> Array:
+    return jnp.mean(values, -1, keepdims=True)
 
-    def typical(values: Array) -> Array:
-        """The mean size of the entries that have one."""
-        counted = jnp.isfinite(values + zeros) & (values != 0)
+
+def program_of(store: Store, like: Array) -> Program:
+    """Each variable starts well within its bounds."""
+    both = [_variables(box, like) for box in (store.flow, store.level)]
+
+    def mean_size(values: Array) -> Array:
+        """Of the entries that have one. Shared data stay small."""
+        counted = jnp.isfinite(values) & (values != 0)
         total = jnp.sum(jnp.where(counted, jnp.abs(values), 0), -1, keepdims=True)
         return total / jnp.maximum(jnp.sum(counted, -1, like.dtype, keepdims=True), 1)
 
-    def least_of(*sizes: Array) -> Array:
-        least = jnp.min(jnp.stack([jnp.where(each > 0, each, jnp.inf) for each in sizes]), 0)
-        return jnp.where(least < jnp.inf, least, 0)
+    def least_of(first: Array, second: Array) -> Array:
+        return jnp.where((first > 0) & ((first < second) | (second == 0)), first, second)
 
-    sides = [_side(box, zeros) for box in boxes]
-    forced = typical(store.inflow) + sum(typical(side.start) for side in sides)
-    size = jnp.maximum(forced, least_of(*(typical(box.upper - box.lower) for box in boxes)))
-    # With no width to go by, the size is that of the other bounds, the knots or the cost's bend.
-    bounds = sum(typical(each) for box in boxes for each in (box.lower, box.upper))
-    knots = sum(typical(jnp.sum(jnp.abs(side.knots), -1)) for side in sides)
-    bends = least_of(
-        *(typical(jnp.divide(*derivative(side.smooth._slope, side.start))) for side in sides)
-    )
-    for fallback in bounds + knots, bends, 1:
+    forced = mean_size(store.inflow) + sum(mean_size(each.start) for each in both)
+    size = jnp.maximum(forced, least_of(*(mean_size(each.upper - each.lower) for each in both)))
+    # With no width to go by, the size is that of the other bounds, the knots or a Newton step.
+    bounds = sum(mean_size(bound) for each in both for bound in (each.lower, each.upper))
+    knots = sum(mean_size(jnp.sum(jnp.abs(each.knots), -1)) for each in both)
+    steps = (jnp.divide(*derivative(each.smooth._slope, each.start + like)) for each in both)
+    for fallback in bounds + knots, least_of(*map(mean_size, steps)), 1:
         size = jnp.where(size > 0, size, fallback)
 
-    def started(side: Side) -> Side:
-        margin = jnp.minimum(side.upper / 2 - side.lower / 2, size)
-        return side._replace(start=clip(side.start, side.lower + margin, side.upper - margin))
+    def started(each: Variables) -> Variables:
+        margin = jnp.minimum(each.upper / 2 - each.lower / 2, size)
+        return each._replace(start=clip(each.start, each.lower + margin, each.upper - margin))
 
-    def steepness(side: Side) -> Array:
-        slope, curvature = side.slope_and_curvature(side.start, size)
-        return typical(jnp.abs(slope) + jnp.sum(side.jumps, -1) + size * curvature / 4)
+    def steepness(each: Variables) -> tuple[Array, Array]:
+        slope, curvature = each.slope_and_curvature(each.start + like, size)
+        return jnp.abs(slope) + size * curvature / 4, jnp.sum(jnp.abs(each.jumps), -1)
 
-    flow, level = map(started, sides)
-    price = steepness(flow) + steepness(level)
-    return flow, level, Scales(size, jnp.where(price > 0, price, 1))
+    flows, levels = map(started, both)
+    (flow, flow_jumps), (level, level_jumps) = steepness(flows), steepness(levels)
+    steepest = mean_size(flow + flow_jumps) + mean_size(level + level_jumps)
+    typical = least_of(typical_size(flow), typical_size(level))
+    hinges = least_of(typical_size(flow_jumps), typical_size(level_jumps))
+    steepest = jnp.where(steepest > 0, steepest, 1)
+    typical = jnp.where(typical > 0, typical, jnp.where(hinges > 0, hinges, 1))
+    retention = 1 if store.retention is None else store.retention
+    retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
+    return Program(store.inflow, retention, size, steepest, typical, flows, levels)
 
 
-def _side(box: Box, zeros: Array) -> Side:
+def _variables(box: Box, like: Array) -> Variables:
     smooth: list[Objective] = []
-    knots, jumps = (
-        [jnp.zeros((1,) * zeros.ndim + (0,), zeros.dtype)],
-        [jnp.zeros((1,) * zeros.ndim + (0,), zeros.dtype)],
-    )
+    none = jnp.zeros((1,) * like.ndim + (0,), like.dtype)
+    knots, jumps = [none], [none]
     for term in box.objective._terms():
         if not isinstance(term, Piecewise):
             smooth.append(term)
             continue
-        rises, real = jnp.diff(term.slopes), jnp.abs(term.knots) < huge(zeros.dtype)
-        first = term.slopes[..., 0] + jnp.sum(jnp.where(~real & (term.knots < 0), rises, 0), -1)
-        smooth += [Quadratic(jnp.zeros_like(term.curvature), term.curvature), Linear(first)]
-        knots.append(jnp.where(real, term.knots, 0))
-        jumps.append(jnp.where(real, rises, 0))
+        begin, end = term._edges()
+        exists = (begin < huge(like.dtype)) & (end > -huge(like.dtype))
+        sizes = jnp.where(exists, jnp.abs(term.slopes), jnp.inf)
+        least = jnp.min(sizes, -1, keepdims=True)
+        gentlest = jnp.where(
+            jnp.any(exists & (term.slopes == least), -1, keepdims=True), least, -least
+        )
+        rises = jnp.where(term.slopes[..., 1:] <= gentlest, -1, 1).astype(like.dtype) * jnp.diff(
+            term.slopes
+        )
+        smooth += [
+            Quadratic(jnp.zeros_like(term.curvature), term.curvature),
+            Linear(gentlest[..., 0]),
+        ]
+        is_finite = jnp.abs(term.knots) < huge(like.dtype)
+        knots.append(jnp.where(is_finite, term.knots, 0))
+        jumps.append(jnp.where(is_finite, rises, 0))
 
     def joined(parts: list[Array]) -> Array:
         shape = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        return jnp.concatenate(
-            [jnp.broadcast_to(each, (*shape, each.shape[-1])) for each in parts], -1
-        )
+        return jnp.concatenate([jnp.broadcast_to(a, (*shape, a.shape[-1])) for a in parts], -1)
 
-    start = nearest_to_zero(box.lower, box.upper) + zeros
-    return Side(box.lower, box.upper, start, joined(knots), joined(jumps), Objective._sum_of(smooth))
+    start = nearest_to_zero(box.lower, box.upper)
+    return Variables(
+        box.lower, box.upper, start, joined(knots), joined(jumps), Objective._sum_of(smooth)
+    )

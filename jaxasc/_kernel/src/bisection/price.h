@@ -1,64 +1,91 @@
-// A finite price for the blocks that have a whole range of them: the twin of _methods/pricing.py.
+// A finite price for the blocks that have a whole range of them: the twin of pricing.py.
 #pragma once
 
-#include "derivatives/blocks.h"
-#include "bisection/search.h"
+#include "bisection/bracket.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
 template <class Layout, class At>
-JAXASC_PASS void store_slopes(const Work<Layout> w, const At at,
-                              Column<typename Layout::F::Pack> to) {
-  w.tile.each([=](int i) { to[i] = w.slope(at, i, w.x[i]); });
+JAXASC_PASS void store_slopes(const Work<Layout> w, const At at) {
+  w.tile.each([=](int i) { w.slopes()[i] = w.slope(at, i, w.x[i]); });
 }
 
-// Takes the slopes at x from `spare`, and overwrites `level`.
+// Prices each block whose price is infinite. With a sign of 1, it gets the least that reaches its
+// slopes and its neighbours' prices. With -1, one from minus infinity gets the greatest below them.
 template <class Layout>
-JAXASC_PASS void choose_prices(const Work<Layout> w) {
+JAXASC_PASS void choose_prices(const Work<Layout> w, const typename Layout::F::T sign) {
   JAXASC_TYPES(Layout);
+  using Map = ScaledClip<F, true>;
   const V inf = F::all(F::kInf);
-  const Column<P> slopes = w.spare, limits = w.level;
-  const auto linked = [=](int i) { return w.floor(i) < w.ceiling(i); };
-
-  // A block with every variable on its lower bound takes the lowest of their slopes and of its
-  // neighbours' prices.
-  w.tile.each([=](int i) { w.prices[i] = (w.sunk(i) | w.soared(i)) ? inf : w.prices[i]; });
-  w.tile.halo(w.prices, inf, V{});
-  const auto hand_on = [=](int i) {
-    return Restart<V>{linked(i) ? w.prices[i] : inf, !F::never()};
+  const Column<P> least = w.least_prices();
+  const auto is_open = [=](int i) { return Mask(w.prices[i] == inf); };
+  const auto neighbour = [=](int i) { return is_open(i) ? -inf : sign * w.prices[i]; };
+  const auto ends = [=](int i) {
+    const Mask own =
+        sign < 0 ? w.bounds(i).ends() : Mask(!(is_open(i) & is_open(i + 1) & w.linked(i)));
+    return Mask(own | w.is_final(i));
   };
-  w.tile.template sweep<kForwards>(inf, hand_on, [=](int i, V before, const Restart<V>& /*map*/) {
-    const V own = w.movable(i) ? maximum(slopes[i], -inf) : inf;
-    limits[i] = -minimum(own, minimum(before, linked(i) ? w.prices[i + 1] : inf));
+  const auto kept = [=](int i) { return w.leaks ? w.retention[i] : F::all(1); };
+  const auto own = [=](int i) {
+    const V after = w.linked(i) ? F::times(kept(i + 1), neighbour(i + 1)) : -inf;
+    return maximum(w.movable(i) ? minimum(sign * w.slopes()[i], inf) : -inf, after);
+  };
+  w.tile.halo(w.prices, V{}, V{});
+  const auto forwards = [=](int i) {
+    const V handed_on = (w.linked(i) & !w.is_final(i)) ? neighbour(i) : -inf;
+    return Map{kept(i) > 0 ? 1 / kept(i) : F::all(1), V{}, ends(i) ? handed_on : own(i),
+               ends(i) ? handed_on : inf};
+  };
+  w.tile.template sweep<kForwards>(-inf, forwards, [=](int i, V before, const Map& map) {
+    least[i] = maximum(own(i), map.carried(before));
   });
-  block_max(w.tile, limits, [=](int i) { return Mask(w.pins_at(i).ends() | w.is_last(i)); }, V{});
-
-  // A block that is short by a rounding error, or cannot move at all, takes the row's top price.
-  V top = w.tile.reduce(-inf, Most{}, [=](int i) {
-    w.prices[i] = w.sunk(i) ? -limits[i] : w.prices[i];
-    const V own =
-        w.prices[i] == inf ? (w.movable(i) ? minimum(slopes[i], inf) : -inf) : w.prices[i];
-    return (w.is_last(i) & linked(i)) ? maximum(own, V{}) : own;
+  w.tile.template sweep<kBackwards>(
+      V{}, [=](int i) { return Map{kept(i + 1), V{}, least[i], ends(i) ? least[i] : inf}; },
+      [=](int i, V after, const Map& map) { least[i] = map(after); });
+  w.tile.each([=](int i) {
+    const V chosen = sign < 0 ? -least[i] : (least[i] == -inf ? V{} : least[i]);
+    w.prices[i] = (sign < 0 ? w.at_minus_infinity(i) : is_open(i)) ? chosen : w.prices[i];
   });
-  top = top == -inf ? V{} : top;
-  w.tile.each([=](int i) { w.prices[i] = w.prices[i] == inf ? top : w.prices[i]; });
 }
 
 // Returns the rows that only an exact search can price: a block ran out of prices, or filled up
-// somewhere within its cell.
+// somewhere within its bracket.
 template <class Layout>
 JAXASC_PASS auto price(const Work<Layout> w) {
   JAXASC_TYPES(Layout);
-  const V kind = w.tile.reduce(V{}, Most{}, [=](int i) {
-    const Mask filled = (w.level[i] == 1) & (w.foot(i) != w.below_zero()) & (w.x_low[i] < w.x[i]) &
-                        (w.x[i] >= w.upper[i]);
-    return (w.soared(i) | (w.exact() ? F::never() : filled)) ? F::all(2) : F::flag(w.sunk(i));
+  const Two<V> found = w.tile.reduce(Two<V>{}, Both<Most>{}, [=](int i) {
+    const Mask filled =
+        (w.shares()[i] == 1) & !w.at_zero(i) & (w.x_low[i] < w.x[i]) & (w.x[i] >= w.upper[i]);
+    return Two<V>{F::flag(w.at_minus_infinity(i)),
+                  F::flag(w.at_plus_infinity(i) | (w.exact() ? F::never() : filled))};
   });
-  if (P::any(w.exact() ? kind > 0 : kind == 1)) {
-    w.term.visit([&](auto at) { store_slopes(w, at, w.spare); });
-    choose_prices(w);
+  const Mask from_below = found.first > 0, needs_exact = found.second > 0;
+  if (P::any(w.exact() ? Mask(from_below | needs_exact) : Mask(from_below & !needs_exact))) {
+    w.term.visit([&](auto at) { store_slopes(w, at); });
+    w.tile.each([=](int i) {
+      w.prices[i] =
+          (w.at_minus_infinity(i) | w.at_plus_infinity(i)) ? F::all(F::kInf) : w.prices[i];
+    });
+    JAXASC_LOOP for (int sign = -1; sign <= 1; sign += 2) {
+      if (P::any(w.tile.reduce(V{}, Most{}, [=](int i) { return w.prices[i]; }) == F::kInf))
+        choose_prices(w, T(sign));
+    }
   }
-  return w.exact() ? F::never() : Mask(kind > 1);
+  return w.exact() ? F::never() : needs_exact;
+}
+
+// The sign of a level's multiplier: 1 where the price falls next, and -1 where it rises.
+template <bool kMayLeak = true, class Layout>
+JAXASC_INLINE auto price_drop(const Work<Layout>& w, int i) {
+  JAXASC_TYPES(Layout);
+  const bool leaks = kMayLeak && w.leaks;
+  const V price = w.prices[i],
+          after = leaks ? F::times(w.retention[i + 1], w.prices[i + 1]) : w.prices[i + 1];
+  const V drop = price > after ? F::all(1) : -F::flag(price < after);
+  if (!leaks) return drop;
+  const V rounding =
+      kDiscountUlps * (F::kEpsilon * minimum(F::abs(price), F::abs(after)) + F::kTiny);
+  return F::abs(price - after) <= rounding ? V{} : drop;
 }
 
 }  // namespace jaxasc::JAXASC_TARGET

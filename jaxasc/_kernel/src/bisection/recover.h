@@ -1,52 +1,45 @@
-// From a bracket on the prices to a feasible x: the twin of _methods/recovery.py.
+// From a bracket on the prices to a feasible x: the twin of recovery.py.
 #pragma once
 
-#include "bisection/search.h"
+#include "bisection/bracket.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
-// The level after a variable, where the sum restarts at each pin.
-template <class V>
-struct LevelStep : Restart<V> {
-  V gain;
-  JAXASC_INLINE LevelStep(const Pins<V>& pins, V own)
-      : Restart<V>{pins.ends() ? pins.low : own, pins.ends()}, gain(own) {}
-  LevelStep() = default;
-  JAXASC_INLINE LevelStep then(const LevelStep& later) const {
-    LevelStep both = *this;
-    static_cast<Restart<V>&>(both) = Restart<V>::then(later);
-    return both;
-  }
-};
-
-// Gives the variables of a block the same share of their intervals. In a wide cell this is a
-// secant step, which places the price too. Leaves the shares in `level`.
-template <class Layout>
+// Gives the variables of a block the same share of their intervals. In a wide bracket this is a
+// secant step, which places the price too.
+template <bool kLeaks, class Layout>
 JAXASC_PASS void share_out(const Work<Layout> w) {
   JAXASC_TYPES(Layout);
+  const Column<P> shares = w.shares();
   const auto add_up = [=](int i) {
-    const Pins<V> pins = w.pins_at(i);
-    return Two<LevelStep<V>>{{pins, w.x_low[i] - w.alpha[i]}, {pins, w.x_high[i] - w.alpha[i]}};
+    const auto step = [&](V x) {
+      return w.template block_step<kLeaks>(w.retention[i], w.template bounds<kLeaks>(i),
+                                           x - w.alpha[i]);
+    };
+    return Two<decltype(step(V{}))>{step(w.x_low[i]), step(w.x_high[i])};
   };
   w.tile.template sweep<kForwards>(Two<V>{}, add_up, [=](int i, Two<V> before, const auto& map) {
-    // In this order, a variable that meets a pin alone loses no digits to the level before it.
-    const Pins<V> pins = w.pins_at(i);
-    const V due = pins.high - before.first;
-    const V width = (before.second - before.first) + (map.second.gain - map.first.gain);
-    const V part = clip((due - map.first.gain) / width, V{}, F::all(1));
-    const V share = width > 0 ? part : F::flag(!w.sunk(i));
-    w.level[i] = (pins.ends() | w.is_last(i)) ? share : F::all(-1);
-    // It also meets that pin exactly, which its share would not.
+    // In this order, a variable that meets a bound alone loses no digits to the level before it.
+    const LevelBounds<V> bounds = w.template bounds<kLeaks>(i);
+    const V due = bounds.high - map.first.carried(before.first);
+    const V width =
+        map.first.carried(before.second - before.first) + (map.second.add - map.first.add);
+    const V part = clip((due - map.first.add) / width, V{}, F::all(1));
+    const V share = width > 0 ? part : F::flag(!w.at_minus_infinity(i));
+    shares[i] = (bounds.ends() | w.template is_final<kLeaks>(i)) ? share : F::all(-1);
+    // It also meets that bound exactly, which its share would not.
     const V alone = clip(due + w.alpha[i], w.x_low[i], w.x_high[i]);
-    w.x[i] = (pins.ends() & (before.first == before.second)) ? alone : F::all(F::kNaN);
+    w.x[i] = (bounds.ends() & (before.first == before.second)) ? alone : F::all(F::kNaN);
   });
-  const auto spread = [=](int i) { return Restart<V>{maximum(w.level[i], V{}), w.level[i] >= 0}; };
+  const auto spread = [=](int i) { return Restart<V>{maximum(shares[i], V{}), shares[i] >= 0}; };
   w.tile.template sweep<kBackwards>(V{}, spread, [=](int i, V after, const Restart<V>& map) {
-    const V share = map(after), high = w.high_price(i);
-    w.level[i] = share;
+    const V share = map(after), high = w.template high_price<kLeaks>(i);
+    shares[i] = share;
     const V x = F::interpolate(w.x_low[i], w.x_high[i], share);
     w.x[i] = w.exact() ? x : (F::is_number(w.x[i]) ? w.x[i] : x);
-    w.prices[i] = w.exact() ? high : F::interpolate(w.low_price(i), high, share);
+    w.prices[i] = w.exact()
+                      ? high
+                      : F::interpolate(w.template price_at<kLeaks>(i, w.own_key(i)), high, share);
   });
 }
 
@@ -60,39 +53,78 @@ JAXASC_PASS auto runaway_limit(const Work<Layout> w, const At at) {
   });
 }
 
+// Dividing by the retention magnifies errors. So this sweeps only the deviation from the wanted
+// levels, which is exactly 0 unless one of them was clipped.
+template <class Layout, class Reach>
+JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach) {
+  JAXASC_TYPES(Layout);
+  const Column<P> unclipped = w.wanted_levels();
+  w.tile.template sweep<kForwards>(
+      V{},
+      [=](int i) { return w.template clipped_step<true>(i, w.bounds(i), w.x[i] - w.alpha[i]); },
+      [=](int i, V before, const auto& map) { unclipped[i] = map.carried(before) + map.add; });
+  const auto wanted = [=](int i) { return clip(unclipped[i], w.bounds(i).low, w.bounds(i).high); };
+  const auto step_back = [=](int i) {
+    const V growth = w.retention[i] > 0 ? 1 / w.retention[i] : V{}, level = wanted(i);
+    const auto before = [&](V deviation) {
+      return F::times(growth, deviation + (level - unclipped[i]));
+    };
+    return ScaledClip<F, true>{growth, before(V{}), before(reach(i).low - level),
+                               before(reach(i).high - level)};
+  };
+  w.tile.template sweep<kBackwards>(V{}, step_back, [=](int i, V deviation, const auto& /*map*/) {
+    const Clamp<V> range = reach(i);
+    const V level = deviation >= range.high - wanted(i) ? range.high : range(wanted(i) + deviation);
+    w.level[i] = deviation <= range.low - wanted(i) ? range.low : level;
+  });
+}
+
 // Walks back from the end, keeping each x unless the level before it is out of reach.
-template <class Layout>
+template <bool kLeaks, class Layout>
 JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
   JAXASC_TYPES(Layout);
-  const Column<P> lowest = w.spare, highest = w.ties;
+  const Column<P> lowest = w.lowest_levels(), highest = w.highest_levels();
+  Mask idle = F::never();  // a store that leaks takes in nothing that is worth 0
+  if constexpr (kLeaks) {
+    const V leak = w.tile.reduce(V{}, Most{}, [=](int i) { return F::abs(w.retention[i] - 1); });
+    idle = (leak > 0) & (limit < F::kInf);
+  }
   const auto add_up = [=](int i) {
-    const Pins<V> pins = w.pins_at(i);
-    return Two<Clip<V>>{{w.x_low[i] - w.alpha[i], pins.low, pins.high},
-                        {w.x_high[i] - w.alpha[i], pins.low, pins.high}};
+    const auto step = [&](V x) {
+      return w.template clipped_step<kLeaks>(i, w.template bounds<kLeaks>(i), x - w.alpha[i]);
+    };
+    return Two<decltype(step(V{}))>{step(w.x_low[i]), step(w.x_high[i])};
   };
   w.tile.template sweep<kForwards>(Two<V>{}, add_up, [=](int i, Two<V> before, const auto& map) {
-    lowest[i] = before.first + map.first.add;
-    highest[i] = before.second + map.second.add;
-    w.x[i] = F::abs(w.x[i]) > limit ? clip(V{}, w.x_low[i], w.x_high[i]) : w.x[i];
+    lowest[i] = map.first.carried(before.first) + map.first.add;
+    highest[i] = map.second.carried(before.second) + map.second.add;
+    const Mask stays = (F::abs(w.x[i]) > limit) | (idle & w.at_zero(i));
+    w.x[i] = stays ? clip(V{}, w.x_low[i], w.x_high[i]) : w.x[i];
   });
   const auto reach = [=](int i) {
-    const Pins<V> pins = w.pins_at(i);
-    const V least = clip(lowest[i], pins.low, pins.high),
-            most = clip(highest[i], pins.low, pins.high);
-    return Clamp<V>{(w.is_last(i) & (F::abs(most) < limit)) ? most : least, most};
+    const LevelBounds<V> bounds = w.template bounds<kLeaks>(i);
+    const V least = clip(lowest[i], bounds.low, bounds.high),
+            most = clip(highest[i], bounds.low, bounds.high);
+    return Clamp<V>{
+        (w.template is_final<kLeaks>(i) & !idle & (F::abs(most) < limit)) ? most : least, most};
   };
-  const auto step_back = [=](int i) {
-    const V undo = w.alpha[i] - w.x[i];
-    return Clip<V>{undo, reach(i).low + undo, reach(i).high + undo};
-  };
-  w.tile.template sweep<kBackwards>(V{}, step_back, [=](int i, V wanted, const Clip<V>& /*map*/) {
-    w.level[i] = reach(i)(wanted);
-  });
+  if constexpr (kLeaks) {
+    walk_back(w, reach);
+  } else {
+    const auto step_back = [=](int i) {
+      const V undo = w.alpha[i] - w.x[i];
+      return Clip<V>{undo, reach(i).low + undo, reach(i).high + undo};
+    };
+    w.tile.template sweep<kBackwards>(V{}, step_back, [=](int i, V wanted, const Clip<V>& /*map*/) {
+      w.level[i] = reach(i)(wanted);
+    });
+  }
   w.tile.halo(w.level, V{}, V{});
   w.tile.each([=](int i) {
-    const V level = w.level[i], before = w.level[i - 1], low = w.x_low[i], high = w.x_high[i];
+    const V level = w.level[i], low = w.x_low[i], high = w.x_high[i];
+    const V before = kLeaks ? w.retention[i] * w.level[i - 1] : w.level[i - 1];
     const Mask kept =
-        F::abs(level + (w.alpha[i] - w.x[i]) - before) <= 4 * F::kEpsilon * F::abs(before);
+        F::abs(level + (w.alpha[i] - w.x[i]) - before) <= kSweepUlps * F::kEpsilon * F::abs(before);
     const V x = kept ? w.x[i] : clip(level - before + w.alpha[i], low, high);
     const Mask only_low = level <= lowest[i], only_high = level >= highest[i];
     w.x[i] = only_low == only_high ? x : (only_low ? low : high);
@@ -102,42 +134,44 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
 template <class Layout>
 JAXASC_INLINE auto is_tied(const Work<Layout>& w, int i, typename Layout::V scale) {
   JAXASC_TYPES(Layout);
-  const V margin = 64 * F::kEpsilon * (F::abs(w.x[i]) + scale);
+  const V margin = kTieUlps * F::kEpsilon * (F::abs(w.x[i]) + scale);
   return Mask((w.x[i] - w.x_low[i] > margin) & (w.x_high[i] - w.x[i] > margin));
 }
 
-// Marks the tight levels that have tied variables on both sides, within one block.
+// Marks the levels on a bound that have tied variables on both sides, within one block.
 template <class Layout>
 JAXASC_PASS void mark_ties(const Work<Layout> w) {
   JAXASC_TYPES(Layout);
   const V typical = w.typical();
-  const Column<P> tied = w.spare;
+  const Column<P> tied = w.tied_variables(), side = w.between_ties();
   w.tile.each([=](int i) {
     tied[i] = F::flag(is_tied(w, i, F::abs(w.level[i]) + typical));
-    w.ties[i] = w.level[i] <= w.floor(i) ? F::all(1) : -F::flag(w.level[i] >= w.ceiling(i));
+    side[i] = w.level[i] <= w.floor(i) ? F::all(1) : -F::flag(w.level[i] >= w.ceiling(i));
   });
   w.tile.halo(tied, V{}, V{});
   const auto earlier = [=](int i) {
-    const Mask restart = w.pins_at(i).ends() | (w.ties[i] != 0);
+    const Mask restart = w.bounds(i).ends() | w.is_final(i) | (side[i] != 0);
     return Restart<V>{restart ? V{} : tied[i], restart};
   };
   w.tile.template sweep<kForwards>(V{}, earlier, [=](int i, V before, const Restart<V>& /*map*/) {
-    w.ties[i] = before + tied[i] > 0 ? w.ties[i] : V{};
+    side[i] = before + tied[i] > 0 ? side[i] : V{};
   });
+  // A final level that is free to move acts as one more tied variable.
   const auto later = [=](int i) {
-    const Mask end = w.pins_at(i).ends();
-    return Restart<V>{end ? V{} : tied[i + 1], end};
+    const Mask end = w.bounds(i).ends(), is_final = w.is_final(i);
+    return Restart<V>{end ? V{} : (is_final ? F::all(1) : tied[i + 1]), Mask(end | is_final)};
   };
-  w.tile.template sweep<kBackwards>(F::all(1), later, [=](int i, V after, const Restart<V>& map) {
-    w.ties[i] = map(after) > 0 ? w.ties[i] : V{};
+  w.tile.template sweep<kBackwards>(V{}, later, [=](int i, V after, const Restart<V>& map) {
+    side[i] = map(after) > 0 ? side[i] : V{};
   });
 }
 
 template <class Layout>
 JAXASC_INLINE void recover(const Work<Layout>& w, bool with_ties) {
-  share_out(w);
+  w.leaks ? share_out<true>(w) : share_out<false>(w);
   if (!w.exact()) return;
-  repair(w, w.term.visit([&](auto at) { return runaway_limit(w, at); }));
+  const auto limit = w.term.visit([&](auto at) { return runaway_limit(w, at); });
+  w.leaks ? repair<true>(w, limit) : repair<false>(w, limit);
   if (with_ties) mark_ties(w);
 }
 

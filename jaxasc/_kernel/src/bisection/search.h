@@ -1,128 +1,26 @@
-// Bisect all prices at once: the twin of _methods/search.py and bracket.py.
+// Bisect all prices at once: the twin of search.py, which can also stop early and go on later.
 #pragma once
 
-#include "bisection/problem.h"
+#include "bisection/discount.h"
+#include "bisection/rounds.h"
 
 namespace jaxasc::JAXASC_TARGET {
-
-// A problem with the columns that the steps work in.
-//
-// After some rounds, each price lies in a cell of `unit` keys that starts at `foot`. Keys are as in
-// _floats.py, and the search is exact once the unit is 1. On an even grid they are instead the bits
-// of floats from 1 to 2, which stand for prices from -width / 2 to width / 2.
-template <class Layout>
-struct Work : Problem<Layout> {
-  JAXASC_TYPES(Layout);
-  using Col = Column<P>;
-  Col feet, x_low, x_high, x, prices, level, spare, ties;
-  Int unit = 0;
-  bool even = false, one_block = false;
-  V width{};
-  static constexpr Int kEvenStart = F::kBias * F::kOne;
-
-  JAXASC_INLINE Work(const Call& call, const Layout& tile)
-      : Problem<Layout>(call, tile),
-        feet(tile.column(0)),
-        x_low(tile.column(1)),
-        x_high(tile.column(2)),
-        x(tile.column(3)),
-        prices(tile.column(4)),
-        level(tile.column(5)),
-        spare(tile.column(6)),
-        ties(tile.column(7)) {}
-
-  JAXASC_INLINE bool exact() const { return unit == 1; }
-  JAXASC_INLINE I foot(int i) const { return F::bits(feet[i]); }
-  JAXASC_INLINE Int bottom() const { return even ? kEvenStart : F::kBottom; }
-  JAXASC_INLINE Int top() const { return even ? kEvenStart + F::kOne : F::kTop; }
-  // The foot of the cell that ends at a price of 0.
-  JAXASC_INLINE Int below_zero() const {
-    return unit < 0 ? unit : (even ? kEvenStart + (F::kOne / 2) : 0) - unit;
-  }
-  JAXASC_INLINE V price_at(I key) const {
-    return even ? (F::from_bits(key) - T(1.5)) * width : F::from_key(key);
-  }
-  JAXASC_INLINE V low_price(int i) const { return price_at(foot(i)); }
-  JAXASC_INLINE V high_price(int i) const { return price_at(foot(i) + unit); }
-  JAXASC_INLINE Mask sunk(int i) const { return foot(i) <= bottom(); }
-  JAXASC_INLINE Mask soared(int i) const { return foot(i) >= top() - unit; }
-  JAXASC_INLINE Pins<V> pins_at(int i) const { return this->pins(i, foot(i), foot(i + 1)); }
-};
-
-// Moves every foot up to its trial key or leaves it, given the gain in level at that key. A round
-// can be short, so it copies its arguments itself, which loads only what it uses.
-template <class Layout, class Gain>
-JAXASC_PASS void two_sided_round(const Work<Layout>& work, const Gain& gain_at) {
-  JAXASC_TYPES(Layout);
-  const Work<Layout> w = work;
-  const Gain gain = gain_at;
-  const Int bit = w.unit;
-  const I below_zero = F::keys(w.below_zero());
-  w.tile.halo(w.feet, V{}, F::from_bits(below_zero));
-  const auto add_up = [=](int i) {
-    const I foot = w.foot(i), after = w.foot(i + 1);
-    const V floor = w.floors[i], ceiling = w.ceilings[i];
-    return Clip<V>{gain(i, foot ^ bit), foot < after ? ceiling : floor,
-                   foot > after ? floor : ceiling};
-  };
-  w.tile.template sweep<kForwards>(
-      V{}, add_up, [=](int i, V before, const Clip<V>& map) { w.level[i] = before + map.add; });
-  const auto follow = [=](int i) {
-    const auto verdict = [&](V bound) {
-      return w.foot(i) ^ (w.level[i] < bound ? F::keys(bit) : I{});
-    };
-    return Clamp<I>{verdict(w.floors[i]), verdict(w.ceilings[i])};
-  };
-  w.tile.template sweep<kBackwards>(below_zero, follow, [=](int i, I after, const Clamp<I>& map) {
-    w.feet[i] = F::from_bits(map(after));
-  });
-}
-
-// The same where prices can only fall. It needs no bounds, and stores no levels.
-template <class Layout, class Gain>
-JAXASC_PASS void one_sided_round(const Work<Layout>& work, const Gain& gain_at) {
-  JAXASC_TYPES(Layout);
-  const Work<Layout> w = work;
-  const Gain gain = gain_at;
-  const Int bit = w.unit;
-  w.tile.halo(w.feet, V{}, V{});
-  const auto add_up = [=](int i) {
-    return Clip<V>{gain(i, w.foot(i) ^ bit), V{},
-                   w.foot(i) == w.foot(i + 1) ? F::all(F::kInf) : V{}};
-  };
-  w.tile.template sweep<kForwards>(V{}, add_up, [=](int i, V before, const Clip<V>& map) {
-    w.feet[i] = F::from_bits(w.foot(i) ^ (before + map.add < 0 ? F::keys(bit) : I{}));
-  });
-  w.tile.template sweep<kBackwards>(
-      F::keys(F::kSignBit), [=](int i) { return Raise<I>{w.foot(i)}; },
-      [=](int i, I after, const Raise<I>& map) { w.feet[i] = F::from_bits(map(after)); });
-}
-
-// The same where a row is one block, so that only its first foot need be kept.
-template <class Layout, class Gain>
-JAXASC_PASS void one_block_round(const Work<Layout>& work, const Gain& gain_at) {
-  JAXASC_TYPES(Layout);
-  const Work<Layout> w = work;
-  const Gain gain = gain_at;
-  const I foot = w.foot(0), trial = foot ^ w.unit;
-  const V level = w.tile.reduce(V{}, Total{}, [=](int i) { return gain(i, trial); });
-  w.feet[0] = F::from_bits(level < 0 ? trial : foot);
-}
 
 // Most prices are within a factor of 256 of 2 or -2. After two rounds, one sum can show that, which
 // settles the high bits of the exponent. Returns the number of rounds that are then done.
 template <class Layout, class Gain>
 JAXASC_INLINE int skip_exponents(Work<Layout>& w, const Gain& gain) {
   JAXASC_TYPES(Layout);
-  constexpr Int kSecond = Int{1} << (F::kBits - 2), kLast = 8 * F::kOne;
-  const I foot = w.foot(0);
-  const auto rose = (foot & kSecond) != 0;
-  const I start = rose ? foot : foot | (kSecond - 2 * kLast), hoped = rose ? foot : start | kLast;
-  w.feet[0] = F::from_bits(start);
+  constexpr int kOpenBits = 3;
+  constexpr Int kSecond = Int{1} << (F::kBits - 2), kLast = F::kOne << kOpenBits;
+  const I low = w.low_key(0);
+  const auto rose = (low & kSecond) != 0;
+  const I start = rose ? low : low | (kSecond - 2 * kLast), hoped = rose ? low : start | kLast;
+  w.low_keys[0] = F::from_bits(start);
   w.unit = kLast;
   one_block_round(w, gain);
-  if (!P::any(w.foot(0) != hoped)) return F::kBits - F::kMantissa - 3;
-  w.feet[0] = F::from_bits(foot);
+  if (!P::any(w.low_key(0) != hoped)) return F::kBits - F::kMantissa - kOpenBits;
+  w.low_keys[0] = F::from_bits(low);
   return 2;
 }
 
@@ -137,23 +35,46 @@ JAXASC_PASS bool has_one_block(const Work<Layout> w) {
   return true;
 }
 
+// Leaves each variable's gain in `x`. Under a leak, the trial prices are there already.
 template <class Layout, class At>
-JAXASC_PASS void respond_to_trials(const Work<Layout> w, const At at) {
-  w.tile.each(
-      [=](int i) { w.x[i] = w.respond(at, i, w.price_at(w.foot(i) ^ w.unit)) - w.alpha[i]; });
+JAXASC_PASS void respond_to_trials(const Work<Layout>& work, const At at) {
+  const Work<Layout> w = work;
+  w.tile.each([=](int i) {
+    const auto price = w.leaks ? w.x[i] : w.template price_at<false>(i, w.low_key(i) ^ w.unit);
+    w.x[i] = w.respond(at, i, price) - w.alpha[i];
+  });
 }
 
+template <bool kExponents, class Layout>
+JAXASC_PASS void discount_trials(const Work<Layout>& work) {
+  JAXASC_TYPES(Layout);
+  const Work<Layout> w = work;
+  w.tile.each([=](int i) {
+    const I trial = w.low_key(i) ^ w.unit;
+    const I key = kExponents ? binade(w, i, trial) * F::kOne : own_key_at(w, i, trial);
+    w.x[i] = F::from_key(clip(key, F::keys(F::kBottom), F::keys(F::kTop))) * w.mantissas[i];
+  });
+}
+
+// Finds H at both ends of each bracket.
 template <class Layout, class At>
-JAXASC_PASS void bracket(const Work<Layout> w, const At at) {
+JAXASC_PASS void respond_at_ends(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
   w.tile.each([=](int i) {
-    // Keys beyond the infinities stand for those. Such a cell's foot stays a multiple of the unit.
-    const I foot = clip(w.foot(i), F::keys(w.bottom() + 1 - w.unit), F::keys(w.top() - w.unit));
-    w.feet[i] = F::from_bits(foot);
-    w.x_low[i] = w.respond(at, i, w.price_at(maximum(foot, F::keys(w.bottom()))));
-    w.x_high[i] = w.respond(at, i, w.high_price(i));
+    // Keys beyond the infinities stand for those. Such a bracket stays aligned to the unit.
+    const I key = w.leaks ? own_key_at(w, i, w.low_key(i)) : w.low_key(i);
+    const I low = clip(key, F::keys(w.bottom() + 1 - w.unit), F::keys(w.top() - w.unit));
+    w.own_keys[i] = F::from_bits(low);
+    w.x_low[i] = w.respond(at, i, w.price_at(i, maximum(low, F::keys(w.bottom()))));
+    const V x = w.respond(at, i, w.price_at(i, low + w.unit)), upper = w.upper[i];
+    if constexpr (At::Type::kStepped) {
+      w.x_high[i] = x;
+    } else {  // as up_to_bounds in recovery.py
+      const Mask reaches = x >= upper - kAbsorbedUlps * F::kEpsilon * F::abs(upper);
+      w.x_high[i] = (reaches & (x > w.lower[i]) & (low != w.below_zero())) ? upper : x;
+    }
   });
-  w.tile.halo(w.feet, V{}, F::from_bits(F::keys(w.below_zero())));
+  w.tile.halo(w.low_keys, V{}, F::from_bits(F::keys(w.below_zero())));
 }
 
 // For an affine H on an even grid: the gain at a key, in as few operations as can be.
@@ -172,25 +93,55 @@ JAXASC_PASS auto even_gain(const Work<Layout> w, const At at) {
   };
 }
 
-// Runs the rounds from `done` up to `rounds`, and finds H at both ends of each cell.
 template <class Layout>
-JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
+JAXASC_INLINE void set_low_keys(const Work<Layout>& w, typename Layout::F::I key) {
+  w.tile.each([key, keys = w.low_keys](int i) { keys[i] = Layout::F::from_bits(key); });
+}
+
+// The bit that a round tries, of a key with so many bits. The first is the sign.
+template <class Int>
+JAXASC_INLINE Int bit_of_round(int count, int bits) {
+  return count == 0 ? -2 * (Int{1} << (bits - 2)) : Int{1} << (bits - 1 - count);
+}
+
+template <class Layout>
+JAXASC_INLINE void search_with_a_leak(Work<Layout>& w, int done, int rounds) {
+  JAXASC_TYPES(Layout);
+  const int exponent_bits = done == 0 ? find_discounts(w) : 0;
+  if (done == 0) set_low_keys(w, F::keys(bit_of_round<Int>(0, exponent_bits)));
+  const int first = maximum(done, F::kBits - F::kMantissa);
+  JAXASC_LOOP for (int count = first - exponent_bits; count < rounds; ++count) {
+    if (count < first) {
+      w.unit = bit_of_round<Int>(count - first + exponent_bits, exponent_bits);
+      discount_trials<true>(w);
+    } else {
+      w.unit = bit_of_round<Int>(count, F::kBits);
+      discount_trials<false>(w);
+    }
+    w.term.visit([&](auto at) { respond_to_trials(w, at); });
+    two_sided_round<true>(w, [gains = w.x](int i, I /*key*/) { return gains[i]; });
+    if (count == first - 1) {
+      pin_exponents(w);
+      set_low_keys(w, F::keys(-F::kOne));
+    }
+  }
+}
+
+template <class Layout>
+JAXASC_INLINE void search_with_no_leak(Work<Layout>& w, int done, int rounds) {
   JAXASC_TYPES(Layout);
   const auto each_round = [&](const auto& round) {
     JAXASC_LOOP for (int count = done; count < rounds; ++count) {
-      w.unit = w.even       ? F::kOne >> (count + 1)
-               : count == 0 ? F::kSignBit
-                            : Int{1} << (F::kBits - 1 - count);
+      w.unit = w.even ? F::kOne >> (count + 1) : bit_of_round<Int>(count, F::kBits);
       round(count);
     }
   };
   const auto run = [&](const auto& gain, const auto& prepare) {
     each_round([&](int /*count*/) {
       prepare();
-      w.one_sided ? one_sided_round(w, gain) : two_sided_round(w, gain);
+      w.one_sided ? one_sided_round(w, gain) : two_sided_round<false>(w, gain);
     });
   };
-  const auto fill = [&](V foot) { w.tile.each([foot, feet = w.feet](int i) { feet[i] = foot; }); };
   const auto run_as_one_block = [&]([[maybe_unused]] const auto& gain) {
     if constexpr (Layout::kInOrder) {
       if (!w.one_block) return false;
@@ -198,11 +149,11 @@ JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
         one_block_round(w, gain);
         if (count == 1 && !w.even) count = skip_exponents(w, gain) - 1;
       });
-      fill(w.feet[0]);
+      set_low_keys(w, w.low_key(0));
     }
     return w.one_block;
   };
-  if (done == 0) fill(F::from_bits(F::keys(w.even ? w.bottom() : F::kSignBit)));
+  if (done == 0) set_low_keys(w, F::keys(w.even ? w.bottom() : F::kSignBit));
   // A cheap H gets rounds of its own, where that is worth the code. Any other is stored beforehand.
   const bool searched = w.term.visit([&](auto at) {
     using Struct = typename decltype(at)::Type;
@@ -227,7 +178,13 @@ JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
     run([gains = w.x](int i, I /*key*/) { return gains[i]; },
         [&] { w.term.visit([&](auto at) { respond_to_trials(w, at); }); });
   }
-  w.term.visit([&](auto at) { bracket(w, at); });
+}
+
+// Runs the rounds from `done` up to `rounds`.
+template <class Layout>
+JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
+  w.leaks ? search_with_a_leak(w, done, rounds) : search_with_no_leak(w, done, rounds);
+  w.term.visit([&](auto at) { respond_at_ends(w, at); });
 }
 
 }  // namespace jaxasc::JAXASC_TARGET

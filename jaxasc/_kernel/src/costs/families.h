@@ -35,7 +35,7 @@ struct Family {
   using F = Floats<P>;       \
   using V = typename P::V;   \
   using Base = Family<P>;    \
-  static constexpr int kParameters = (count)
+  static constexpr int kParameters = (count), kOperands = (count) > 0 ? (count) : 3
 
 template <class P>
 struct Quadratic : Family<P> {
@@ -79,19 +79,19 @@ struct Power : Family<P> {
     return ((exponent == 1) | (factor == 0)) ? Base::step_at(factor, price) : x;
   }
   JAXASC_INLINE V slope_factor() const { return F::abs(weight * exponent); }
-  JAXASC_INLINE V bend() const {
+  JAXASC_INLINE V convexity() const {
     const V sign =
         F::flag((exponent > 1) | (exponent < 0)) - F::flag((exponent < 1) & (exponent > 0));
     return sign * weight;
   }
-  JAXASC_INLINE auto strictly_convex() const { return bend() > 0; }
+  JAXASC_INLINE auto strictly_convex() const { return convexity() > 0; }
   JAXASC_INLINE V domain() const {
     const auto even = (exponent > 0) & (2 * F::round(exponent / 2) == exponent);
     return (even | (exponent == 1)) ? F::all(-F::kInf) : V{};
   }
   template <class Report>
   JAXASC_INLINE void requirements(Report& report) const {
-    report(bend() >= 0);
+    report(convexity() >= 0);
   }
 };
 
@@ -195,20 +195,20 @@ struct Tsallis : Family<P> {
     const V by_root = 2 * (P::sqrt(x) - 1) - score;
     if (!P::any_here(!usual())) return by_root;
     const V log = F::log(x);
-    return usual() ? by_root : (q > 0 ? F::expm1(q * log) * cached : log) - score;
+    return usual() ? by_root : (q != 0 ? F::expm1(q * log) * cached : log) - score;
   }
   JAXASC_INLINE V curvature(V x) const { return F::pow(x, q - 1); }
   JAXASC_INLINE V inverse_slope(V price) const {
     const V t = price + score, u = maximum(F::all(-1), q * t), square = (1 + u) * (1 + u);
     if (!P::any_here(!usual())) return square;
-    return usual() ? square : F::exp(q > 0 ? F::log1p(u) * cached : t);
+    return usual() ? square : F::exp(q != 0 ? F::log1p(u) * cached : t);
   }
   JAXASC_INLINE V slope_scale(V /*x*/) const { return F::abs(score) + 1; }
   JAXASC_INLINE typename P::Mask strictly_convex() const { return !F::never(); }
   JAXASC_INLINE V domain() const { return V{}; }
   template <class Report>
   JAXASC_INLINE void requirements(Report& report) const {
-    report(q >= 0);
+    report(q > -1);
   }
 };
 
@@ -226,29 +226,29 @@ struct Linear : Family<P> {
   JAXASC_INLINE void requirements(Report& /*report*/) const {}
 };
 
-// A cost near the point `at`, less its slope there. See Local in _kernel/families.py.
+// A cost near the point `at`, less its slope there. See Local in compiled.py.
 template <class P>
 struct Local : Family<P> {
   JAXASC_FAMILY(3);
   static constexpr bool kCheap = true;
   static constexpr typename P::T kLeast = 1.0 / 256, kMost = 256;
-  V at, bend, skew, cached;
+  V at, curving, skew, cached;
 
-  JAXASC_INLINE V to_cache() const { return 1 / F::abs(bend); }
-  JAXASC_INLINE V slope(V x) const { return bend * (x - at) / limited(1 + skew * (x - at)); }
-  JAXASC_INLINE V curvature(V /*x*/) const { return bend; }
+  JAXASC_INLINE V to_cache() const { return 1 / F::abs(curving); }
+  JAXASC_INLINE V slope(V x) const { return curving * (x - at) / limited(1 + skew * (x - at)); }
+  JAXASC_INLINE V curvature(V /*x*/) const { return curving; }
   JAXASC_INLINE V inverse_slope(V price) const {
     return at + price * cached / limited(1 - skew * (price * cached));
   }
-  JAXASC_INLINE auto strictly_convex() const { return bend > 0; }
+  JAXASC_INLINE auto strictly_convex() const { return curving > 0; }
   template <class Report>
   JAXASC_INLINE void requirements(Report& report) const {
-    report(bend >= 0);
+    report(curving >= 0);
   }
   static JAXASC_INLINE V limited(V factor) { return clip(factor, F::all(kLeast), F::all(kMost)); }
 };
 
-// Its knots and slopes stay in scratch, `spacing` apart.
+// Its three operands are lists, which stay in scratch, `spacing` apart.
 template <class P>
 struct Piecewise : Family<P> {
   JAXASC_FAMILY(0);
@@ -256,24 +256,24 @@ struct Piecewise : Family<P> {
   const V* pieces;
   std::ptrdiff_t spacing;
   int knots;
-  V bend, cached;
+  V curving, cached;
 
   JAXASC_INLINE V knot(int j) const { return pieces[j * spacing]; }
   JAXASC_INLINE V slope_of(int j) const { return pieces[(knots + j) * spacing]; }
-  JAXASC_INLINE V to_cache() const { return 1 / F::abs(bend); }
+  JAXASC_INLINE V to_cache() const { return 1 / F::abs(curving); }
   JAXASC_INLINE V slope(V x) const {
     V found = slope_of(0);
     JAXASC_LOOP for (int j = 0; j < knots; ++j) found = x >= knot(j) ? slope_of(j + 1) : found;
-    return found + bend * x;
+    return found + curving * x;
   }
-  JAXASC_INLINE V curvature(V /*x*/) const { return bend; }
+  JAXASC_INLINE V curvature(V /*x*/) const { return curving; }
   JAXASC_INLINE V inverse_slope(V price) const {
     V x = minimum((price - slope_of(knots)) * cached, F::all(F::kInf));
     JAXASC_LOOP for (int j = 0; j < knots; ++j) x =
         maximum(x, minimum((price - slope_of(j)) * cached, knot(j)));
     return x;
   }
-  JAXASC_INLINE V slope_scale(V x) const { return F::abs(bend * x); }
+  JAXASC_INLINE V slope_scale(V x) const { return F::abs(curving * x); }
   template <class Report>
   JAXASC_INLINE void requirements(Report& report) const {
     typename P::Mask good_knots = !F::never(), good_slopes = F::is_finite(slope_of(0));
@@ -283,92 +283,28 @@ struct Piecewise : Family<P> {
     }
     report(good_knots);
     report(good_slopes);
-    report(F::is_finite(bend));
-    report(bend >= 0);
+    report(F::is_finite(curving));
+    report(curving >= 0);
   }
+};
+
+// The chords of a quadratic between whole numbers.
+template <class P>
+struct WholeQuadratic : Family<P> {
+  JAXASC_FAMILY(2);
+  static constexpr bool kCheap = true, kStepped = true;
+  static constexpr typename P::T kHalf = 0.5;
+  V center, weight, cached;
+
+  JAXASC_INLINE V to_cache() const { return 1 / F::abs(weight); }
+  JAXASC_INLINE V slope(V x) const { return weight * (F::floor(x) + kHalf - center); }
+  JAXASC_INLINE V curvature(V /*x*/) const { return V{}; }
+  JAXASC_INLINE V inverse_slope(V price) const { return F::floor(center + kHalf + price * cached); }
+  JAXASC_INLINE V slope_scale(V x) const { return weight * (F::abs(x) + F::abs(center)); }
+  template <class Report>
+  JAXASC_INLINE void requirements(Report& /*report*/) const {}
 };
 
 #undef JAXASC_FAMILY
-
-// One term of an objective, in scratch: a column for `cached`, and then one for each parameter.
-template <class P>
-struct Term {
-  using V = typename P::V;
-  static constexpr int kPiecewise = 9;
-
-  int family, knots;
-  V* cached;
-  std::ptrdiff_t spacing;  // between columns
-
-  static JAXASC_FN int operands(int family) {
-    return family == 4 || family >= 8 ? 3 : family == 7 ? 1 : 2;
-  }
-  static JAXASC_FN int columns(const Call& call, int family, int operand) {
-    return 1 + operands(family) +
-           (family == kPiecewise ? 2 * call.operands[operand].pieces - 1 : 0);
-  }
-
-  template <class Layout>
-  static JAXASC_INLINE Term load(const Call& call, const Layout& tile, int family, int operand,
-                                 int column) {
-    V* const cached = tile.column(column).at;
-    const std::ptrdiff_t spacing = tile.column(1).at - tile.column(0).at;
-    JAXASC_LOOP for (int k = operand; k < operand + operands(family); ++k) {
-      JAXASC_LOOP for (int j = 0; j < call.operands[k].pieces; ++j)
-          tile.load(tile.column(++column), k, 1, j);
-    }
-    return {family, call.operands[operand].pieces, cached, spacing};
-  }
-
-  JAXASC_INLINE V& parameter(int k, int i) const {
-    return Column<P>{cached + ((k + 1) * spacing)}[i];
-  }
-
-  // Calls use(at), where at(i) is the family's struct for variable i.
-  template <class Use>
-  JAXASC_INLINE auto visit(const Use& use) const {
-    switch (family) {
-      case 0:
-        return use(Reader<Quadratic<P>>{*this});
-      case 1:
-        return use(Reader<Power<P>>{*this});
-      case 2:
-        return use(Reader<Log<P>>{*this});
-      case 3:
-        return use(Reader<Entropy<P>>{*this});
-      case 4:
-        return use(Reader<Reciprocal<P>>{*this});
-      case 5:
-        return use(Reader<Exponential<P>>{*this});
-      case 6:
-        return use(Reader<Tsallis<P>>{*this});
-      case 7:
-        return use(Reader<Linear<P>>{*this});
-      case 8:
-        return use(Reader<Local<P>>{*this});
-      default:
-        return use(Reader<Piecewise<P>>{*this});
-    }
-  }
-
-  template <class Struct>
-  struct Reader {
-    using Type = Struct;
-    Term term;
-    JAXASC_INLINE Struct operator()(int i) const {
-      const auto p = [&](int k) { return term.parameter(k, i); };
-      if constexpr (Struct::kParameters == 0) {
-        return {{},         &term.parameter(0, i),   term.spacing,
-                term.knots, p((2 * term.knots) + 1), p(-1)};
-      } else if constexpr (Struct::kParameters == 1) {
-        return {{}, p(0), p(-1)};
-      } else if constexpr (Struct::kParameters == 2) {
-        return {{}, p(0), p(1), p(-1)};
-      } else {
-        return {{}, p(0), p(1), p(2), p(-1)};
-      }
-    }
-  };
-};
 
 }  // namespace jaxasc::JAXASC_TARGET

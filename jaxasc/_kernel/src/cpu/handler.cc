@@ -6,90 +6,17 @@
 #include <new>
 #include <thread>
 
-#include "decode.h"
 #include "cpu/pages.h"
-
-#ifdef __x86_64__
-#include <xmmintrin.h>
-#endif
+#include "cpu/processor.h"
+#include "decode.h"
 
 namespace jaxasc {
-
-// NOLINTBEGIN(misc-use-internal-linkage)
-namespace baseline {
-bool solve(const Call&, const Team&);
-}
-namespace avx2 {
-bool solve(const Call&, const Team&);
-}
-namespace avx512 {
-bool solve(const Call&, const Team&);
-}
-namespace wide {
-bool solve(const Call&, const Team&);
-}
-namespace warp {
-bool solve(const Call&, const Team&);
-}
-// NOLINTEND(misc-use-internal-linkage)
-
 namespace {
 
-// Null if this processor or this build does not have it.
-Solver solver_named(std::string_view name) {
-#ifdef JAXASC_WITH_AVX512
-  if (name == "avx512" && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
-    return avx512::solve;
-  }
-#endif
-#ifdef JAXASC_WITH_AVX2
-  if (name == "avx2" && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    return avx2::solve;
-  }
-#endif
-#ifdef JAXASC_WITH_WIDE
-  if (name == "wide") return wide::solve;
-#endif
-#ifdef JAXASC_WITH_WARP
-  if (name == "warp") return warp::solve;
-#endif
-  return name == "baseline" ? baseline::solve : nullptr;
-}
-
-Solver best_solver() {
-  for (const char* name : {"avx512", "avx2"}) {
-    if (const Solver found = solver_named(name)) return found;
-  }
-  return baseline::solve;
-}
-
 std::atomic<Solver>& chosen() {
-  static std::atomic<Solver> solver{best_solver()};
+  static std::atomic<Solver> solver{solver_named(best_instruction_set())};
   return solver;
 }
-
-// Subnormals count as 0, as they do in XLA's own code, whichever thread this is.
-class FlushSubnormals {
- public:
-  FlushSubnormals(const FlushSubnormals&) = delete;
-  FlushSubnormals& operator=(const FlushSubnormals&) = delete;
-#if defined(__x86_64__)
-  FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
-  ~FlushSubnormals() { _mm_setcsr(saved_); }
-#elif defined(__aarch64__)
-  FlushSubnormals() {
-    asm volatile("mrs %0, fpcr" : "=r"(saved_));
-    asm volatile("msr fpcr, %0" : : "r"(saved_ | 1 << 24));
-  }
-  ~FlushSubnormals() { asm volatile("msr fpcr, %0" : : "r"(saved_)); }
-#else
-  FlushSubnormals() = default;
-#endif
-
- private:
-  std::uint64_t saved_ = 0;
-};
 
 // Workers take indices from a counter. The caller is one of them, and waits only for tasks that
 // have begun, so a busy pool cannot stall it.
@@ -139,7 +66,9 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
   }
   const FlushSubnormals flush;
   const Team team{std::max(1, int(pool.num_threads())), &pool, run_on_pool};
-  return chosen().load()(call, team) ? ffi::Error::Success() : out_of_memory();
+  const Outcome outcome = chosen().load()(call, team);
+  if (outcome == Outcome::kDone) return ffi::Error::Success();
+  return outcome == Outcome::kOutOfMemory ? out_of_memory() : other_sources();
 }
 
 }  // namespace
@@ -159,9 +88,11 @@ JAXASC_EXPORT XLA_FFI_Error* jaxasc_handler(XLA_FFI_CallFrame* frame) {
 
 JAXASC_EXPORT int jaxasc_interface() { return jaxasc::kInterface; }
 
+JAXASC_EXPORT const char* jaxasc_instruction_set() { return jaxasc::best_instruction_set(); }
+
 // For the tests: use the named instruction set, or the best for null. Returns 0 if it cannot run.
 JAXASC_EXPORT int jaxasc_use(const char* name) {
-  const jaxasc::Solver found = name ? jaxasc::solver_named(name) : jaxasc::best_solver();
+  const jaxasc::Solver found = jaxasc::solver_named(name ? name : jaxasc::best_instruction_set());
   if (found) jaxasc::chosen() = found;
   return found ? 1 : 0;
 }

@@ -1,7 +1,7 @@
-// A stable sort of each lane's row, by Batcher's merge exchange. The twin of _sorting.py.
+// A stable sort of each lane's row, by Batcher's merge exchange. The twin of sorting.py.
 #pragma once
 
-#include "bisection/problem.h"
+#include "simd/maps.h"
 
 namespace jaxasc::JAXASC_TARGET {
 

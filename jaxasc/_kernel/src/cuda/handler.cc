@@ -1,7 +1,7 @@
 // XLA's way in on a GPU: lend the kernel XLA's stream and allocator.
 
-#include "decode.h"
 #include "cuda/launch.h"
+#include "decode.h"
 
 namespace jaxasc {
 namespace {

@@ -5,6 +5,7 @@
 #include <type_traits>
 
 #include "bisection/find.h"
+#include "derivatives/blocks.h"
 #include "simd/layout_chunks.h"
 
 namespace jaxasc::JAXASC_TARGET {

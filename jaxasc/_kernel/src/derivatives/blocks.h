@@ -1,84 +1,205 @@
-// The derivative's linear solve: the twin of _kkt.py.
+// The derivative's linear solve: the twin of blocks.py, which has the equations.
 #pragma once
 
-#include "bisection/problem.h"
+#include "simd/maps.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
-// Replaces each value by the one at the end of its block, or by `beyond` if the block never ends.
-template <class Layout, class Col, class Ends, class V>
-JAXASC_INLINE void spread(const Layout& tile, Col values, Ends ends, V beyond) {
-  tile.template sweep<kBackwards>(
-      beyond, [=](int i) { return Restart<V>{ends(i) ? values[i] : V{}, ends(i)}; },
-      [=](int i, V after, const Restart<V>& map) { values[i] = map(after); });
-}
-
-template <class Layout, class Col, class Ends, class V>
-JAXASC_INLINE void block_max(const Layout& tile, Col values, Ends ends, V beyond) {
-  const V inf = Layout::F::all(Layout::F::kInf);
-  tile.template sweep<kForwards>(
-      -inf, [=](int i) { return Clamp<V>{ends(i) ? -inf : values[i], ends(i) ? -inf : inf}; },
-      [=](int i, V before, const Clamp<V>& /*map*/) { values[i] = maximum(before, values[i]); });
-  spread(tile, values, ends, beyond);
-}
-
-// Replaces each value by the sum over its block.
-template <class Layout, class Col, class Ends, class V>
-JAXASC_INLINE void block_sum(const Layout& tile, Col values, Ends ends, V beyond) {
-  tile.template sweep<kForwards>(
-      V{}, [=](int i) { return Restart<V>{ends(i) ? V{} : values[i], ends(i)}; },
-      [=](int i, V before, const Restart<V>& /*map*/) { values[i] += before; });
-  spread(tile, values, ends, beyond);
-}
-
-// Operands: priority, play, tight, force and excess. Results: the moves and the changes of price.
+// The one option says how many of the last two operands there are.
 struct Blocks {
+  enum Operand : std::uint8_t {
+    kPriority,
+    kShares,
+    kActive,
+    kDual,
+    kPrimal,
+    kLevelDual,
+    kRetention
+  };
+  enum Result : std::uint8_t { kMoves, kPrices, kLevels };
+
   template <class Layout>
-  static JAXASC_FN int columns(const Call& /*call*/) {
-    return 8;
+  static JAXASC_FN int columns(const Call& call) {
+    return call.options[0] == 0 ? 8 : 12;
   }
 
   template <class Layout>
-  static JAXASC_PASS void run(const Call& /*call*/, const Layout tile) {
+  static JAXASC_INLINE void run(const Call& call, const Layout& tile) {
+    const System<Layout> system(tile);
+    const bool stored = call.options[0] > 0, leaks = call.options[0] > 1;
+    tile.load(system.priority, kPriority, -Layout::F::kInf);
+    tile.load(system.weight, kShares, 0);
+    tile.template load<std::int8_t>(system.active, kActive, 0);
+    tile.load(system.dual, kDual, 0);
+    tile.load(system.primal, kPrimal, 0);
+    if (stored) system.reduce_store(leaks);
+    system.solve();
+    if (stored) system.expand_store(leaks, call.results[kLevels] != nullptr);
+    tile.store(kMoves, system.move(), !Layout::F::never());
+    tile.store(kPrices, system.price(), !Layout::F::never());
+  }
+
+ private:
+  template <class Layout>
+  struct System {
     JAXASC_TYPES(Layout);
-    const Column<P> priority = tile.column(0), weight = tile.column(1), tight = tile.column(2);
-    const Column<P> force = tile.column(3), lack = tile.column(4), top = tile.column(5);
-    const Column<P> total = tile.column(6), mean_force = tile.column(7);
-    tile.load(priority, 0, -F::kInf);
-    tile.load(weight, 1, 0);
-    tile.template load<std::int8_t>(tight, 2, 0);
-    tile.load(force, 3, 0);
-    tile.load(lack, 4, 0);
-    const V inf = F::all(F::kInf);
-    const auto ends = [=](int i) { return tight[i] != 0; };
-    const auto is_free = [](V value) { return Mask((value > 0) & (value < F::kInf)); };
-    const auto weighted = [=](int i, V value) { return weight[i] > 0 ? weight[i] * value : V{}; };
+    using Col = Column<P>;
+    static constexpr T kSevered = 2, kRange = F::kSingle ? 0x1p40 : 0x1p320;
 
-    tile.each([=](int i) { top[i] = priority[i]; });
-    block_max(tile, top, ends, inf);
-    tile.each([=](int i) {
-      const V chosen = priority[i] == top[i] ? weight[i] + F::kTiny : V{};
-      total[i] = weight[i] = is_free(top[i]) ? maximum(priority[i], V{}) / top[i] : chosen;
-    });
-    block_sum(tile, total, ends, inf);
-    tile.each([=](int i) {
-      weight[i] /= total[i];
-      mean_force[i] = weighted(i, force[i]);
-    });
-    block_sum(tile, mean_force, ends, V{});
-    const Column<P> move = force, price = mean_force;
-    tile.each([=](int i) {
-      move[i] = is_free(priority[i]) ? priority[i] * (force[i] - mean_force[i]) : V{};
-      lack[i] = -lack[i] - move[i];
-    });
-    block_sum(tile, lack, ends, V{});
-    tile.each([=](int i) {
-      move[i] += weighted(i, lack[i]);
-      price[i] = (is_free(top[i]) ? lack[i] / (total[i] * top[i]) : V{}) - mean_force[i];
-    });
-    tile.store(0, move, !F::never());
-    tile.store(1, price, !F::never());
-  }
+    Layout tile;
+    Col priority, weight, active, dual, primal, top, total, mean;
+
+    JAXASC_INLINE explicit System(const Layout& layout)
+        : tile(layout),
+          priority(tile.column(0)),
+          weight(tile.column(1)),
+          active(tile.column(2)),
+          dual(tile.column(3)),
+          primal(tile.column(4)),
+          top(tile.column(5)),
+          total(tile.column(6)),
+          mean(tile.column(7)) {}
+
+    // Each result takes the place of something that is no longer needed.
+    JAXASC_INLINE Col move() const { return dual; }
+    JAXASC_INLINE Col price() const { return mean; }
+    JAXASC_INLINE Col lack() const { return primal; }
+    // Only for a store.
+    JAXASC_INLINE Col shift() const { return tile.column(8); }
+    JAXASC_INLINE Col retention() const { return tile.column(9); }
+    JAXASC_INLINE Col kept() const { return tile.column(10); }
+    JAXASC_INLINE Col level() const { return tile.column(11); }
+
+    JAXASC_INLINE Mask ends(int i) const { return active[i] != 0; }
+    JAXASC_INLINE Mask pinned(int i) const { return ends(i) & (active[i] != kSevered); }
+    static JAXASC_INLINE Mask is_free(V value) { return (value > 0) & (value < F::kInf); }
+    JAXASC_INLINE Restart<V> adding(int i, V value) const {
+      return {ends(i) ? V{} : value, ends(i)};
+    }
+    JAXASC_INLINE Restart<V> spreading(int i, V value) const {
+      return {ends(i) ? value : V{}, ends(i)};
+    }
+
+    // Calls use(i, the greatest value(k) in the block of i).
+    template <class Value, class Use>
+    JAXASC_INLINE void block_max(const Value& value, const Use& use) const {
+      const V inf = F::all(F::kInf);
+      tile.template sweep<kForwards>(
+          -inf,
+          [*this, value, inf](int i) {
+            return Clamp<V>{ends(i) ? -inf : value(i), ends(i) ? -inf : inf};
+          },
+          [*this, value](int i, V before, const Clamp<V>& /*map*/) {
+            top[i] = maximum(before, value(i));
+          });
+      tile.template sweep<kBackwards>(
+          V{}, [*this](int i) { return spreading(i, top[i]); },
+          [use](int i, V after, const Restart<V>& map) { use(i, map(after)); });
+    }
+
+    JAXASC_PASS void solve() const {
+      block_max([*this](int i) { return active[i] == kSevered ? F::all(F::kInf) : priority[i]; },
+                [*this](int i, V most) {
+                  const V share = clip(weight[i], F::all(1 / kRange), F::all(kRange));
+                  weight[i] = is_free(most) ? maximum(priority[i], V{}) / most
+                                            : (priority[i] == most ? share : V{});
+                  top[i] = most;
+                });
+      using Pair = Two<Restart<V>>;
+      const auto weighted = [*this](int i, V value) {
+        return weight[i] > 0 ? weight[i] * value : V{};
+      };
+      tile.template sweep<kForwards>(
+          Two<V>{},
+          [*this, weighted](int i) {
+            return Pair{adding(i, weight[i]), adding(i, weighted(i, dual[i]))};
+          },
+          [*this, weighted](int i, Two<V> before, const Pair& /*map*/) {
+            total[i] = active[i] == kSevered ? V{} : before.first + weight[i];
+            mean[i] = before.second + weighted(i, dual[i]);
+          });
+      tile.template sweep<kBackwards>(
+          Two<V>{}, [*this](int i) { return Pair{spreading(i, total[i]), spreading(i, mean[i])}; },
+          [*this](int i, Two<V> after, const Pair& map) {
+            const Two<V> sums = map(after);
+            const V inverse = sums.first > 0 ? 1 / sums.first : V{};
+            mean[i] = sums.first > 0 ? sums.second * inverse : V{};
+            weight[i] *= inverse;
+            total[i] = inverse;
+            move()[i] = is_free(priority[i]) ? priority[i] * (dual[i] - mean[i]) : V{};
+            lack()[i] = -primal[i] - move()[i];
+          });
+      tile.template sweep<kForwards>(
+          V{}, [*this](int i) { return adding(i, lack()[i]); },
+          [*this](int i, V before, const Restart<V>& /*map*/) { lack()[i] += before; });
+      tile.template sweep<kBackwards>(
+          V{}, [*this](int i) { return spreading(i, lack()[i]); },
+          [*this, weighted](int i, V after, const Restart<V>& map) {
+            move()[i] += weighted(i, map(after));
+            price()[i] = (is_free(top[i]) ? map(after) * total[i] / top[i] : V{}) - mean[i];
+          });
+    }
+
+    // Takes the levels' equations into the flows', and weights each period by what is kept of it.
+    JAXASC_PASS void reduce_store(bool leaks) const {
+      tile.load(shift(), kLevelDual, 0);
+      if (leaks) tile.load(retention(), kRetention, 1);
+      tile.each([*this, leaks](int i) {
+        retention()[i] = leaks ? retention()[i] : F::all(1);
+        level()[i] = primal[i];
+      });
+      tile.halo(retention(), V{}, V{});
+      const auto onward = [*this](int i) { return ends(i) ? V{} : retention()[i + 1]; };
+      tile.template sweep<kBackwards>(
+          V{}, [*this, onward](int i) { return Step{onward(i), pinned(i) ? V{} : shift()[i]}; },
+          [*this](int i, V after, const auto& map) {
+            shift()[i] = map(after);
+            dual[i] += shift()[i];
+          });
+      if (!leaks) return;
+      tile.template sweep<kBackwards>(
+          V{},
+          [*this, onward](int i) {
+            return ScaledClip<F, true>{onward(i), V{}, F::flag(ends(i)),
+                                       ends(i) ? F::all(1) : F::all(kRange * kRange * kRange)};
+          },
+          [*this](int i, V after, const auto& map) { kept()[i] = map(after); });
+      block_max([*this](int i) { return kept()[i]; },
+                [*this](int i, V most) {
+                  const V part = kept()[i] = maximum(kept()[i] / most, F::all(1 / kRange));
+                  priority[i] = priority[i] > 0
+                                    ? maximum(priority[i] * part * part, F::all(F::kTiny))
+                                    : priority[i] / part;
+                  weight[i] *= part;
+                  dual[i] /= part;
+                  primal[i] *= part;
+                });
+    }
+
+    JAXASC_PASS void expand_store(bool leaks, bool with_levels) const {
+      tile.each([*this, leaks](int i) {
+        if (leaks) move()[i] /= kept()[i];
+        price()[i] = (leaks ? price()[i] * kept()[i] : price()[i]) + shift()[i];
+      });
+      if (!with_levels) return;
+      tile.template sweep<kForwards>(
+          V{},
+          [*this](int i) {
+            return Step{pinned(i) ? V{} : retention()[i], pinned(i) ? V{} : move()[i] + level()[i]};
+          },
+          [*this](int i, V before, const auto& map) { level()[i] = map(before); });
+      tile.store(kLevels, level(), !F::never());
+    }
+
+    // As Affine, but a scale of 0 restarts even from a state that is not finite.
+    struct Step {
+      V scale, add;
+      JAXASC_INLINE V operator()(V state) const { return F::times(scale, state) + add; }
+      JAXASC_INLINE Step then(const Step& later) const {
+        return {F::times(later.scale, scale), later(add)};
+      }
+    };
+  };
 };
 
 }  // namespace jaxasc::JAXASC_TARGET

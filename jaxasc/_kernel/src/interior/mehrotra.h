@@ -1,4 +1,4 @@
-// The interior point method for stores, one row to each lane: the twin of _storage/interior.py.
+// Mehrotra's predictor-corrector method: the twin of mehrotra.py, which lists the steps.
 #pragma once
 
 #include "interior/polish.h"
@@ -6,189 +6,180 @@
 namespace jaxasc::JAXASC_TARGET {
 
 template <class Layout>
-class InteriorPoint : Store<Layout> {
+class Mehrotra : Program<Layout> {
   JAXASC_TYPES(Layout);
-  using Base = Store<Layout>;
-  using Base::sides;
+  using Base = Program<Layout>;
+  using Base::flows;
+  using Base::levels;
   using Base::tile;
-  using Wall = typename Side<Layout>::Wall;
-  static constexpr int kAttempts = 6, kSteps = 40, kHalvings = 30;
+  using Inequality = typename Variables<Layout>::Inequality;
 
  public:
   using Base::Base;
 
-  // Gets near, and tries to finish. Rows that do not settle get nearer and try again.
+  // Gets near, and polishes. Rows that do not settle get nearer and try again.
   void run() {
-    const V product = this->guess.size * this->guess.price;
-    for (const auto& side : sides) side.centre(product);
-    measure();
-    Mask going = F::is_finite(product);
-    T target = F::kSingle ? 1e-4 : 1e-7;
-    for (int attempt = 0; attempt < kAttempts && P::any(going);
-         ++attempt, target *= F::kSingle ? 1e-2 : 1e-3) {
+    const V mu = this->guessed_size * this->steepest_price;
+    count_ = maximum(flows.centre(mu) + levels.centre(mu), F::all(1));
+    Mask going = F::is_finite(mu) & (mu > 0);
+    T target = F::kSingle ? kFirstTarget32 : kFirstTarget64;
+    for (int attempt = 0; attempt < kAttempts && P::any(going); ++attempt) {
       Mask far = going;
-      for (int count = 0; count < kSteps && P::any(far); ++count) {
+      find_residuals();
+      for (int count = 0; count < kIterations && P::any(far); ++count) {
         step(far);
-        measure();
-        far &= (product_ / scales_.size / scales_.price > target) |
-               (residual_ > maximum(target, 64 * F::kEpsilon));
+        find_residuals();
+        far &= (relative_mu_ > target) |
+               (relative_residual_ > maximum(target, kResidualUlps * F::kEpsilon));
       }
-      going &= F::is_finite(scales_.price) & !try_to_finish(going);
+      going = polish_and_keep(going);
+      target *= F::kSingle ? kTightening32 : kTightening64;
     }
-    tile.store(0, sides[0].best, !F::never());
-    tile.store(1, sides[1].best, !F::never());
+    tile.store(0, flows.best, !F::never());
+    tile.store(1, levels.best, !F::never());
     tile.store(2, this->best_prices, !F::never());
   }
 
  private:
-  [[nodiscard]] JAXASC_FN V miss(int k, int i) const {
-    return this->price_of(k, this->prices, i).first - sides[k].slope[i];
-  }
-
-  template <class Visit>
-  JAXASC_FN void each_variable(const Visit& visit) const {
-    for (int k = 0; k < 2; ++k) {
-      const Side<Layout> side = sides[k];
-      tile.each([&](int i) { visit(side, k, i); });
+  struct Sums {
+    V products, relative_products, residuals;
+    JAXASC_FN Sums operator+(const Sums& other) const {
+      return {products + other.products, relative_products + other.relative_products,
+              residuals + other.residuals};
     }
-  }
+  };
 
-  // The scales, slopes and residuals at the current point.
-  JAXASC_PASS void measure() {
-    const Scales<V> scales = scales_ = this->scales();
-    for (const auto& side : sides)
-      side.slope_and_curvature(side.value, scales.size, side.slope, side.curvature);
-    V total{}, walls{}, residual{};
-    each_variable([&](const auto& side, int k, int i) {
-      side.each_wall(i, [&](Wall at) {
-        at.invert();
-        total += at.gap * at.force;
-        walls += F::flag(at.force != 0);
+  // The affine step aims at s * z = 0.
+  static JAXASC_FN V to_zero(const Inequality& at) { return -at.slack * at.multiplier; }
+
+  // Also sets up the affine step's Newton system. What is only rounding counts as 0.
+  JAXASC_PASS void find_residuals() {
+    const V size = size_ = this->size_at(flows.value, levels.value, this->prices),
+            per_size = 1 / size;
+    Sums sums{};
+    this->each_kind([&](const auto& each, auto is_level) {
+      each.slope_and_curvature(each.value, size, each.slope, each.curvature);
+      sums = sums + tile.reduce(Sums{}, Total{}, [&](int i) {
+        const auto barriers = each.linearise_barriers(i);
+        const Two<V> price = this->price_of(is_level, this->prices, i);
+        const V dual = price.first - each.slope[i] - barriers.slope, unit = price.second * per_size;
+        each.dual_residual[i] =
+            (each.movable(i) & !(F::abs(dual) <= F::kEpsilon * price.second)) ? dual : V{};
+        const V hessian = minimum(each.curvature[i] + barriers.curvature + unit * F::kEpsilon,
+                                  unit * (1 / F::kEpsilon / F::kEpsilon));
+        each.hessian[i] = each.movable(i) ? hessian : unit * (1 / F::kEpsilon);
+        each.set_right_side(i, to_zero);
+        V residual = F::abs(each.dual_residual[i]) / (price.second + size * each.curvature[i]);
+        if (is_level) {
+          const Two<V> off = this->imbalance(flows.value, levels.value, i);
+          this->primal_residual[i] =
+              F::abs(off.first) <= F::kEpsilon * off.second ? V{} : off.first;
+          residual += F::abs(this->primal_residual[i]) * per_size;
+        }
+        return Sums{barriers.products, barriers.products / price.second, residual};
       });
-      const V off =
-          F::abs(miss(k, i) + side.pressure(i)) / (scales.price + scales.size * side.curvature[i]);
-      residual += side.movable(i) ? off : V{};
     });
-    walls_ = maximum(walls, F::all(1));
-    product_ = total / walls_;
-    residual_ = residual / T(tile.n()) + this->mean([&](int i) {
-      return F::abs(this->imbalance_of(sides[0].value, sides[1].value, i).first);
-    }) / scales.size;
+    mu_ = sums.products / count_;
+    relative_mu_ = sums.relative_products / count_ * per_size;
+    relative_residual_ = sums.residuals / T(tile.n());
   }
 
-  // The changes if each product is to change by wanted(wall). Returns the longest step along them.
+  // Solves the Newton system. Returns the longest step along its direction, and the mean ds * dz.
   template <class Wanted>
-  JAXASC_PASS V newton(const Wanted wanted) const {
-    each_variable([&](const auto& side, int k, int i) {
-      side.each_wall(i, [&](Wall at) { at.wanted = wanted(at); });
-      side.force[i] = side.movable(i) ? miss(k, i) + side.push(i) : V{};
+  JAXASC_PASS Two<V> newton(const Wanted wanted) const {
+    this->solve();
+    const Both<Least, Total> combine;
+    Two<V> found{};
+    this->each_kind([&](const auto& each, auto /*is_level*/) {
+      found = combine(
+          found, tile.reduce(Two<V>{}, combine, [&](int i) { return each.direction(i, wanted); }));
     });
-    this->solve_chain();
-    V most{};
-    each_variable([&](const auto& side, int /*k*/, int i) {
-      side.move[i] = side.movable(i) ? side.move[i] : V{};
-      most = maximum(side.direction(i), most);
-    });
-    return 1 / most;
+    return {1 / F::abs(found.first), found.second / count_};
   }
 
-  JAXASC_PASS void step(Mask rows) {
-    const V unit = scales_.price / scales_.size;
-    each_variable([&](const auto& side, int /*k*/, int i) {
-      V bend =
-          side.curvature[i] + side.stiffness(side.wall(0, i)) + side.stiffness(side.wall(1, i));
-      side.each_hinge(
-          i, [&](Wall right, Wall left, int /*k*/) { bend += side.stiffness(right, left); });
-      bend = minimum(bend + unit * F::kEpsilon, unit * (1 / F::kEpsilon / F::kEpsilon));
-      side.bend[i] = side.movable(i) ? bend : unit * (1 / F::kEpsilon);
-    });
-    tile.each([&](int i) {
-      this->imbalance[i] = this->imbalance_of(sides[0].value, sides[1].value, i).first;
-    });
+  JAXASC_PASS void step(Mask rows) const {
     this->factor();
-
-    // Predict by aiming at products of 0. Then aim as low as that got, and correct for its error.
-    const V trust = minimum(newton([](Wall at) { return -at.gap * at.force; }), F::all(1));
-    V reached{};
-    each_variable([&](const auto& side, int /*k*/, int i) {
-      side.each_wall(i, [&](Wall at) {
-        reached += (at.gap + trust * at.d_gap) * (at.force + trust * at.d_force);
-      });
+    const Two<V> affine = newton([](const Inequality& at) { return to_zero(at); });
+    const V trusted = minimum(affine.first, F::all(1));
+    const V ratio = clip(1 - trusted + trusted * trusted * affine.second / mu_, V{}, F::all(1));
+    const V centre = mu_ * ratio * ratio * ratio;
+    const auto corrected = [=](const Inequality& at) {
+      return at.multiplier > 0 ? centre + to_zero(at) - trusted * at.d_slack * at.d_multiplier
+                               : V{};
+    };
+    this->each_kind([&](const auto& each, auto /*is_level*/) {
+      tile.each([&](int i) { each.set_right_side(i, corrected); });
     });
-    const V ratio = clip(reached / walls_ / product_, V{}, F::all(1)),
-            aim = product_ * ratio * ratio * ratio;
-    const V longest = newton([=](Wall at) {
-      return at.force > 0 ? aim - at.gap * at.force - trust * at.d_gap * at.d_force : V{};
-    });
-
-    V length = minimum(T(0.99) * longest, F::all(1));
-    Mask too_long = sides[0].is_quadratic && sides[1].is_quadratic ? F::never() : rows;
-    for (int count = 1; count < kHalvings && P::any(too_long); ++count) {
-      too_long &= overshoots(length);
+    V length = minimum(T(kStepFraction) * newton(corrected).first, F::all(1));
+    Mask too_long = flows.is_quadratic && levels.is_quadratic ? F::never() : rows;
+    for (int count = 0; count < kHalvings && P::any(too_long); ++count) {
+      too_long &= !(excess(flows, false, length) + excess(levels, true, length) <= 0);
       length = too_long ? length / 2 : length;
     }
     const auto advance = [=](V& value, V change) {
       value = rows ? value + length * change : value;
     };
-    each_variable([&](const auto& side, int /*k*/, int i) {
-      advance(side.value[i], side.move[i]);
-      side.each_wall(i, [&](Wall at) {
-        advance(at.gap, at.d_gap);
-        advance(at.force, at.d_force);
-      });
-    });
-    tile.each([&](int i) { advance(this->prices[i], this->dp[i]); });
-  }
-
-  // Whether the slopes outgrow their model along the step.
-  JAXASC_PASS Mask overshoots(V length) const {
-    V excess{};
-    for (const auto& side : sides) {
-      tile.each([&](int i) { side.tried[i] = side.value[i] + length * side.move[i]; });
-      side.slope_and_curvature(side.tried, scales_.size, side.force, side.spare);
+    this->each_kind([&](const auto& each, auto is_level) {
       tile.each([&](int i) {
-        const V move = length * side.move[i], curvature = side.curvature[i];
-        const V rounding =
-            8 * F::kEpsilon *
-            (F::abs(side.slope[i]) + curvature * F::abs(side.value[i]) + scales_.price);
-        const V off = side.force[i] - side.slope[i] - curvature * move;
-        excess += move * (off - T(0.9) * side.bend[i] * side.move[i]) - rounding * F::abs(move);
+        advance(each.value[i], each.move[i]);
+        if (is_level) advance(this->prices[i], this->d_prices[i]);
+        each.each_inequality(i, [&](Inequality& at) {
+          advance(at.slack, at.d_slack);
+          advance(at.multiplier, at.d_multiplier);
+        });
       });
-    }
-    return !(excess <= 0);
+    });
   }
 
-  Mask try_to_finish(Mask rows) const {
-    const V unit = scales_.price / scales_.size;
-    each_variable([&](const auto& side, int /*k*/, int i) {
-      side.tried[i] = side.snapped(i, unit + side.curvature[i]);
+  // Positive if the slopes outgrow their model along the step.
+  JAXASC_PASS V excess(const Variables<Layout>& each, bool is_level, V length) const {
+    const Column<P> point = each.polished, slope = each.right_side, unused = each.slope_terms;
+    tile.each([&](int i) { point[i] = each.value[i] + length * each.move[i]; });
+    each.slope_and_curvature(point, size_, slope, unused);
+    return tile.reduce(V{}, Total{}, [&](int i) {
+      const V move = length * each.move[i], curvature = each.curvature[i];
+      const V terms = F::abs(each.slope[i]) + curvature * F::abs(each.value[i]) +
+                      this->price_of(is_level, this->prices, i).second;
+      const V miss = slope[i] - each.slope[i] - curvature * move -
+                     T(kModelTrust) * each.hessian[i] * each.move[i];
+      return move * miss - kSlopeUlps * F::kEpsilon * terms * F::abs(move);
     });
-    tile.each([&](int i) { this->tried_prices[i] = this->prices[i]; });
-    const Mask settled = finish<Layout>(*this, scales_, rows);
-    rows &= F::is_finite(this->mean(
-        [&](int i) { return sides[0].tried[i] + sides[1].tried[i] + this->tried_prices[i]; }));
-    each_variable([&](const auto& side, int /*k*/, int i) {
-      side.best[i] = rows ? side.tried[i] : side.best[i];
-    });
-    tile.each(
-        [&](int i) { this->best_prices[i] = rows ? this->tried_prices[i] : this->best_prices[i]; });
-    return settled;
   }
 
-  Scales<V> scales_{};
-  V walls_{}, product_{}, residual_{};
+  // Returns the rows that should try again.
+  JAXASC_PASS Mask polish_and_keep(Mask rows) const {
+    this->each_kind([&](const auto& each, auto is_level) {
+      tile.each([&](int i) {
+        const V unit = this->price_of(is_level, this->prices, i).second / size_;
+        each.polished[i] = each.onto_active_set(i, unit + each.curvature[i]);
+        this->polished_prices[i] = this->prices[i];
+      });
+    });
+    const Mask settled = polish<Layout>(*this, size_, rows);
+    rows &= F::is_finite(tile.reduce(V{}, Total{}, [&](int i) {
+      return flows.polished[i] + levels.polished[i] + this->polished_prices[i];
+    }));
+    tile.each([&](int i) {
+      flows.best[i] = rows ? flows.polished[i] : flows.best[i];
+      levels.best[i] = rows ? levels.polished[i] : levels.best[i];
+      this->best_prices[i] = rows ? this->polished_prices[i] : this->best_prices[i];
+    });
+    return rows & !settled;
+  }
+
+  V count_{}, size_{}, mu_{}, relative_mu_{}, relative_residual_{};
 };
 
 // Results: x, the levels and the prices.
 struct Interior {
   template <class Layout>
   static int columns(const Call& call) {
-    return Store<Layout>::after(call, 2).column;
+    return Program<Layout>::columns(call);
   }
 
   template <class Layout>
   static void run(const Call& call, const Layout& tile) {
-    InteriorPoint<Layout>(call, tile).run();
+    Mehrotra<Layout>(call, tile).run();
   }
 };
 

@@ -1,80 +1,84 @@
-// One side of a store, the flows or the levels: the twin of _storage/sides.py and barrier.py.
+// The flows or the levels, with their inequalities: the twin of variables.py and barrier.py.
 #pragma once
 
-#include "bisection/problem.h"
+#include "costs/term.h"
+#include "interior/constants.h"
+#include "simd/maps.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
-// Options: how many smooth terms, and their families. Operands: lower, upper, start, knots, jumps,
-// and the terms' parameters.
+// Where the next options, operands and columns begin.
+struct Cursor {
+  int option, operand, column;
+};
+
+// Options: how many smooth terms, and their families. The terms' parameters follow these operands.
 template <class Layout>
-struct Side {
+struct Variables {
   JAXASC_TYPES(Layout);
   using Col = Column<P>;
-  static constexpr int kMostTerms = 4, kOwnColumns = 12, kWallColumns = 7;
+  enum Operand : std::uint8_t { kLower, kUpper, kStart, kKnots, kJumps, kParameters };
+  static constexpr int kMostTerms = 4, kOwnColumns = 12;
 
-  // A wall that does not exist has a gap of 1 and no force. Division is slow, so each step keeps
-  // the inverses.
-  struct Wall {
-    V &gap, &force, &wanted, &d_gap, &d_force, &per_gap, &per_force;
-
-    JAXASC_FN void invert() const {
-      const V either = force > 0 ? force : F::all(1), per_product = 1 / (gap * either);
-      per_gap = per_product * either;
-      per_force = per_product * gap;
-    }
+  // One that does not exist has a slack of 1 and a multiplier of 0. Division is slow, so each
+  // iteration keeps the inverses.
+  struct Inequality {
+    V slack, multiplier, d_slack, d_multiplier, per_slack, per_multiplier;
   };
+  struct Hinge {
+    Inequality right, left;
+    V knot, jump, curvature;
+  };
+  static constexpr int kBoundColumns = 2 * sizeof(Inequality) / sizeof(V),
+                       kHingeColumns = sizeof(Hinge) / sizeof(V);
 
   Layout tile;
-  int first, knots, term_count;
+  int knots, term_count;
   bool is_quadratic = true;
   Term<P> terms[kMostTerms] = {};
-  Col lower, upper, value, slope, curvature, terms_size, bend, force, move, tried, best, spare;
+  Col lower, upper, value, slope, curvature, dual_residual, hessian, right_side, move, polished,
+      best, slope_terms;
+  V* inequalities;  // each variable's lie together
 
-  // Where the next side's options, operands and columns begin.
-  struct Cursor {
-    int option, operand, column;
-    void skip(const Call& call) {
-      column += kOwnColumns + (2 * kWallColumns) +
-                ((2 + 2 * kWallColumns) * call.operands[operand + 3].pieces);
-      operand += 5;
-      for (int count = call.options[option++]; count > 0; --count)
-        skip_term(call, call.options[option++]);
+  static Cursor after(const Call& call, Cursor at) {
+    at.column +=
+        kOwnColumns + kBoundColumns + (kHingeColumns * call.operands[at.operand + kKnots].pieces);
+    at.operand += kParameters;
+    for (int count = call.options[at.option++]; count > 0; --count) {
+      const int family = call.options[at.option++];
+      at.column += Term<P>::columns(call, family, at.operand);
+      at.operand += Term<P>::operands(family);
     }
-    void skip_term(const Call& call, int family) {
-      column += Term<P>::columns(call, family, operand);
-      operand += Term<P>::operands(family);
-    }
-  };
+    return at;
+  }
 
-  Side(const Call& call, const Layout& layout, Cursor at)
+  Variables(const Call& call, const Layout& layout, Cursor at)
       : tile(layout),
-        first(at.column),
-        knots(call.operands[at.operand + 3].pieces),
-        term_count(call.options[at.option]),
-        lower(own(0)),
-        upper(own(1)),
-        value(own(2)),
-        slope(own(3)),
-        curvature(own(4)),
-        terms_size(own(5)),
-        bend(own(6)),
-        force(own(7)),
-        move(own(8)),
-        tried(own(9)),
-        best(own(10)),
-        spare(own(11)) {
-    for (int k = 0; k < 3; ++k) tile.load(own(k), at.operand + k, 0);
-    for (int k = 0; k < knots; ++k) {
-      tile.load(knot(k), at.operand + 3, 0, k);
-      tile.load(jump(k), at.operand + 4, 0, k);
+        knots(call.operands[at.operand + kKnots].pieces),
+        term_count(call.options[at.option]) {
+    for (Col* each : {&lower, &upper, &value, &slope, &curvature, &dual_residual, &hessian,
+                      &right_side, &move, &polished, &best, &slope_terms}) {
+      *each = tile.column(at.column++);
     }
-    at = {at.option + 1, at.operand + 5,
-          first + kOwnColumns + (2 * knots) + (kWallColumns * walls())};
+    inequalities = tile.column(at.column).at;
+    at.column += kBoundColumns + (kHingeColumns * knots);
+    tile.load(lower, at.operand + kLower, 0);
+    tile.load(upper, at.operand + kUpper, 0);
+    tile.load(value, at.operand + kStart, 0);
+    for (int k = 0; k < knots; ++k) {
+      tile.load(slope, at.operand + kKnots, 0, k);
+      tile.load(curvature, at.operand + kJumps, 0, k);
+      tile.each([&](int i) {
+        hinge(i, k).knot = slope[i];
+        hinge(i, k).jump = curvature[i];
+      });
+    }
+    at.operand += kParameters;
     for (int t = 0; t < term_count; ++t) {
-      const int family = call.options[at.option + t];
+      const int family = call.options[++at.option];
       terms[t] = Term<P>::load(call, tile, family, at.operand, at.column);
-      at.skip_term(call, family);
+      at.column += Term<P>::columns(call, family, at.operand);
+      at.operand += Term<P>::operands(family);
       terms[t].visit([&](auto cost) {
         using Struct = typename decltype(cost)::Type;
         is_quadratic = is_quadratic && (Struct::kAffine || Struct::kStepped);
@@ -83,124 +87,148 @@ struct Side {
     }
   }
 
-  [[nodiscard]] JAXASC_FN Col own(int k) const { return tile.column(first + k); }
-  [[nodiscard]] JAXASC_FN Col knot(int k) const { return own(kOwnColumns + (2 * k)); }
-  [[nodiscard]] JAXASC_FN Col jump(int k) const { return own(kOwnColumns + (2 * k) + 1); }
-  [[nodiscard]] JAXASC_FN int walls() const { return 2 + (2 * knots); }
-  // Lower, upper, and then right and left of each knot.
-  [[nodiscard]] JAXASC_FN Wall wall(int k, int i) const {
-    V* at =
-        own(kOwnColumns + (2 * knots)).at + (std::ptrdiff_t{kWallColumns} * ((i * walls()) + k));
-    return {at[0], at[1], at[2], at[3], at[4], at[5], at[6]};
+  // The lower bound, and after it the upper.
+  [[nodiscard]] JAXASC_FN Inequality* bounds(int i) const {
+    return reinterpret_cast<Inequality*>(
+        inequalities + (std::ptrdiff_t{i} * (kBoundColumns + (kHingeColumns * knots))));
+  }
+  [[nodiscard]] JAXASC_FN Hinge& hinge(int i, int k) const {
+    return reinterpret_cast<Hinge*>(bounds(i) + 2)[k];
   }
   [[nodiscard]] JAXASC_FN Mask movable(int i) const { return lower[i] < upper[i]; }
 
+  template <class Visit>
+  JAXASC_FN void each_hinge(int i, const Visit& visit) const {
+    for (int k = 0; k < knots; ++k) visit(hinge(i, k));
+  }
+  template <class Visit>
+  JAXASC_FN void each_inequality(int i, const Visit& visit) const {
+    visit(bounds(i)[0]);
+    visit(bounds(i)[1]);
+    each_hinge(i, [&](Hinge& at) {
+      visit(at.right);
+      visit(at.left);
+    });
+  }
+
   // Of the smooth part, taken a hair inside the bounds, where there may be a pole.
+  template <bool kWithTerms = false>
   JAXASC_PASS void slope_and_curvature(Col of, V size, Col slopes, Col curvatures) const {
     for (int t = 0; t < term_count; ++t) {
       terms[t].visit([&](auto at) {
         tile.each([&](int i) {
-          const V hair = minimum(F::kEpsilon / 16 * size, (upper[i] - lower[i]) / 2);
+          const V hair = minimum(F::kEpsilon * T(kFloor) * size, (upper[i] - lower[i]) / 2);
           const V inside = clip(of[i], lower[i] + hair, upper[i] - hair);
           const V own = movable(i) ? at(i).slope(inside) : V{};
           slopes[i] = (t > 0 ? slopes[i] : V{}) + own;
           curvatures[i] =
               (t > 0 ? curvatures[i] : V{}) + (movable(i) ? at(i).curvature(inside) : V{});
-          terms_size[i] = (t > 0 ? terms_size[i] : V{}) + F::abs(own) + at(i).slope_scale(inside);
+          if (kWithTerms)
+            slope_terms[i] =
+                (t > 0 ? slope_terms[i] : V{}) + F::abs(own) + at(i).slope_scale(inside);
         });
       });
     }
   }
 
-  // A start at which every gap times its force is about `product`.
-  void centre(V product) const {
-    tile.each([&](int i) {
-      const auto set = [&](int k, Mask exists, V gap, V pressure) {
-        wall(k, i).gap = exists & movable(i) ? gap : F::all(1);
-        wall(k, i).force = exists & movable(i) ? pressure : V{};
+  // A start near the central path. Returns the number of inequalities.
+  JAXASC_PASS V centre(V mu) const {
+    return tile.reduce(V{}, Total{}, [&](int i) {
+      V count{};
+      const auto set = [&](Inequality& at, Mask exists, V slack, V multiplier) {
+        exists &= movable(i);
+        at.slack = exists ? slack : F::all(1);
+        at.multiplier = exists ? multiplier : V{};
+        count += F::flag(exists);
       };
       const V below = value[i] - lower[i], above = upper[i] - value[i];
-      set(0, F::is_finite(lower[i]), below, product / below);
-      set(1, F::is_finite(upper[i]), above, product / above);
-      for (int k = 0; k < knots; ++k) {
-        const V distance = value[i] - knot(k)[i], least = 2 * product / jump(k)[i];
+      set(bounds(i)[0], below < F::kInf, below, mu / below);
+      set(bounds(i)[1], above < F::kInf, above, mu / above);
+      each_hinge(i, [&](Hinge& at) {
+        const V distance = value[i] - at.knot, jump = F::abs(at.jump), least = 2 * mu / jump;
         const V right = maximum(distance, V{}) + least, left = maximum(-distance, V{}) + least;
-        const V share = jump(k)[i] / (right + left);
-        set(2 + (2 * k), jump(k)[i] > 0, right, share * left);
-        set(3 + (2 * k), jump(k)[i] > 0, left, share * right);
-      }
+        set(at.right, jump > 0, right, jump / (right + left) * left);
+        set(at.left, jump > 0, left, jump / (right + left) * right);
+      });
       best[i] = value[i];
+      return count;
     });
   }
 
-  template <class Visit>
-  JAXASC_FN void each_wall(int i, const Visit& visit) const {
-    for (int k = 0; k < walls(); ++k) visit(wall(k, i));
-  }
-
-  // Calls visit(right, left, k) for each hinge.
-  template <class Visit>
-  JAXASC_FN void each_hinge(int i, const Visit& visit) const {
-    for (int k = 0; k < knots; ++k) visit(wall(2 + (2 * k), i), wall(3 + (2 * k), i), k);
-  }
-
-  static JAXASC_FN V stiffness(Wall bound) { return bound.force * bound.per_gap; }
-  static JAXASC_FN V stiffness(Wall right, Wall left) {
-    return right.force > 0 ? 1 / (right.gap * right.per_force + left.gap * left.per_force) : V{};
-  }
-  static JAXASC_FN V hinge_shift(Wall right, Wall left) {
-    return right.force > 0 ? right.wanted * right.per_force - left.wanted * left.per_force : V{};
-  }
-
-  // The walls' force on the variable as they stand.
-  [[nodiscard]] JAXASC_FN V pressure(int i) const {
-    V total = wall(0, i).force - wall(1, i).force;
-    each_hinge(i, [&](Wall /*right*/, Wall left, int /*k*/) { total -= left.force; });
-    return total;
-  }
-
-  // The same, if each product is to change as wanted.
-  [[nodiscard]] JAXASC_FN V push(int i) const {
-    V total = pressure(i) + wall(0, i).wanted * wall(0, i).per_gap -
-              wall(1, i).wanted * wall(1, i).per_gap;
-    each_hinge(i, [&](Wall right, Wall left, int /*k*/) {
-      total += stiffness(right, left) * hinge_shift(right, left);
+  // Keeps the inverses. Returns the sum of s * z, and what the barriers add to slope and curvature.
+  struct Barriers {
+    V products, slope, curvature;
+  };
+  [[nodiscard]] JAXASC_FN Barriers linearise_barriers(int i) const {
+    V products{};
+    each_inequality(i, [&](Inequality& at) {
+      const V either = at.multiplier > 0 ? at.multiplier : F::all(1),
+              per_product = 1 / (at.slack * either);
+      at.per_slack = per_product * either;
+      at.per_multiplier = per_product * at.slack;
+      products += at.slack * at.multiplier;
+    });
+    const Inequality &low = bounds(i)[0], &high = bounds(i)[1];
+    Barriers total{products, high.multiplier - low.multiplier,
+                   low.multiplier * low.per_slack + high.multiplier * high.per_slack};
+    each_hinge(i, [&](Hinge& at) {
+      const V compliance =
+          at.right.slack * at.right.per_multiplier + at.left.slack * at.left.per_multiplier;
+      at.curvature = at.right.multiplier > 0 ? 1 / compliance : V{};
+      total.slope += at.jump > 0 ? at.left.multiplier : -at.right.multiplier;
+      total.curvature += at.curvature;
     });
     return total;
   }
 
-  // Sets how gaps and forces follow the move. Returns the most that any shrinks, relative to
-  // itself.
-  [[nodiscard]] JAXASC_FN V direction(int i) const {
-    V least{};
-    const auto set = [&](Wall at, V d_gap, V d_force) {
-      const Mask exists = at.force > 0;
-      at.d_gap = exists ? d_gap : V{};
-      at.d_force = exists ? d_force : V{};
-      least = minimum(minimum(at.d_gap * at.per_gap, at.d_force * at.per_force), least);
+  template <class Wanted>
+  static JAXASC_FN V hinge_shift(const Hinge& at, const Wanted& wanted) {
+    return wanted(at.right) * at.right.per_multiplier - wanted(at.left) * at.left.per_multiplier;
+  }
+
+  // The Newton system's right side, if each s * z is to change by wanted(inequality).
+  template <class Wanted>
+  JAXASC_FN void set_right_side(int i, const Wanted& wanted) const {
+    const Inequality &low = bounds(i)[0], &high = bounds(i)[1];
+    V total = dual_residual[i] + (wanted(low) * low.per_slack - wanted(high) * high.per_slack);
+    each_hinge(i, [&](const Hinge& at) { total += at.curvature * hinge_shift(at, wanted); });
+    right_side[i] = total;
+  }
+
+  // Sets how slacks and multipliers follow the move. Returns the least relative change of any, and
+  // the sum of ds * dz.
+  template <class Wanted>
+  [[nodiscard]] JAXASC_FN Two<V> direction(int i, const Wanted& wanted) const {
+    Two<V> found{};
+    const auto set = [&](Inequality& at, V d_slack, V d_multiplier) {
+      at.d_slack = d_slack = at.multiplier > 0 ? d_slack : V{};
+      at.d_multiplier = d_multiplier = at.multiplier > 0 ? d_multiplier : V{};
+      found.first =
+          minimum(minimum(d_slack * at.per_slack, d_multiplier * at.per_multiplier), found.first);
+      found.second += d_slack * d_multiplier;
     };
-    for (int k = 0; k < 2; ++k) {
-      const Wall at = wall(k, i);
-      const V d_gap = k == 0 ? move[i] : -move[i];
-      set(at, d_gap, (at.wanted - at.force * d_gap) * at.per_gap);
-    }
-    each_hinge(i, [&](Wall right, Wall left, int /*k*/) {
-      const V turn = stiffness(right, left) * (move[i] - hinge_shift(right, left));
-      set(right, (right.wanted + right.gap * turn) * right.per_force, -turn);
-      set(left, (left.wanted - left.gap * turn) * left.per_force, turn);
+    const V own = move[i] = movable(i) ? move[i] : V{};
+    Inequality &low = bounds(i)[0], &high = bounds(i)[1];
+    set(low, own, (wanted(low) - low.multiplier * own) * low.per_slack);
+    set(high, -own, (wanted(high) + high.multiplier * own) * high.per_slack);
+    each_hinge(i, [&](Hinge& at) {
+      const V turn = at.curvature * (own - hinge_shift(at, wanted));
+      set(at.right, (wanted(at.right) + at.right.slack * turn) * at.right.per_multiplier, -turn);
+      set(at.left, (wanted(at.left) - at.left.slack * turn) * at.left.per_multiplier, turn);
     });
-    return F::abs(least);
+    return found;
   }
 
-  // The value, moved onto any bound or knot that presses on it more stiffly than `firm`.
-  [[nodiscard]] JAXASC_FN V snapped(int i, V firm) const {
+  // The value, moved onto the bound or knot whose barrier curves most, if above `threshold`.
+  [[nodiscard]] JAXASC_FN V onto_active_set(int i, V threshold) const {
     V found = value[i];
-    each_hinge(i, [&](Wall right, Wall left, int k) {
-      found = stiffness(right, left) > firm ? knot(k)[i] : found;
-      firm = maximum(stiffness(right, left), firm);
+    each_hinge(i, [&](const Hinge& at) {
+      found = at.curvature > threshold ? at.knot : found;
+      threshold = maximum(at.curvature, threshold);
     });
-    const V below = stiffness(wall(0, i)), above = stiffness(wall(1, i));
-    found = maximum(below, above) > firm ? (below > above ? lower[i] : upper[i]) : found;
+    const V below = bounds(i)[0].multiplier * bounds(i)[0].per_slack,
+            above = bounds(i)[1].multiplier * bounds(i)[1].per_slack;
+    found = maximum(below, above) > threshold ? (below > above ? lower[i] : upper[i]) : found;
     return clip(found, lower[i], upper[i]);
   }
 };

@@ -1,4 +1,4 @@
-// Arithmetic on a pack: the twin of _floats.py, with an exponential and a logarithm.
+// Arithmetic on a pack: the twin of floats.py, with an exponential and a logarithm.
 #pragma once
 
 #include <cstring>
@@ -16,7 +16,7 @@ JAXASC_INLINE To bit_cast(const From& from) {
   return to;
 }
 
-// As in _floats.py, each gives `b` if `a` is NaN.
+// As in floats.py, each gives `b` if `a` is NaN.
 template <class A>
 JAXASC_INLINE A minimum(A a, A b) {
   return a < b ? a : b;
@@ -79,6 +79,16 @@ struct Floats : P {
   // The nearest whole number, for x of at least 0.
   static JAXASC_INLINE V round(V x) { return x < T(kOne) ? (x + T(kOne)) - T(kOne) : x; }
 
+  static JAXASC_INLINE V floor(V x) {
+    const V nearest = from_bits(bits(round(abs(x))) | (bits(x) & kSignBit));
+    return nearest > x ? nearest - 1 : nearest;
+  }
+
+  // scale * value, where 0 silences an infinity.
+  static JAXASC_INLINE V times(V scale, V value) {
+    return ((scale == 0) | (value == 0)) ? V{} : scale * value;
+  }
+
   // Within 2 ulps. A result below twice the smallest normal float may be 0.
   static JAXASC_INLINE V exp(V x) {
     x = maximum(all(T(kSingle ? -87.5 : -708.5)), minimum(all(T(kSingle ? 89 : 710)), x));
@@ -140,6 +150,15 @@ struct Floats : P {
     }
   }
 };
+
+#define JAXASC_TYPES(Layout)    \
+  using F = typename Layout::F; \
+  using P = typename F::Pack;   \
+  using T = typename F::T;      \
+  using V = typename F::V;      \
+  using I = typename F::I;      \
+  using Int = typename F::Int;  \
+  using Mask = typename F::Mask
 
 // One number for each variable, in scratch. Entries -1 and `steps` can hold its neighbours.
 template <class P>

@@ -1,4 +1,4 @@
-// The steps of a sweep: the twins of the maps in _sweeps.py.
+// The steps of a sweep: the twins of the maps in maps.py.
 #pragma once
 
 #include "simd/floats.h"
@@ -11,10 +11,58 @@ enum Direction : std::uint8_t { kForwards, kBackwards };
 template <class V>
 struct Clip {
   V add, low, high;
+  JAXASC_INLINE V carried(V state) const { return state; }
   JAXASC_INLINE V operator()(V state) const { return clip(state + add, low, high); }
   JAXASC_INLINE Clip then(const Clip& later) const {
     return {add + later.add, later(low), later(high)};
   }
+};
+
+// state -> clip(scale * state + add, low, high). Unless it is guarded, all must be finite.
+template <class F, bool kGuarded = false>
+struct ScaledClip {
+  using V = typename F::V;
+  static constexpr typename F::T kSteepest = F::kSingle ? 0x1p48 : 0x1p384;
+  V scale, add, low, high;
+
+  JAXASC_INLINE V carried(V state) const {
+    return kGuarded ? F::times(scale, state) : scale * state;
+  }
+  JAXASC_INLINE V operator()(V state) const { return clip(carried(state) + add, low, high); }
+  JAXASC_INLINE ScaledClip then(const ScaledClip& later) const {
+    ScaledClip both{later.carried(scale), later.carried(add) + later.add, later(low), later(high)};
+    if (__builtin_expect(F::any_here(both.scale > kSteepest), 0)) {
+      // A map this steep is a step from `low` to `high`. Shrinking it keeps the step's place.
+      const V shrink = ((both.add == 0) & (kGuarded ? !F::never() : F::never()))
+                           ? F::all(1)
+                           : minimum(kSteepest / both.scale, F::all(1));
+      both.add = F::times(shrink * later.scale, add) + shrink * later.add;
+      both.scale = F::times(shrink, both.scale);
+    }
+    return both;
+  }
+};
+
+// state -> add + scale * state / (1 + damping * state), with all parts 0 or more.
+template <class V>
+struct Riccati {
+  V add, scale, damping;
+  JAXASC_INLINE V operator()(V state) const {
+    return add + scale * (state / (1 + damping * state));
+  }
+  JAXASC_INLINE Riccati then(const Riccati& later) const {
+    const V kept = 1 / (1 + later.damping * add);
+    return {later.add + later.scale * (add * kept), (scale * kept) * (later.scale * kept),
+            damping + scale * (later.damping * kept)};
+  }
+};
+
+// state -> scale * state + add
+template <class V>
+struct Affine {
+  V scale, add;
+  JAXASC_INLINE V operator()(V state) const { return scale * state + add; }
+  JAXASC_INLINE Affine then(const Affine& later) const { return {later.scale * scale, later(add)}; }
 };
 
 // state -> clip(state, low, high)
@@ -54,6 +102,33 @@ struct Two {
   }
   JAXASC_INLINE Two then(const Two& later) const {
     return {first.then(later.first), second.then(later.second)};
+  }
+};
+
+// Ways to combine the terms of a reduction.
+struct Least {
+  template <class A>
+  JAXASC_INLINE A operator()(A a, A b) const {
+    return minimum(a, b);
+  }
+};
+struct Most {
+  template <class A>
+  JAXASC_INLINE A operator()(A a, A b) const {
+    return maximum(a, b);
+  }
+};
+struct Total {
+  template <class A>
+  JAXASC_INLINE A operator()(A a, A b) const {
+    return a + b;
+  }
+};
+template <class First, class Second = First>
+struct Both {
+  template <class A>
+  JAXASC_INLINE Two<A> operator()(Two<A> a, Two<A> b) const {
+    return {First{}(a.first, b.first), Second{}(a.second, b.second)};
   }
 };
 

@@ -1,0 +1,109 @@
+"""Solve a store's linearised KKT conditions exactly, when its levels have curvature.
+
+With ' for the next period, on the variables that are free,
+
+    curvature * dx - dp = dual,
+    ds - retention * (ds before) - dx = primal,
+    level_curvature * ds + dp - retention' * dp' = level_dual.
+
+A Riccati recursion eliminates the periods in turn. It carries the level's compliance: how far the
+level moves for a unit of its price. A flat flow has an infinite one, and so sets the price itself.
+Two things would still make the system singular:
+
+- A level that is held although nothing before it can move. It is let go, and follows.
+- A flat flow whose price an earlier flat one has set. It is held, so the earlier takes all.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasc._derivatives.active_set import ActiveSet
+from jaxasc._numerics.recurrences import recurrence, riccati
+from jaxasc._numerics.sweeps import following, positions, preceding
+
+
+class _Pivots(NamedTuple):
+    flat: Array
+    """x is free, and its slope sets the price."""
+    inherited: Array
+    """An earlier flat x has set the price."""
+    level_held: Array
+    hands_on: Array
+    """The level is flat, and hands a set price on."""
+
+
+def _pivots(retention: Array, flow: Array, level: Array) -> _Pivots:
+    """From the priorities, which are positive where free and infinite where flat."""
+
+    def chain(starts: Array, goes_on: Array) -> Array:
+        """y[e] = starts[e] or (goes_on[e] and y[e - 1])"""
+        return recurrence(flow, goes_on, starts, 0, 1) > 0
+
+    linked = retention > 0
+    onward, level_flat = following(linked, False), level == jnp.inf
+    hands_on = chain((flow == jnp.inf) & level_flat & onward, linked & level_flat & onward)
+    inherited = linked & preceding(hands_on, False)
+    can_move = linked & preceding(chain((flow > 0) & (level > 0), linked & (level > 0)), False)
+    # With no later period to set it, a flat level after a flat x is tied with it.
+    tied = level_flat & (inherited | (flow == jnp.inf)) & ~onward
+    held = (~(level > 0) & (can_move | (flow > 0))) | tied
+    return _Pivots((flow == jnp.inf) & ~inherited, inherited, held, hands_on)
+
+
+def _over(where: Array, divisor: Array) -> Array:
+    return jnp.where(where, 1 / divisor, 0)
+
+
+def solve_tridiagonal(
+    flows: ActiveSet,
+    levels: ActiveSet,
+    retention: Array | None,
+    dual: Array,
+    primal: Array,
+    level_dual: Array,
+) -> tuple[Array, Array, Array]:
+    """dx, dp and ds."""
+    like = jnp.zeros_like(dual)
+    retention = jnp.where(positions(like) > 0, like + (1 if retention is None else retention), 0)
+    flat, inherited, held, hands_on = _pivots(retention, flows.priority, levels.priority)
+    is_set, curved = flat | inherited, (flows.priority > 0) & (flows.priority < jnp.inf)
+    inverse_curvature = jnp.where(curved, flows.priority, 0)
+    level_curvature = _over(levels.priority > 0, levels.priority)
+
+    # `compliance` counts the level's own curvature, and `supplied` does not.
+    restarts, own_damping = is_set | held, 1 / (1 + inverse_curvature * level_curvature)
+    fresh = jnp.where(
+        is_set, _over(level_curvature > 0, level_curvature), inverse_curvature * own_damping
+    )
+    kept = jnp.where(restarts, 0, retention**2 * own_damping)
+    compliance = riccati(
+        like, jnp.where(held, 0, fresh), kept * own_damping, kept * level_curvature
+    )
+    supplied = retention**2 * preceding(compliance, 0) + inverse_curvature
+    damping, undo = 1 / (1 + supplied * level_curvature), _over(inherited, retention)
+
+    # `known` is the change in price where that is set, and else the level's move at a fixed price.
+    # What is handed on is the same for the next period, and either is linear in the one before.
+    factor = jnp.where(is_set, undo, retention)
+    own = jnp.where(inherited, 0, jnp.where(flat, -dual, inverse_curvature * dual + primal))
+    weight = jnp.where(hands_on, 1, jnp.where(held, 0, jnp.where(is_set, -compliance, damping)))
+    offset = jnp.where(hands_on, -1, compliance) * level_dual
+    handed = recurrence(like, weight * factor, weight * own + offset)
+    known = factor * preceding(handed, 0) + own
+
+    from_later, onward = jnp.where(restarts, 0, damping), following(retention, 0)
+    if_held = -_over(supplied > 0, supplied)
+    from_known = jnp.where(is_set, 1, jnp.where(held, if_held, -level_curvature * damping))
+    dp = recurrence(
+        like, from_later * onward, from_later * level_dual + from_known * known, reverse=True
+    )
+
+    # A level that hands a price on moves as the next period's balance demands.
+    demanded = following(-undo * (inverse_curvature * (dp + dual) + primal), 0)
+    free_move = compliance * onward * following(dp, 0) + handed
+    ds = recurrence(
+        like, following(undo, 0), jnp.where(hands_on, demanded, free_move), reverse=True
+    )
+    return jnp.where(curved | flat, ds - retention * preceding(ds, 0) - primal, 0), dp, ds

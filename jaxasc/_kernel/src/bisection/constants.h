@@ -1,0 +1,35 @@
+// The constants of bisection. Those that Python has too are explained there, under the same name,
+// and a test holds the two equal.
+#pragma once
+
+namespace jaxasc {
+
+constexpr int kUlps = 256;
+constexpr int kTermUlps = 4;
+constexpr int kBoundUlps = 8;
+constexpr int kAbsorbedUlps = 192;
+constexpr int kSweepUlps = 4;
+constexpr int kTieUlps = 64;
+constexpr int kDiscountUlps = 256;
+
+// The rest are the kernel's own, for its shortcuts.
+
+// A search that stops early is kept only if its slopes are as good as a full one's,
+constexpr int kEarlyUlps = 8;
+// and its levels within this part of the worst-case bound, which is what rounding usually does.
+constexpr double kUsualRounding = 1.0 / 16;
+// The odds that any variable meets a bound within its bracket are n / 2^rounds. A search first
+// stops when they are 1 in 2 to this power.
+constexpr int kSafetyRounds = 4;
+// A row that fails there gets this many more rounds before its second stop.
+constexpr int kRetryRounds = 7;
+// A stop costs about as much as this many rounds, so none is made nearer than that to the end.
+constexpr int kStopCost = 6;
+// An even grid is tried if the largest slope is at most this many times the mean,
+constexpr int kGreatestSkew = 24;
+// and takes about this many rounds to narrow down from the one to the other.
+constexpr int kSkewRounds = 4;
+// The grid's width over the largest slope: both signs, and a margin so that no price is at its end.
+constexpr double kGridWidth = 2.0625;
+
+}  // namespace jaxasc

@@ -1,0 +1,73 @@
+// One round of the search: the twin of the rounds in search.py.
+//
+// Each moves every lower end up to its trial key or leaves it, given the gain in level at that key.
+// A round can be short, so it copies its arguments itself, which loads only what it uses.
+#pragma once
+
+#include "bisection/bracket.h"
+
+namespace jaxasc::JAXASC_TARGET {
+
+template <bool kLeaks, class Layout, class Gain>
+JAXASC_PASS void two_sided_round(const Work<Layout>& work, const Gain& gain_at) {
+  JAXASC_TYPES(Layout);
+  const Work<Layout> w = work;
+  const Gain gain = gain_at;
+  const Column<P> level = w.trial_levels();
+  const Int bit = w.unit;
+  const I below_zero = F::keys(w.below_zero());
+  w.tile.halo(w.low_keys, V{}, F::from_bits(below_zero));
+  const auto add_up = [=](int i) {
+    const I low = w.low_key(i);
+    const auto bounds = pinned(w.search_floors[i], w.search_ceilings[i], low, w.low_key(i + 1));
+    return w.template clipped_step<kLeaks>(i, bounds, gain(i, low ^ bit));
+  };
+  w.tile.template sweep<kForwards>(V{}, add_up, [=](int i, V before, const auto& map) {
+    level[i] = map.carried(before) + map.add;
+  });
+  const auto follow = [=](int i) {
+    const auto verdict = [&](V bound) {
+      return w.low_key(i) ^ (level[i] < bound ? F::keys(bit) : I{});
+    };
+    const Clamp<I> map{verdict(w.search_floors[i]), verdict(w.search_ceilings[i])};
+    if (!kLeaks || !w.severs) return map;
+    const Mask is_final = w.retention[i + 1] == 0;
+    return Clamp<I>{is_final ? map(below_zero) : map.low, is_final ? map(below_zero) : map.high};
+  };
+  w.tile.template sweep<kBackwards>(below_zero, follow, [=](int i, I after, const Clamp<I>& map) {
+    w.low_keys[i] = F::from_bits(map(after));
+  });
+}
+
+// The same where prices can only fall. It needs no bounds, and stores no levels.
+template <class Layout, class Gain>
+JAXASC_PASS void one_sided_round(const Work<Layout>& work, const Gain& gain_at) {
+  JAXASC_TYPES(Layout);
+  const Work<Layout> w = work;
+  const Gain gain = gain_at;
+  const Int bit = w.unit;
+  w.tile.halo(w.low_keys, V{}, V{});
+  const auto add_up = [=](int i) {
+    return Clip<V>{gain(i, w.low_key(i) ^ bit), V{},
+                   w.low_key(i) == w.low_key(i + 1) ? F::all(F::kInf) : V{}};
+  };
+  w.tile.template sweep<kForwards>(V{}, add_up, [=](int i, V before, const Clip<V>& map) {
+    w.low_keys[i] = F::from_bits(w.low_key(i) ^ (before + map.add < 0 ? F::keys(bit) : I{}));
+  });
+  w.tile.template sweep<kBackwards>(
+      F::keys(F::kSignBit), [=](int i) { return Raise<I>{w.low_key(i)}; },
+      [=](int i, I after, const Raise<I>& map) { w.low_keys[i] = F::from_bits(map(after)); });
+}
+
+// The same where a row is one block, so that only its first key need be kept.
+template <class Layout, class Gain>
+JAXASC_PASS void one_block_round(const Work<Layout>& work, const Gain& gain_at) {
+  JAXASC_TYPES(Layout);
+  const Work<Layout> w = work;
+  const Gain gain = gain_at;
+  const I low = w.low_key(0), trial = low ^ w.unit;
+  const V level = w.tile.reduce(V{}, Total{}, [=](int i) { return gain(i, trial); });
+  w.low_keys[0] = F::from_bits(level < 0 ? trial : low);
+}
+
+}  // namespace jaxasc::JAXASC_TARGET

@@ -1,0 +1,83 @@
+// When the search stops to try an answer. JAX has no twin of this: it always runs every round.
+//
+// Within a bracket that is narrow enough, H is straight to rounding, and a secant step lands on the
+// answer. A row is kept at the first stop where it passes a strict check, and its stops do not
+// depend on the other rows.
+#pragma once
+
+#include "bisection/bracket.h"
+
+namespace jaxasc::JAXASC_TARGET {
+
+// An even grid spends no rounds on the exponent. The slopes at x = alpha enclose the prices if that
+// is feasible. Returns the rows whose slopes are alike enough for the grid to be worth a try.
+template <class Layout, class At>
+JAXASC_PASS auto lay_even_grid(Work<Layout>& work, const At at) {
+  JAXASC_TYPES(Layout);
+  const Work<Layout> w = work;
+  const Two<V> sizes = w.tile.reduce(Two<V>{}, Both<Most, Total>{}, [=](int i) {
+    const V slope = F::abs(w.slope(at, i, clip(w.alpha[i], w.lower[i], w.upper[i])));
+    const V size = at(i).strictly_convex() ? slope : F::all(F::kInf);
+    return Two<V>{w.movable(i) ? size : V{}, w.movable(i) ? size : V{}};
+  });
+  work.width = sizes.first * T(kGridWidth);
+  return Mask((sizes.first * T(w.tile.n()) < kGreatestSkew * sizes.second) &
+              (sizes.second < F::kHuge));
+}
+
+// The stops, in order: two on the even grid if any row suits it, then up to two on the floats'
+// own grid, and then the last round.
+template <class Layout>
+class Schedule {
+  JAXASC_TYPES(Layout);
+
+ public:
+  int done = 0, stop = 0;  // in rounds of the current grid
+
+  JAXASC_INLINE explicit Schedule(Work<Layout>& w) {
+    int digits = kSafetyRounds;
+    for (int rest = w.tile.n() - 1; rest > 0; rest /= 2) ++digits;
+    w.term.visit([&](auto at) {
+      using Struct = typename decltype(at)::Type;
+      // A secant step doubles the digits of a curved H, and finds all of an affine one.
+      const int least = Struct::kAffine ? 0 : (F::kMantissa / 2) + 1;
+      first_stop_ =
+          Struct::kStepped ? F::kBits : or_last(F::kBits - F::kMantissa + maximum(digits, least));
+      if constexpr (Struct::kAffine) {
+        if (!w.leaks && digits + kSkewRounds + 1 < F::kMantissa)
+          suits_even_grid_ = lay_even_grid(w, at);
+      }
+    });
+    w.even = P::any(suits_even_grid_);
+    stop = w.even ? digits + kSkewRounds : first_stop_;
+  }
+
+  // The rows whose answer may be kept at this stop.
+  JAXASC_INLINE Mask eligible(const Work<Layout>& w) const {
+    return w.even ? suits_even_grid_ : !F::never();
+  }
+
+  JAXASC_INLINE void advance(Work<Layout>& w, Mask open) {
+    const bool was_first = done == 0;
+    done = stop;
+    if (!w.even) {
+      stop = was_first ? or_last(stop + kRetryRounds) : F::kBits;
+    } else if (was_first && P::any(open & suits_even_grid_)) {
+      stop = minimum(stop + kRetryRounds, F::kMantissa - 1);
+    } else {
+      w.even = false;
+      done = 0;
+      stop = first_stop_;
+    }
+  }
+
+ private:
+  static JAXASC_INLINE int or_last(int rounds) {
+    return rounds + kStopCost > F::kBits ? F::kBits : rounds;
+  }
+
+  int first_stop_ = 0;
+  Mask suits_even_grid_ = F::never();
+};
+
+}  // namespace jaxasc::JAXASC_TARGET

@@ -1,0 +1,14 @@
+// Bisection is half of the build, so it is compiled apart from solve.cc.
+
+#include "bisection/find.h"
+
+#include "cpu/tiles.h"
+
+namespace jaxasc::JAXASC_TARGET {
+
+Outcome find(const Call& call, const Team& team) {
+  if (!Problem<Rows<Singles>>::agrees_with(call)) return Outcome::kOtherSources;
+  return run_job<Find>(call, team);
+}
+
+}  // namespace jaxasc::JAXASC_TARGET

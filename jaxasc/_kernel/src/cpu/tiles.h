@@ -1,0 +1,130 @@
+// Cuts a call into tiles, and runs those on a CPU's threads.
+#pragma once
+
+#include <new>
+#include <thread>
+
+#include "cpu/pages.h"
+#include "simd/layout_chunks.h"
+#include "simd/layout_rows.h"
+#include "simd/pack_vector.h"
+
+namespace jaxasc::JAXASC_TARGET {
+
+// A longer row, with one in each lane, would not stay in the cache.
+constexpr int kLongestInLanes = 4096;
+// A row in chunks does about twice the work, and more unless each lane gets this many variables.
+constexpr int kShortestChunk = 16;
+constexpr int kChunkSteps = 512;
+constexpr int kLongestOnOneThread = 1 << 16;
+constexpr std::int64_t kVariablesInATask = 4096;
+
+template <class Task>
+void in_parallel(const Team& team, std::int64_t count, Task task) {
+  const auto run = [](void* context, std::int64_t index, int worker) {
+    (*static_cast<Task*>(context))(index, worker);
+  };
+  team.run(team, count, run, &task);
+}
+
+// Runs the groups of a long row, on the team if it has one.
+struct Crew {
+  static constexpr bool kOneGroup = false;
+  const Team* team;
+
+  // Lets the groups take turns at something, in order.
+  struct Baton {
+    static constexpr int kSpins = 4096;  // about as long as it takes to yield
+    int holder = 0;
+    void await(int turn) const {
+      for (int spins = 0; __atomic_load_n(&holder, __ATOMIC_ACQUIRE) != turn; ++spins) {
+        if (spins > kSpins) std::this_thread::yield();
+      }
+    }
+    void pass(int turn) { __atomic_store_n(&holder, turn + 1, __ATOMIC_RELEASE); }
+  };
+
+  template <class Task>
+  void run(int count, const Task& task) const {
+    const Team::Task one = [](void* context, std::int64_t index,
+                              int /*worker*/) __attribute__((flatten)) {
+      const Task own = *static_cast<const Task*>(context);  // so that it stays in registers
+      own(int(index));
+    };
+    Team crew = *team;
+    crew.run(crew, count, one, const_cast<Task*>(&task));
+  }
+};
+
+template <class V>
+class Scratch {
+ public:
+  Scratch(std::size_t vectors, int workers) : each_(vectors + 8) {
+    const std::size_t bytes = each_ * workers * sizeof(V);
+    alignment_ = std::align_val_t(bytes < 2 * kHugePage ? kCacheLines : kHugePage);
+    memory_ = ::operator new(bytes, alignment_, std::nothrow);
+    if (memory_) prefer_huge_pages(memory_, bytes);
+  }
+  Scratch(const Scratch&) = delete;
+  Scratch& operator=(const Scratch&) = delete;
+  ~Scratch() { ::operator delete(memory_, alignment_); }
+
+  explicit operator bool() const { return memory_ != nullptr; }
+  [[nodiscard]] V* of(int worker) const { return static_cast<V*>(memory_) + (each_ * worker); }
+
+ private:
+  static constexpr std::size_t kCacheLines = 128;  // a processor fetches them in pairs
+  std::size_t each_;
+  std::align_val_t alignment_;
+  void* memory_ = nullptr;
+};
+
+template <class Job, class P>
+Outcome rows_across_lanes(const Call& call, Team team) {
+  const std::int64_t rows =
+      P::kLanes * maximum<std::int64_t>(1, kVariablesInATask / P::kLanes / call.n);
+  const std::int64_t tasks = (call.rows + rows - 1) / rows;
+  team.workers = int(minimum<std::int64_t>(team.workers, tasks));
+  const int columns = Job::template columns<Rows<P>>(call);
+  const Scratch<typename P::V> scratch(Rows<P>::vectors(call.n, columns), team.workers);
+  if (!scratch) return Outcome::kOutOfMemory;
+  in_parallel(team, tasks, [&](std::int64_t task, int worker) {
+    for (auto row = task * rows; row < minimum((task + 1) * rows, call.rows); row += P::kLanes) {
+      Job::run(call, Rows<P>(call, row, scratch.of(worker)));
+    }
+  });
+  return Outcome::kDone;
+}
+
+template <class Job, class P>
+Outcome solve_with(const Call& call, const Team& team) {
+  // The choice rests on the batch's shape alone, and not on its values or on the threads.
+  const bool too_few_rows = 2 * call.rows <= P::kLanes && call.n >= kShortestChunk * P::kLanes;
+  if (call.n <= kLongestInLanes && !too_few_rows) return rows_across_lanes<Job, P>(call, team);
+  using Layout = Chunks<P, Crew>;
+  const Cut cut(call.n, P::kLanes, kChunkSteps);
+  // The threads take either a row each, or a row's groups.
+  Team across = team, within = team;
+  (call.n <= kLongestOnOneThread ? within : across).workers = 1;
+  across.workers = int(minimum<std::int64_t>(across.workers, call.rows));
+  const int columns = Job::template columns<Layout>(call);
+  const Scratch<typename P::V> scratch(cut.vectors(columns), across.workers);
+  if (!scratch) return Outcome::kOutOfMemory;
+  in_parallel(across, call.rows, [&](std::int64_t row, int worker) {
+    Job::run(call, Layout(call, cut, row, scratch.of(worker), Crew{&within}));
+  });
+  return Outcome::kDone;
+}
+
+using Singles = VectorPack<float, JAXASC_BYTES>;
+using Doubles = VectorPack<double, JAXASC_BYTES>;
+
+template <class Job>
+Outcome run_job(const Call& call, const Team& team) {
+  return call.is_double ? solve_with<Job, Doubles>(call, team)
+                        : solve_with<Job, Singles>(call, team);
+}
+
+Outcome find(const Call& call, const Team& team);
+
+}  // namespace jaxasc::JAXASC_TARGET

@@ -1,0 +1,138 @@
+// A store in scratch, and its Newton system: the twin of Program and of newton_system.py.
+#pragma once
+
+#include <cmath>
+
+#include "interior/variables.h"
+
+namespace jaxasc::JAXASC_TARGET {
+
+template <class Layout>
+struct Program {
+  JAXASC_TYPES(Layout);
+  using Col = Column<P>;
+  // Those of the flows and of the levels follow.
+  enum Operand : std::uint8_t {
+    kInflow,
+    kRetention,
+    kSize,
+    kSteepestPrice,
+    kTypicalPrice,
+    kVariables
+  };
+  static constexpr Cursor kFirst{0, kVariables, 11};
+
+  Layout tile;
+  Variables<Layout> flows, levels;
+  Col inflow, retention, prices, polished_prices, best_prices, primal_residual, flow_inverse,
+      compliance, damping, drift, d_prices;
+  V guessed_size, steepest_price, typical_price;
+
+  static int columns(const Call& call) {
+    return Variables<Layout>::after(call, Variables<Layout>::after(call, kFirst)).column;
+  }
+
+  Program(const Call& call, const Layout& layout)
+      : tile(layout),
+        flows(call, tile, kFirst),
+        levels(call, tile, Variables<Layout>::after(call, kFirst)) {
+    int column = 0;
+    for (Col* each : {&inflow, &retention, &prices, &polished_prices, &best_prices,
+                      &primal_residual, &flow_inverse, &compliance, &damping, &drift, &d_prices}) {
+      *each = tile.column(column++);
+    }
+    const auto of_the_row = [&](Operand operand) {
+      tile.load(drift, operand, 0);
+      return tile.reduce(V{}, Most{}, [&](int i) { return drift[i]; });
+    };
+    guessed_size = of_the_row(kSize);  // 0 for a row that is to be left alone
+    steepest_price = of_the_row(kSteepestPrice);
+    typical_price = of_the_row(kTypicalPrice);
+    tile.load(inflow, kInflow, 0);
+    tile.load(retention, kRetention, 0);
+    tile.halo(retention, V{}, V{});
+    tile.each([&](int i) { prices[i] = best_prices[i] = V{}; });
+  }
+
+  // Calls visit(the variables, whether they are the levels).
+  template <class Visit>
+  JAXASC_FN void each_kind(const Visit& visit) const {
+    visit(flows, std::false_type{});
+    visit(levels, std::true_type{});
+  }
+
+  // What flows in less what the level gains, and the size of those terms.
+  [[nodiscard]] JAXASC_FN Two<V> imbalance(Col x, Col level, int i) const {
+    const V kept = retention[i] * level[i - 1];
+    return {(kept - level[i]) + (x[i] + inflow[i]),
+            F::abs(kept) + F::abs(x[i]) + F::abs(inflow[i]) + F::abs(level[i])};
+  }
+
+  // The price that a flow or a level meets, and its scale.
+  [[nodiscard]] JAXASC_FN Two<V> price_of(bool is_level, Col of, int i) const {
+    const V scale = F::abs(of[i]) + typical_price;
+    if (!is_level) return {of[i], scale};
+    const V later = retention[i + 1] * of[i + 1];
+    return {later - of[i], F::abs(later) + scale};
+  }
+
+  // The size of a point. This also makes its neighbours valid.
+  [[nodiscard]] JAXASC_PASS V size_at(Col x, Col level, Col its_prices) const {
+    tile.halo(level, V{}, V{});
+    tile.halo(its_prices, V{}, V{});
+    const V total =
+        tile.reduce(V{}, Total{}, [&](int i) { return F::abs(x[i]) + F::abs(level[i]); });
+    return total / T(tile.n()) + std::sqrt(F::kEpsilon) * guessed_size;
+  }
+
+  // Its state is the compliance of the level before, with that level's own curvature.
+  JAXASC_PASS void factor() const {
+    const auto keep = [&](int i, V before) {
+      flow_inverse[i] = 1 / flows.hessian[i];
+      compliance[i] = retention[i] * retention[i] * before + flow_inverse[i];
+      damping[i] = 1 / (1 + compliance[i] * levels.hessian[i]);
+    };
+    if constexpr (Layout::kInOrder) {  // this saves two divisions a period
+      V before{};
+      tile.each([&](int i) {
+        keep(i, before);
+        before = compliance[i] * damping[i];
+      });
+    } else {
+      const auto step = [&](int i) {
+        const V alone = 1 / (flows.hessian[i] + levels.hessian[i]),
+                kept = retention[i] * flows.hessian[i] * alone;
+        return Riccati<V>{alone, kept * kept, retention[i] * kept * levels.hessian[i]};
+      };
+      tile.template sweep<kForwards>(
+          V{}, step, [&](int i, V before, const Riccati<V>& /*map*/) { keep(i, before); });
+    }
+  }
+
+  // From both right sides and the primal residual, to the moves and the changes of price.
+  JAXASC_PASS void solve() const {
+    const auto own = [&](int i) {
+      return flows.right_side[i] * flow_inverse[i] + primal_residual[i];
+    };
+    const auto forwards = [&](int i) {
+      return Affine<V>{retention[i] * damping[i],
+                       (own(i) + compliance[i] * levels.right_side[i]) * damping[i]};
+    };
+    tile.template sweep<kForwards>(V{}, forwards, [&](int i, V before, const Affine<V>& /*map*/) {
+      drift[i] = retention[i] * before + own(i);
+    });
+    const auto backwards = [&](int i) {
+      return Affine<V>{retention[i + 1] * damping[i],
+                       (levels.right_side[i] - levels.hessian[i] * drift[i]) * damping[i]};
+    };
+    tile.template sweep<kBackwards>(V{}, backwards, [&](int i, V after, const Affine<V>& map) {
+      d_prices[i] = map(after);
+      levels.move[i] =
+          (compliance[i] * (retention[i + 1] * after + levels.right_side[i]) + drift[i]) *
+          damping[i];
+      flows.move[i] = (map(after) + flows.right_side[i]) * flow_inverse[i];
+    });
+  }
+};
+
+}  // namespace jaxasc::JAXASC_TARGET

@@ -1,0 +1,78 @@
+"""Solve a batch of stores: check, run the method, and verify."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasc._inputs.arrays import Shape
+from jaxasc._kernel.dispatch import Kernel, Result, Routine, row_zeros, run
+from jaxasc._methods.interior.mehrotra import interior_point
+from jaxasc._methods.interior.variables import Point, Program, program_of
+from jaxasc._methods.interior.verification import bounded, reachable, verify
+from jaxasc._numerics.recurrences import recurrence
+from jaxasc._numerics.sweeps import preceding
+from jaxasc._objectives.compiled import FAMILIES, term_operands
+from jaxasc._problems.answer import Answer
+from jaxasc._problems.optimality import causes_for
+from jaxasc._problems.store import store_of
+from jaxasc._status import NO_FAULT, Cause, first_fault
+
+_MOST_TERMS_ON_THE_KERNEL = 4
+"""`kMostTerms` in variables.h."""
+
+
+@dataclasses.dataclass(frozen=True)
+class StoreByInteriorPoint:
+    compiled = True
+    problem = staticmethod(store_of)
+
+    def causes(self, operands: Any, shape: Shape) -> list[Cause]:
+        trusted = all(each._traits.trusted for each in operands[:2])
+        outcomes = causes_for("stored", trusted, "of the interior point method did not converge")
+        return [*(check.cause for check in store_of(operands, shape).checks()), *outcomes]
+
+    def answer(self, operands: Any, shape: Shape) -> Answer:
+        store = store_of(operands, shape)
+        like = row_zeros(operands, shape, store.inflow.dtype)
+        admitted, store = [check.met for check in store.checks()], store.folded()
+        program = program_of(store, like)
+        admitted += [
+            *reachable(store, program.retention, like),
+            bounded(store, program.retention, like),
+        ]
+        early_fault = first_fault(admitted, shape)
+        program = program._replace(size=jnp.where(early_fault == NO_FAULT, program.size, jnp.nan))
+        point = Point(*run(_InteriorPoint(True), program, shape, like.dtype))
+        fault = first_fault([True] * len(admitted) + verify(store, program, point), shape)
+        fault = jnp.minimum(early_fault, fault)
+
+        x, level, prices = (jnp.where(fault == NO_FAULT, each, jnp.nan) for each in point)
+        ends = (level <= store.level.lower) | (level >= store.level.upper)
+        blocks = recurrence(like, 1, preceding(ends, False)).astype(jnp.int32)
+        return Answer(x, prices, level, jnp.where(fault == NO_FAULT, blocks, -1), fault)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InteriorPoint(Routine):
+    results = (Result(),) * 3
+
+    def takes(self, platform: str, operands: Program, n: int) -> bool:
+        terms = [each.smooth._terms() for each in operands.variables]
+        known = all(type(term) in FAMILIES for each in terms for term in each)
+        return platform == "cpu" and known and max(map(len, terms)) <= _MOST_TERMS_ON_THE_KERNEL
+
+    def in_jax(self, operands: Program, like: Array) -> Point:
+        flows, levels = (each._replace(start=each.start + like) for each in operands.variables)
+        inflow, retention = operands.inflow + like, operands.retention + like
+        scales = (each + like[..., :1] for each in operands[2:5])
+        return interior_point(Program(inflow, retention, *scales, flows=flows, levels=levels))  # type: ignore[misc]
+
+    def on_kernel(self, operands: Program, like: Array, kernel: Kernel) -> list[Array]:
+        arrays, options = list(operands[:5]), []
+        for each in operands.variables:
+            families, parameters = term_operands(each.smooth)
+            arrays += [*each[:5], *parameters]
+            options += [len(families), *families]
+        return kernel("interior", arrays, options)

@@ -1,0 +1,96 @@
+"""What is decided about a store before the method runs, and the check of its answer."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxasc._methods.interior.constants import CHECK_ULPS, FLOOR
+from jaxasc._methods.interior.variables import Point, Program
+from jaxasc._numerics.floats import epsilon, far_out, huge, tiny
+from jaxasc._numerics.maps import times
+from jaxasc._numerics.recurrences import recurrence
+from jaxasc._numerics.sweeps import following, preceding
+from jaxasc._problems.box import Box
+from jaxasc._problems.optimality import stationary, underflow
+from jaxasc._problems.store import Store
+
+_SUM_ULPS = 4
+"""The rounding that is forgiven in each period's balance, when deciding feasibility."""
+_VISIBLE = 1 / 64
+"""A curved cost must show its curvature over this part of the row's size."""
+
+
+def _highest(like: Array, scale: Array, add: Array, ceiling: Array, reverse: bool = False) -> Array:
+    """The most that can arrive in each period, if every earlier total is cut to its ceiling."""
+    held = recurrence(like, scale, add, high=ceiling, reverse=reverse)
+    return times(scale, (following if reverse else preceding)(held, 0)) + add
+
+
+def reachable(store: Store, retention: Array, like: Array) -> list[Array]:
+    """Whether each level can be high enough, and low enough."""
+
+    def reaches(gain: Array, floor: Array, ceiling: Array) -> Array:
+        terms = (
+            jnp.abs(_highest(like, retention, gain, ceiling))
+            + 2 * jnp.abs(gain)
+            + jnp.abs(store.inflow)
+        )
+        return ~(
+            _highest(like, retention, gain + _SUM_ULPS * epsilon(like.dtype) * terms, ceiling)
+            < floor
+        )
+
+    flow, level = store.flow, store.level
+    return [
+        reaches(store.inflow + flow.upper, level.lower, level.upper),
+        reaches(-store.inflow - flow.lower, -level.upper, -level.lower),
+    ]
+
+
+def bounded(store: Store, retention: Array, like: Array) -> Array:
+    """Whether any prices are in range of all the slopes. That is the same sweep, backwards."""
+    (least, most), (low, high) = _slope_range(store.level, like), _slope_range(store.flow, like)
+    onward = following(retention, 0)
+    high_enough = ~(_highest(like, onward, -least, high, reverse=True) < low)
+    return high_enough & ~(_highest(like, onward, most, -low, reverse=True) < -high)
+
+
+def _slope_range(box: Box, like: Array) -> tuple[Array, Array]:
+    """The prices at which a variable has a best value. A curved cost never reaches its limits."""
+
+    def limit(side: int, bound: Array) -> Array:
+        slope = box.objective._slope(jnp.full_like(like, side * huge(like.dtype)))
+        margin = _SUM_ULPS * (epsilon(like.dtype) * jnp.abs(slope) + tiny(like.dtype))
+        slope = jnp.where(box.objective._strictly_convex(), slope - side * margin, slope)
+        return jnp.where(jnp.isinf(bound) & jnp.isfinite(slope), slope, side * jnp.inf)
+
+    return limit(-1, box.lower), limit(1, box.upper)
+
+
+def verify(store: Store, program: Program, point: Point) -> list[Array]:
+    """Whether each period escapes the last two causes in `causes_for`."""
+    precision, size = CHECK_ULPS * epsilon(point.x.dtype), program.size_at(point.x, point.level)
+    primal, terms = program.primal_residual(point.x, point.level)
+    optimal, loose, unseen = jnp.abs(primal) <= precision * (terms + FLOOR * size), [], []
+    boxes, prices = (store.flow, store.level), program.prices_of(point.prices)
+    for box, value, (price, scale) in zip(boxes, point[:2], prices, strict=True):
+        nudge = precision * (jnp.abs(value) + FLOOR * size)
+        optimal &= stationary(
+            box.objective, box.lower, box.upper, value, price, nudge, precision, scale
+        )
+        optimal &= (
+            (box.lower <= value) & (value <= box.upper) & (jnp.abs(value) < far_out(value.dtype))
+        )
+        # A curved cost must curve enough to be seen through the rounding of the prices.
+        lost = precision * program.typical_price + underflow(box.objective, value.dtype)
+        reach = _VISIBLE * size
+        left, right = (box.objective._slope(value + each) for each in (-reach, reach))
+        distance = jnp.minimum(
+            jnp.where(value - reach > box.lower, jnp.abs(left - price), jnp.inf),
+            jnp.where(value + reach < box.upper, jnp.abs(right - price), jnp.inf),
+        )
+        curved = box.objective._strictly_convex()
+        loose.append(~(curved | (distance > lost + precision * scale)))
+        unseen.append(curved & (distance <= lost) & (jnp.abs(price) <= lost))
+    # Flows that their own costs pin down fix the levels too.
+    unpinned = jnp.any(loose[0] | unseen[0], -1, keepdims=True)
+    return [~(unseen[0] | (unseen[1] & unpinned)), optimal]
