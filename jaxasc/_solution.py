@@ -16,18 +16,27 @@ class Solution(Pytree):
     """The answers to a batch of problems. A pytree.
 
     A row that failed has NaN in `x`, `prices` and `value`, -1 in `blocks`, and zero derivatives.
+
+    Attributes:
+        x: the minimiser, of shape (..., n).
+        prices: the dual variables, of shape (..., n): the marginal cost in each variable's block.
+            They fall only after a prefix sum on its minimum, and rise only after one on its
+            maximum. After the last variable stands a price of 0. A block whose variables all lie
+            on bounds gets its least valid price, or the greatest if there is no least. A price is
+            infinite only if no finite one is valid, as for `Entropy` with a total of 0.
+        blocks: each variable's block, from 0, of shape (..., n). A block has one price.
+        value: the optimal cost, of shape (...).
+        status: a `Status` code, of shape (...).
+
+    >>> solve(Quadratic(), alpha=[1, 0], beta=[[1], [0.5]]).ok.tolist()
+    [True, False]
     """
 
     x: Array
-    """The minimiser, of shape (..., n)."""
     prices: Array
-    """The marginal cost in each variable's block (the paper's Γ), of shape (..., n)."""
     blocks: Array
-    """Each variable's block, from 0. A block is a stretch of variables with one price."""
     value: Array
-    """The optimal cost, of shape (...)."""
     status: Array
-    """A `Status` code, of shape (...)."""
     _fault: Array
     _causes: tuple[Cause, ...] = static()
 
@@ -71,9 +80,27 @@ class Solution(Pytree):
 class StorageSolution(Solution):
     """The answers of `solve_storage`.
 
-    `prices` are the worth of a unit in store, and `blocks` end where a bound holds the level.
+    `prices` are the worth of a unit in store, so a leak or a cost on the level makes them vary
+    within a block. `blocks` end where a bound presses on the level; with a curved or kinked cost
+    on the level, wherever it is on a bound.
+
+    Attributes:
+        level: the store's content at the end of each period, of shape (..., n).
     """
 
     level: Array
-    """The store's content at the end of each period, of shape (..., n)."""
     _has_level_cost: bool = static()
+
+
+class BatterySolution(StorageSolution):
+    """The answers of `solve_battery`. `x` is the net flow into the store, and `value` the bill.
+
+    Attributes:
+        charge: what the battery takes at the meter, 0 or more, of shape (..., n).
+        discharge: what it gives at the meter, 0 or more, of shape (..., n).
+        grid: `load + charge - discharge`, which is bought, or sold where it is negative.
+    """
+
+    charge: Array
+    discharge: Array
+    grid: Array

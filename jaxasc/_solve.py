@@ -13,36 +13,50 @@ from jaxasc._inputs.binding import bound_call
 from jaxasc._inputs.reading import Numbers
 from jaxasc._methods import paper
 from jaxasc._methods.bisection.find import Find, Form
+from jaxasc._methods.whole import in_whole_units
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.nested import ascending, nested
 from jaxasc._solution import Solution
-from jaxasc._status import MAX_CAUSES, MAX_VARIABLES, NO_FAULT, Cause, status_of
+from jaxasc._status import MAX_VARIABLES, NO_FAULT, Cause, status_of
 
 Method = Literal["auto", "bisection", "paper"]
 
 
 def solve(
-    objective: Objective, alpha: Numbers, beta: Numbers = math.inf, *, method: Method = "auto"
+    objective: Objective,
+    alpha: Numbers,
+    beta: Numbers = math.inf,
+    *,
+    method: Method = "auto",
+    integer: bool = False,
 ) -> Solution:
-    """Minimise `sum(w(x))` subject to ascending constraints:
+    """Minimise `sum(w(x))` subject to ascending constraints::
 
         0 <= x <= beta,    cumsum(x) >= cumsum(alpha),    sum(x) == sum(alpha).
 
-    The last axis runs over the variables. All arguments and parameters broadcast against each
-    other, and the leading axes are a batch of independent problems.
+    The last axis runs over the n variables. All arguments and parameters broadcast to (..., n),
+    and the leading axes are a batch of independent problems.
 
     Args:
         objective: the convex costs w.
         alpha: the demand that falls due at each variable. It may be zero or negative.
         beta: the cap on each variable.
         method: `"auto"` runs a compiled kernel where one is loaded. `"bisection"` always runs the
-            JAX implementation. `"paper"` is the slow Algorithm 1, for study.
+            JAX implementation. `"paper"` is Algorithm 1, for study, and takes up to O(n³) time.
+        integer: whether x must be whole. Bounds on x and on its prefix sums are then rounded
+            inward, forgiving a rounding error. x and the prices have a zero derivative.
+
+    Returns:
+        A `Solution`.
 
     >>> solve(Quadratic([0, 1, 1]), alpha=[1, 0, 1])
     Solution(SOLVED; x=[1, 0.5, 0.5], prices=[1, -0.5, -0.5], blocks=[0, 1, 1], value=0.75)
+    >>> solve(Quadratic([0.2, 1.4, 2.7]), alpha=[0, 0, 5], integer=True).x.tolist()
+    [0.0, 2.0, 3.0]
     """
-    _check_method(method, get_args(Method))
-    return bound_call(_solve, (ascending, method), [objective], {"alpha": alpha, "beta": beta})
+    _check_method(method, ("auto", "bisection") if integer else get_args(Method))
+    arguments = {"alpha": alpha, "beta": beta}
+    return bound_call(_solve, (ascending, method, bool(integer)), [objective], arguments)
 
 
 def solve_nested(
@@ -53,24 +67,45 @@ def solve_nested(
     lower: Numbers = 0.0,
     upper: Numbers = math.inf,
     method: Method = "auto",
+    integer: bool = False,
 ) -> Solution:
-    """Minimise `sum(w(x))` subject to bounds on both sides:
+    """Minimise `sum(w(x))` subject to bounds on both sides::
 
         lower <= x <= upper,    prefix_min <= cumsum(x) <= prefix_max.
 
-    Any bound may be infinite. The last prefix bounds make the total fixed, ranged or free. Shapes
-    and methods are as in `solve`, except that there is no `"paper"`.
+    Any bound may be infinite. The last prefix bounds make the total fixed, ranged or free. All
+    arguments and parameters broadcast to (..., n).
+
+    Args:
+        objective: the convex costs w.
+        prefix_min: the least that each prefix sum may be.
+        prefix_max: the most.
+        lower: the least x. **It defaults to 0 here, and to -inf in** `solve_storage`.
+        upper: the greatest x.
+        method: as in `solve`, except that there is no `"paper"`.
+        integer: as in `solve`.
+
+    Returns:
+        A `Solution`.
 
     >>> solve_nested(Linear([3, 1, 4]), 0, 1, lower=-1, upper=1).x.tolist()  # buy low, sell high
     [0.0, 1.0, -1.0]
     """
     _check_method(method, ("auto", "bisection"))
     bounds = {"prefix_min": prefix_min, "prefix_max": prefix_max, "lower": lower, "upper": upper}
-    return bound_call(_solve, (nested, method), [objective], bounds)
+    return bound_call(_solve, (nested, method, bool(integer)), [objective], bounds)
 
 
 def paper_trace(objective: Objective, alpha: Numbers, beta: Numbers = math.inf) -> paper.Trace:
-    """Run the paper's Algorithm 1 on the problem of `solve`, and return each step's a, Γ and s.
+    """Run the paper's Algorithm 1 on the problem of `solve`, and keep each step's a, Γ and s.
+
+    Args:
+        objective: the convex costs w.
+        alpha: the demands, of shape (..., n).
+        beta: the caps.
+
+    Returns:
+        A `Trace`, which is not differentiable.
 
     >>> trace = paper_trace(Quadratic([0, 0.6, 0.4]), alpha=[0.5, 0, 0.5])
     >>> trace.s[: trace.steps].tolist()
@@ -98,33 +133,44 @@ def check_shape(shape: Shape) -> None:
 
 def solved_by(method: Any, operands: Any, shape: Shape, dtype: Any) -> tuple[Solution, Any]:
     """The solution, and a store's levels."""
-    causes: Sequence[Cause] = method.causes(operands, shape)
-    if len(causes) > MAX_CAUSES:
-        raise ValueError(
-            "The objective is a sum of too many terms. Combine some of them in a Custom."
-        )
+    causes = method.causes(operands, shape)
     if 0 in shape:
         empty = jnp.zeros(shape, dtype)
         found, blocks = Optimum(empty, empty, empty.sum(-1), empty), empty.astype(jnp.int32)
         fault = jnp.full((*shape[:-1], 1), NO_FAULT, jnp.int32)
     else:
         found, blocks, fault = optimum(method, shape, operands)
+    return _solution(found, blocks, fault, causes), found.level
+
+
+def _solution(found: Optimum, blocks: Array, fault: Array, causes: Sequence[Cause]) -> Solution:
     status = status_of(fault[..., 0], causes)
-    solution = Solution(
+    return Solution(
         found.x, found.prices, blocks, found.value, status, fault[..., 0], tuple(causes)
     )
-    return solution, found.level
 
 
 def _solve(
-    form: Form, method: Method, objectives: list[Objective], arrays: list[Array], shape: Shape
+    form: Form,
+    method: Method,
+    integer: bool,
+    objectives: list[Objective],
+    arrays: list[Array],
+    shape: Shape,
 ) -> Solution:
     check_shape(shape)
     find = (paper.FindByPaper if method == "paper" else Find)(method == "auto", form)
-    return solved_by(find, (objectives[0], arrays), shape, arrays[0].dtype)[0]
+    operands = objectives[0], arrays
+    if not integer or 0 in shape:
+        return solved_by(find, operands, shape, arrays[0].dtype)[0]
+    answer, causes = in_whole_units(find, lax.stop_gradient(operands), shape)
+    value = find.problem(operands, shape).cost(answer.x, answer.ok)
+    return _solution(
+        Optimum(answer.x, answer.prices, value, None), answer.blocks, answer.fault, causes
+    )
 
 
 def _trace(objectives: list[Objective], arrays: list[Array], shape: Shape) -> paper.Trace:
     objectives, arrays = lax.stop_gradient((objectives, arrays))
-    solution = _solve(ascending, "auto", objectives, arrays, shape)
+    solution = _solve(ascending, "auto", False, objectives, arrays, shape)
     return paper.trace(ascending(objectives[0], shape, *arrays).searchable(solution.x), solution.ok)

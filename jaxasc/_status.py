@@ -36,15 +36,26 @@ class Cause(NamedTuple):
 
 def first_fault(conditions: Sequence[Array | bool], shape: tuple[int, ...]) -> Array:
     """For each row, its first unmet condition and the first index that fails it, in one code."""
+    _check_count(len(conditions))
     code = jnp.full((1,) * len(shape), NO_FAULT, jnp.int32)
     for cause, met in reversed(list(enumerate(conditions))):
         code = jnp.where(met, code, cause * MAX_VARIABLES)
     index = lax.broadcasted_iota(jnp.int32, (1,) * (len(shape) - 1) + shape[-1:], len(shape) - 1)
-    return jnp.min(jnp.where(code == NO_FAULT, NO_FAULT, code + index), -1, keepdims=True)
+    return jnp.min(
+        jnp.where(code == NO_FAULT, NO_FAULT, code + index), -1, keepdims=True, initial=NO_FAULT
+    )
 
 
 def status_of(fault: Array, causes: Sequence[Cause]) -> Array:
+    _check_count(len(causes))
     status = jnp.full_like(fault, int(Status.SOLVED))
     for code, cause in enumerate(causes):
         status = jnp.where(fault // MAX_VARIABLES == code, int(cause.status), status)
     return status
+
+
+def _check_count(causes: int) -> None:
+    if causes > MAX_CAUSES:
+        raise ValueError(
+            "The objective is a sum of too many terms. Combine some of them in a Custom."
+        )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxasc._inputs.arrays import common_shape
 from jaxasc._inputs.labels import check_order, labelled_axes
 from jaxasc._inputs.reading import Numbers, as_numbers, untracked
-from jaxasc._solution import Solution, StorageSolution
+from jaxasc._solution import BatterySolution, Solution, StorageSolution
 
 try:
     from matplotlib import pyplot
@@ -38,8 +38,26 @@ def solution(
 ) -> Figure:
     """Draw one row: x within its bounds, its level or running total likewise, and the prices.
 
-    Pass the bounds that the solver was given; those left out are not drawn. For a
-    batch, say which `row`. Returns the matplotlib figure, to show, save or change.
+    Pass the bounds that the solver was given; those left out are not drawn. A battery's charge,
+    discharge and grid are drawn beside x.
+
+    Args:
+        solution: of any solver.
+        alpha: the demands of `solve`.
+        beta: its caps.
+        prefix_min: the least prefix sums of `solve_nested`.
+        prefix_max: the greatest.
+        lower: the least x.
+        upper: the greatest x.
+        row: the index of one row, if the solution is a batch.
+        level_min: a store's least levels.
+        level_max: its greatest levels, or a battery's capacity.
+
+    Returns:
+        The matplotlib figure, to show, save or change.
+
+    >>> len(solution(solve_battery([10, 50], 1, 1), level_max=1).axes)
+    3
     """
     shape = tuple(solution.x.shape)
     if row is None and math.prod(shape[:-1]) != 1:
@@ -80,6 +98,14 @@ def solution(
     for name, bound, color in ("lower bound", pick("lower"), _LOW), ("cap", caps, _HIGH):
         if np.isfinite(bound).any():
             top.stairs(_finite(bound), edges, baseline=None, color=color, label=name)
+    if isinstance(solution, BatterySolution):
+        for name, sign, color in (
+            ("charge", 1, _LOW),
+            ("discharge", -1, _HIGH),
+            ("grid", 1, "black"),
+        ):
+            line = {"baseline": None, "linestyle": ":" if name == "grid" else "-", "linewidth": 1.5}
+            top.stairs(sign * pick(name), edges, color=color, label=name, **line)
     top.set_ylabel("allocation")
 
     middle.plot(edges, path, color=_ANSWER, label=label, zorder=3)

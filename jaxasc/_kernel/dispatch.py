@@ -14,8 +14,8 @@ from jax.interpreters import batching, mlir, partial_eval
 from jax.sharding import AxisType
 
 from jaxasc import _kernel
-
-Shape = tuple[int, ...]
+from jaxasc._inputs.arrays import Shape
+from jaxasc._inputs.compiling import compiled_call
 
 
 class Result(NamedTuple):
@@ -111,16 +111,15 @@ def _types(like: Any, *_: Any, routine: Routine, tree: Any, wanted: tuple[int, .
     return [_result_type(like, routine.results[i]) for i in wanted]
 
 
-@functools.lru_cache(256)
-def _jitted(**params: Any) -> Any:
-    return jax.jit(functools.partial(_rowwise_p.bind, **params))
+def _bind_again(params: Any, *arrays: Array) -> Any:
+    return _rowwise_p.bind(*arrays, **dict(params))
 
 
 @_rowwise_p.def_impl
 def _eagerly(*arrays: Array, **params: Any) -> Any:
     # A failed row's NaN is then reported by the first operation that meets it.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-        return _jitted(**params)(*arrays)
+        return compiled_call(_bind_again, (tuple(params.items()),), *arrays)
 
 
 def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:

@@ -1,0 +1,129 @@
+"""What all operators share: their axis, their mask, their precision, and their refusals."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxasc._inputs.arrays import Shape, detach
+from jaxasc._inputs.binding import bound_call
+from jaxasc._inputs.reading import Numbers, as_numbers
+
+_LEAST = {"cap": 1, "alpha": 1, "k": 0, "strength": 0, "weight": 0}
+"""The least whole number that each setting can be. One below it was probably meant as an axis."""
+
+
+def along(
+    axis: int, where: Numbers, function: Callable[..., Array], *options: Any, **arguments: Numbers
+) -> Array:
+    """`function(*options, *arguments)` on the last axis. Half precision is computed in float32."""
+    name, first = next(iter(arguments.items()))
+    first = as_numbers(first, name)
+    rank = getattr(first, "ndim", 0)
+    if not -rank <= axis < rank:
+        raise ValueError(
+            f"{name} has shape {jnp.shape(first)}, so it has no axis {axis}. Pass an array, and "
+            "one of its axes."
+        )
+    for setting in arguments.keys() & _LEAST.keys():
+        _check_setting(setting, arguments[setting], rank)
+    if where is not None:
+        if jnp.issubdtype(jnp.result_type(as_numbers(where, "where")), jnp.floating):
+            raise TypeError(
+                "where holds floats, but it is a boolean mask: True keeps an entry. Compare it, as "
+                "in where=mask > 0, or add an additive mask to the scores."
+            )
+        arguments["where"] = where
+    is_half = first.dtype.itemsize < 4 and jnp.issubdtype(first.dtype, jnp.floating)
+    settings = (
+        function,
+        options,
+        axis % rank - rank,
+        first.dtype if is_half else None,
+        where is not None,
+    )
+    return bound_call(_apply, settings, [], arguments)
+
+
+def _check_setting(name: str, value: Any, rank: int) -> None:
+    if isinstance(value, str) and value in ("l2", "kl"):
+        raise TypeError(f"{name} is {value!r}, but it is a number. Write regularization={value!r}.")
+    if not isinstance(value, numbers.Integral):
+        return
+    remedy = f"If you mean an axis, write axis={value}."
+    if int(value) < _LEAST[name]:
+        raise ValueError(f"{name} is {value}, which no row can meet. {remedy}")
+    if name == "cap" and int(value) < rank:
+        warnings.warn(f"cap is {value}, which caps nothing. {remedy}", stacklevel=4)
+
+
+def _apply(
+    function: Callable[..., Array],
+    options: tuple[Any, ...],
+    axis: int,
+    half: Any,
+    has_mask: bool,
+    _: Any,
+    arrays: list[Array],
+    shape: Shape,
+) -> Array:
+    first, *others = (
+        jnp.moveaxis(a, axis, -1) for a in (jnp.broadcast_to(arrays[0], shape), *arrays[1:])
+    )
+    if has_mask:
+        kept = others.pop() != 0
+        first = jnp.where(kept, first, -jnp.inf)
+    result = first if 0 in shape else function(*options, first, *others)
+    result = detach(result, jnp.isnan(result))
+    if has_mask:
+        result = jnp.where(jnp.any(kept, -1, keepdims=True), result, 0)
+    result = jnp.moveaxis(result, -1, axis)
+    return result.astype(half) if half is not None and result.dtype == jnp.float32 else result
+
+
+def if_finite(cap: Numbers) -> dict[str, Numbers]:
+    return {} if isinstance(cap, float) and cap == math.inf else {"cap": cap}
+
+
+def length_along(axis: int, first: Numbers, name: str, setting: Numbers) -> tuple[int, int]:
+    """The lengths of the axis that is worked on, in the first argument and in a setting."""
+    shapes = [
+        getattr(as_numbers(*each), "shape", ())
+        for each in ((first, "The first argument"), (setting, name))
+    ]
+    position = axis - len(shapes[0]) if axis >= 0 else axis
+    lengths = [shape[position] if len(shape) >= -position > 0 else 1 for shape in shapes]
+    return lengths[0], lengths[1]
+
+
+def varies_along_a_row(name: str) -> str:
+    return (
+        f"{name} varies along the axis that is worked on, but a row has only one. To give each "
+        f"row its own, put an axis of length 1 there, as in {name}[:, None]."
+    )
+
+
+def one_for_a_row(name: str, setting: Array) -> None:
+    if setting.shape[-1] > 1:
+        raise ValueError(varies_along_a_row(name))
+
+
+def is_kl(regularization: str) -> bool:
+    if regularization not in ("l2", "kl"):
+        raise ValueError(f'regularization is {regularization!r}. Choose "l2" or "kl".')
+    return regularization == "kl"
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, numbers.Integral | np.bool_):
+        warnings.warn(
+            f"{name} is {value!r}, and is taken as {bool(value)}: the direction is never chosen "
+            "from the data. Pass True or False.",
+            stacklevel=3,
+        )
+    return bool(value)

@@ -1,0 +1,1 @@
+"""The inside of `jaxasc.torch`. Importing it needs PyTorch."""

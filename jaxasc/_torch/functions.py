@@ -1,0 +1,89 @@
+"""Functions of a flat list of arrays, and their transforms. Equal ones share a compiled program."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+Function = Callable[..., Any]
+Positions = tuple[int, ...]
+
+
+def _of_some(function: Function, arrays: Sequence[Any]) -> Function:
+    """From some of the arguments, by position, to the float results by position; and all results."""
+
+    def call(chosen: dict[int, Any]) -> tuple[dict[int, jax.Array], Any]:
+        results = function(*(chosen.get(i, each) for i, each in enumerate(arrays)))
+        results = jax.tree.map(jnp.asarray, results)
+        leaves = enumerate(jax.tree.leaves(results))
+        return {i: a for i, a in leaves if jnp.issubdtype(a.dtype, jnp.floating)}, results
+
+    return call
+
+
+def linearise(function: Function, wanted: Positions, *arrays: Any) -> tuple[Any, Any]:
+    """The results, and what `pull_back` needs for the gradients in the wanted arguments."""
+    floats, back, results = jax.vjp(
+        _of_some(function, arrays), {i: arrays[i] for i in wanted}, has_aux=True
+    )
+    zeros = tuple((i, a.shape, a.dtype) for i, a in floats.items())
+    return results, _Linearised(back, zeros) if wanted else None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _Linearised:
+    back: Any
+    results: Any = dataclasses.field(metadata={"static": True})
+
+
+def pull_back(linearised: Any, cotangents: dict[int, Any]) -> dict[int, jax.Array]:
+    """A result that has no cotangent counts as having zeros."""
+    whole = {
+        i: cotangents[i] if i in cotangents else jnp.zeros(*type_)
+        for i, *type_ in linearised.results
+    }
+    return linearised.back(whole)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Pullback:
+    """From the arguments, and cotangents for the `given` results, to the `wanted` gradients."""
+
+    function: Function
+    wanted: Positions
+    given: Positions
+
+    def __call__(self, *arrays: Any) -> dict[int, jax.Array]:
+        count = len(arrays) - len(self.given)
+        linearised = linearise(self.function, self.wanted, *arrays[:count])[1]
+        return pull_back(linearised, dict(zip(self.given, arrays[count:], strict=True)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Pushforward:
+    """From the arguments, and tangents for the `given` ones, to those of the float results."""
+
+    function: Function
+    given: Positions
+
+    def __call__(self, *arrays: Any) -> dict[int, jax.Array]:
+        count = len(arrays) - len(self.given)
+        moving, tangents = (
+            {i: arrays[i] for i in self.given},
+            dict(zip(self.given, arrays[count:], strict=True)),
+        )
+        return jax.jvp(
+            _of_some(self.function, arrays[:count]), (moving,), (tangents,), has_aux=True
+        )[1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Batched:
+    function: Function
+    axes: tuple[int | None, ...]
+
+    def __call__(self, *arrays: Any) -> Any:
+        return jax.vmap(self.function, self.axes)(*arrays)

@@ -1,0 +1,68 @@
+"""Hand tensors to JAX, without a copy where that can be done."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import torch
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
+
+from jaxasc._inputs.reading import as_numbers, would_wrap
+
+_ALIGNMENT = 16
+"""In bytes. XLA refuses a device buffer at any other address."""
+_NOT_IN_NUMPY = torch.bfloat16, torch.float8_e4m3fn, torch.float8_e5m2
+
+
+def refuse_tracing(values: Any) -> None:
+    """A tracer sees no operation inside JAX, so it would keep the result as a constant."""
+    is_proxy = any(isinstance(each, torch.fx.Proxy) for each in values)
+    if is_proxy or torch.jit.is_tracing() or torch.compiler.is_exporting() or get_proxy_mode():
+        raise RuntimeError(
+            "A jaxasc layer cannot be traced or exported by PyTorch, which would record its result "
+            "as a constant. Use torch.compile, which calls the layer as it is, or trace the parts "
+            "of the model before and after it."
+        )
+
+
+def to_jax(value: Any) -> Any:
+    """Something that `jax.jit` takes, on the tensor's own device."""
+    if not isinstance(value, torch.Tensor):
+        return value if isinstance(value, jax.Array) else as_numbers(value, "An argument")
+    tensor = value.detach().resolve_neg().resolve_conj().to_dense()
+    is_long = tensor.dtype in (torch.int64, torch.uint64)
+    if is_long and tensor.numel() and would_wrap(tensor.element_size(), tensor.double()):
+        tensor = tensor.float()
+    if not tensor.is_cpu:
+        return _from_device(tensor)
+    if tensor.dtype in _NOT_IN_NUMPY:
+        array = tensor.view(torch.int16 if tensor.element_size() == 2 else torch.int8).numpy()
+        array = array.view(dtype_of(tensor))
+    else:
+        array = tensor.numpy()  # quicker than DLPack, and it takes pinned memory
+    return array if jax.default_backend() == "cpu" else jax.device_put(array, jax.devices("cpu")[0])
+
+
+def dtype_of(tensor: torch.Tensor) -> Any:
+    return jnp.dtype(str(tensor.dtype).removeprefix("torch."))
+
+
+def aligned(tensor: torch.Tensor) -> torch.Tensor:
+    tensor = tensor.contiguous()
+    return tensor.clone() if tensor.data_ptr() % _ALIGNMENT else tensor
+
+
+def check_device(device: torch.device) -> None:
+    if device.type == "cuda" and jax.default_backend() == "gpu":
+        return
+    remedy = 'install "jax[cuda13]", or ' if device.type == "cuda" else ""
+    raise RuntimeError(
+        f"A jaxasc layer got a tensor on {device}, where this JAX cannot run. To go on, {remedy}pass "
+        "tensor.cpu() and move the result back: gradients flow through both moves."
+    )
+
+
+def _from_device(tensor: torch.Tensor) -> jax.Array:
+    check_device(tensor.device)
+    with torch.cuda.device(tensor.device):  # DLPack exports only from the current one
+        return jnp.from_dlpack(aligned(tensor))
