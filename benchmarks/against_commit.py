@@ -1,9 +1,9 @@
-"""Time this checkout against another commit, in float32. The two processes take turns.
+"""Time this checkout against another commit. The two processes take turns.
 
-    python -m benchmarks.against_commit REVISION
+    python -m benchmarks.against_commit REVISION [WORD ...]
 
-The other commit is only unpacked. If it has a kernel, name the folder of its build in
-OTHER_KERNEL_DIR.
+Words choose the cases whose names hold one. The other commit is only unpacked. If it has a kernel,
+name the folder of its build in OTHER_KERNEL_DIR.
 """
 
 import functools
@@ -11,20 +11,18 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxasc
-from benchmarks import cases, instances
+from benchmarks.regressions import CASES, FIRST_CALL
 from benchmarks.timing import seconds
 
 ROOT = Path(__file__).parents[1]
-FIRST_CALL = "first call with gradient"
+TURNS, BURST = 8, 0.05
+"""In each turn a side repeats its call for this many seconds, since the other cooled its cache."""
 # An editable install would otherwise be found before the working directory.
 WORKER = """
 import importlib.machinery, sys
@@ -34,50 +32,19 @@ serve()
 """
 
 
-def _cases() -> dict[str, tuple[Callable[..., Any], Any]]:
-    arrays, prices = instances.standard(), instances.daily_prices()
-    center, weight, alpha, beta = arrays
-    one_at_the_end = np.float32(np.arange(256) == 255)
-
-    def share(cost: jaxasc.Objective) -> jax.Array:
-        return jaxasc.solve(cost, one_at_the_end).x
-
-    def trade(cost: jaxasc.Objective) -> jax.Array:
-        return jaxasc.solve_nested(cost, 0, 2, lower=-1, upper=1).x
-
-    def custom(offset: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
-        return jaxasc.solve(jaxasc.Custom(cases.log_cost, offset, weight), alpha, beta).x
-
-    tiers = prices[..., None] + np.abs(prices[..., None]) * [-0.1, 0.1]
-    return {
-        FIRST_CALL: (cases.gradients, arrays),
-        "standard": (cases.allocate, arrays),
-        "skewed weights": (cases.allocate, instances.skewed()),
-        "intermittent demand": (cases.allocate, instances.intermittent()),
-        "softmax": (lambda y: share(jaxasc.Entropy(y)), [center]),
-        "entmax": (lambda y: share(jaxasc.Power(1.5, 4 / 3) + jaxasc.Linear(-y)), [center]),
-        "Linear battery": (lambda p: trade(jaxasc.Linear(p)), [prices]),
-        "Piecewise battery": (lambda p: trade(jaxasc.Piecewise([0], p)), [tiers]),
-        "Custom": (custom, (np.abs(center) + 0.1, weight, alpha, beta)),
-        "Custom, offsets near 0": (custom, (np.abs(center) / 1000, weight, alpha, beta)),
-    }
-
-
 def serve() -> None:
-    """For each name on the input, print the time of one call."""
+    """For each name on the input, print the best time of a call."""
     if not Path(jaxasc.__file__).resolve().is_relative_to(Path.cwd()):
         raise RuntimeError(f"{jaxasc.__file__} is not the commit that was to be timed.")
-    calls = {
-        name: functools.partial(
-            jax.jit(function), *(jnp.asarray(each, jnp.float32) for each in arrays)
-        )
-        for name, (function, arrays) in _cases().items()
-    }
-    for line in sys.stdin:
-        print(seconds(calls[line.strip()]), flush=True)
+    prepared = functools.cache(lambda name: CASES[name]())
+    for name in map(str.strip, sys.stdin):
+        times = [seconds(prepared(name))]
+        while sum(times) < BURST:
+            times.append(seconds(prepared(name)))
+        print(min(times), flush=True)
 
 
-def main(revision: str) -> None:
+def main(revision: str, *words: str) -> None:
     def start(folder: Any, **environment: str) -> Any:
         command = [sys.executable, "-c", WORKER]
         environment = os.environ | environment | {"PYTHONPATH": str(ROOT)}
@@ -101,13 +68,13 @@ def main(revision: str) -> None:
         kernel = os.environ.get("OTHER_KERNEL_DIR", folder)
         with start(folder, JAXASC_KERNEL_DIR=kernel) as other, start(ROOT) as here:
             print(f"| Case | {revision}, ms | This checkout, ms | Ratio |\n|---|--:|--:|--:|")
-            for name in _cases():
+            for name in (each for each in CASES if any(a in each for a in words or [""])):
                 turns = [
                     [ask(other, name), ask(here, name)]
-                    for _ in range(1 if name == FIRST_CALL else 8)
+                    for _ in range(1 if FIRST_CALL in name else TURNS)
                 ]
                 before, now = 1000 * np.min(turns, 0)
-                print(f"| {name} | {before:.1f} | {now:.1f} | {before / now:.1f} |", flush=True)
+                print(f"| {name} | {before:.3f} | {now:.3f} | {before / now:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

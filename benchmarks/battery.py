@@ -119,7 +119,7 @@ def qpth(prices: np.ndarray) -> peers.Run:
 
 
 def against_layers() -> Iterator[Comparison]:
-    prices = instances.daily_prices()
+    prices = instances.real_prices(4096, 24)
     z, gradient = (np.array(each) for each in zip(*map(exact, prices[:64]), strict=True))
 
     def side(name: str, run: peers.Run) -> Side:

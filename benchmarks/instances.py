@@ -35,7 +35,7 @@ def one_block_each(rows: int = 4096, n: int = 256) -> Arrays:
 
 def skewed() -> Arrays:
     center, _, alpha, beta = standard()
-    return center, np.random.default_rng(1).lognormal(0, 2, center.shape), alpha, beta
+    return center, np.random.default_rng(1).lognormal(0, 2.5, center.shape), alpha, beta
 
 
 def intermittent() -> Arrays:
@@ -45,10 +45,15 @@ def intermittent() -> Arrays:
     return center, weight, due, due + beta - alpha
 
 
-def daily_prices(rows: int = 4096) -> np.ndarray:
-    """Windows of 24 hours of real prices, in EUR/MWh, four hours apart."""
-    hourly = dutch_power().price_eur_mwh.to_numpy()
-    return np.lib.stride_tricks.sliding_window_view(hourly, 24)[::4][:rows].copy()
+def real_prices(rows: int, n: int) -> np.ndarray:
+    """Windows of n hours of real prices, in EUR/MWh, spread evenly over two years."""
+    windows = np.lib.stride_tricks.sliding_window_view(dutch_power().price_eur_mwh.to_numpy(), n)
+    return windows[:: len(windows) // rows][:rows].copy()
+
+
+def two_pieces(prices: np.ndarray) -> np.ndarray:
+    """The slopes of a battery that pays 10 for wear when it sells, and loses 12% when it buys."""
+    return np.stack([prices - 10, prices + 0.12 * np.abs(prices)], -1)
 
 
 def published_instance(n: int, two_sided: bool) -> tuple[jaxasc.Objective, dict[str, Any]]:

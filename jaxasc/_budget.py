@@ -1,6 +1,7 @@
 """The entry point for one budget across a row."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -108,12 +109,13 @@ def _within_jvp(explicit: Any, primals: Any, tangents: Any) -> Any:
     def attached(operands: Any) -> Any:
         plan, budget = functools.partial(explicit, operands[0]), operands[1]
 
-        def ends(price: Array) -> list[Trial]:
-            # Only the derivative of the price reaches them, so each stays on its side of a kink.
-            return [trial_at(plan, side + (price - lax.stop_gradient(price))) for side in sides]
+        def trials_at(*prices: Array) -> list[Trial]:
+            """As one batch, which compiles the plan once."""
+            trials = jax.vmap(functools.partial(trial_at, plan))(jnp.stack(prices))
+            return [jax.tree.map(operator.itemgetter(i), trials) for i in range(len(prices))]
 
         def miss(price: Array) -> Array:
-            low, high = (trial_at(plan, side + (price - settled)) for side in sides)
+            low, high = trials_at(*(side + (price - settled) for side in sides))
             in_cost = (low.cost - high.cost) + price * (low.used - high.used)
             return jnp.where(binds, jnp.where(is_kink, in_cost, high.used - budget), 0)
 
@@ -122,7 +124,10 @@ def _within_jvp(explicit: Any, primals: Any, tangents: Any) -> Any:
             return change * jnp.where(slope != 0, 1 / jnp.where(slope != 0, slope, 1), 0)
 
         price = lax.custom_root(miss, settled, lambda _, start: start, divide)
-        return _result(bracket, *ends(price), trial_at(plan, price), budget)
+        # Only the price's derivative reaches the two ends, so each stays on its side of a kink.
+        moved = price - lax.stop_gradient(price)
+        low, high, at_price = trials_at(*(side + moved for side in sides), price)
+        return _result(bracket, low, high, at_price, budget)
 
     return jvp_of_moving(attached, primals[0], tangents[0])
 

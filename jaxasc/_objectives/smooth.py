@@ -260,7 +260,8 @@ class Exponential(Objective):
 class Tsallis(Objective):
     """The cost behind `ops.entmax`, with q = alpha - 1. Its slope is `(x**q - 1) / q - score`.
 
-    That keeps its digits as q nears 0, where it becomes `log(x) - score`.
+    That keeps its digits as q nears 0, where it becomes `log(x) - score`. Above q = 1, the 1 would
+    swamp a small x, so it is left out.
     """
 
     score: Numbers
@@ -269,7 +270,8 @@ class Tsallis(Objective):
     _family = _CLOSED_FORM
 
     def _value(self, x: Array) -> Array:
-        return x * ((self._deformed_log(jnp.where(x > 0, x, 1)) - 1) / (1 + self.q) - self.score)
+        log = self._deformed_log(jnp.where(x > 0, x, 1))
+        return x * (jnp.where(self.q > 1, log, log - 1) / (1 + self.q) - self.score)
 
     def _deformed_log(self, x: Array) -> Array:
         log = jnp.log(x)
@@ -279,10 +281,13 @@ class Tsallis(Objective):
         series, small = jnp.ones_like(z), jnp.where(near, z, 0)
         for k in range(16 if z.dtype == jnp.float64 else 9, 1, -1):
             series = 1 + series * small / k
-        return jnp.where(near, log * series, jnp.expm1(z) / jnp.where(near, 1, self.q))
+        power = jnp.where(self.q > 1, jnp.exp(z), jnp.expm1(z))
+        near &= self.q <= 1
+        return jnp.where(near, log * series, power / jnp.where(near, 1, self.q))
 
     def _slope(self, x: Array) -> Array:
         at_zero = -1 / jnp.where(x > 0, 1, jnp.where(self.q > 0, self.q, 0))
+        at_zero = jnp.where(self.q > 1, 0, at_zero)
         return jnp.where(x > 0, self._deformed_log(jnp.where(x > 0, x, 1)), at_zero) - self.score
 
     def _curvature(self, x: Array) -> Array:
@@ -290,10 +295,12 @@ class Tsallis(Objective):
 
     def _inverse_slope(self, price: Array) -> Array:
         t = price + self.score
-        return jnp.exp(jnp.where(self.q != 0, jnp.log1p(jnp.maximum(self.q * t, -1)) / self.q, t))
+        log = jnp.log1p(jnp.maximum(self.q * t, -1))
+        log = jnp.where(self.q > 1, jnp.log(jnp.maximum(self.q * t, 0)), log)
+        return jnp.exp(jnp.where(self.q != 0, log / self.q, t))
 
     def _slope_scale(self, x: Array) -> Array:
-        return jnp.abs(self.score) + 1
+        return jnp.abs(self.score) + jnp.where(self.q > 1, 0, jnp.ones_like(self.q))
 
     def _strictly_convex(self) -> bool:
         return True

@@ -47,7 +47,10 @@ def sparsemax(scores: Array, cap: Array | None = None) -> Array:
 
 
 def entmax(scores: Array, alpha: Array, cap: Array | None = None) -> Array:
-    return _share(Tsallis(_shifted(scores, 1, cap), alpha - 1), scores, 1, cap)
+    scores, q = _shifted(scores, 1, cap), alpha - 1
+    if q.shape[-1] > 1:  # the constant that Tsallis leaves out is then not common to the row
+        scores += jnp.where(q > 1, 1 / jnp.maximum(q, 1), 0)
+    return _share(Tsallis(scores, q), scores, 1, cap)
 
 
 def soft_top_k(scores: Array, k: Array, strength: Array) -> Array:

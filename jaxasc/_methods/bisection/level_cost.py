@@ -114,7 +114,7 @@ def _with_level_cost(store: Store, like: Array, cause_if_blurred: int) -> Answer
         faults = jnp.where(bad, cause_if_blurred * MAX_VARIABLES + positions(like), NO_FAULT)
         answer = found._replace(
             prices=prices,
-            active=jnp.where(now.cut != 0, now.cut, found.active).astype(jnp.int8),  # type: ignore[arg-type]
+            active=jnp.where(now.cut != 0, now.cut.astype(jnp.int8), found.active),  # type: ignore[arg-type]
             fault=jnp.where(found.ok, jnp.min(faults, -1, keepdims=True), found.fault),
         )
 

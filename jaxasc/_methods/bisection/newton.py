@@ -61,6 +61,8 @@ class Newton(NamedTuple):
             index = jnp.unravel_index(chosen, like.shape[:-1])
 
             def taken(array: Array) -> Array:
+                if math.prod(array.shape[: len(index)]) == 1:
+                    return array
                 at = tuple(i if size > 1 else 0 * i[:1] for i, size in zip(index, array.shape))  # noqa: B905
                 return jnp.expand_dims(array[at], range(len(at) - 1))
 

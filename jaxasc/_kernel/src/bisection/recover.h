@@ -59,7 +59,7 @@ template <class Layout, class Reach>
 JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach) {
   JAXASC_TYPES(Layout);
   const Column<P> unclipped = w.wanted_levels();
-  w.tile.template sweep<kForwards>(
+  w.tile.template sweep<kForwards, true>(
       V{},
       [=](int i) { return w.template clipped_step<true>(i, w.bounds(i), w.x[i] - w.alpha[i]); },
       [=](int i, V before, const auto& map) { unclipped[i] = map.carried(before) + map.add; });
@@ -72,7 +72,7 @@ JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach) {
     return ScaledClip<F, true>{growth, before(V{}), before(reach(i).low - level),
                                before(reach(i).high - level)};
   };
-  w.tile.template sweep<kBackwards>(V{}, step_back, [=](int i, V deviation, const auto& /*map*/) {
+  w.tile.template sweep<kBackwards, true>(V{}, step_back, [=](int i, V deviation, const auto& /*map*/) {
     const Clamp<V> range = reach(i);
     const V level = deviation >= range.high - wanted(i) ? range.high : range(wanted(i) + deviation);
     w.level[i] = deviation <= range.low - wanted(i) ? range.low : level;
@@ -115,7 +115,7 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
       const V undo = w.alpha[i] - w.x[i];
       return Clip<V>{undo, reach(i).low + undo, reach(i).high + undo};
     };
-    w.tile.template sweep<kBackwards>(V{}, step_back, [=](int i, V wanted, const Clip<V>& /*map*/) {
+    w.tile.template sweep<kBackwards, true>(V{}, step_back, [=](int i, V wanted, const Clip<V>& /*map*/) {
       w.level[i] = reach(i)(wanted);
     });
   }

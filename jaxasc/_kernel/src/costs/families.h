@@ -195,15 +195,19 @@ struct Tsallis : Family<P> {
     const V by_root = 2 * (P::sqrt(x) - 1) - score;
     if (!P::any_here(!usual())) return by_root;
     const V log = F::log(x);
-    return usual() ? by_root : (q != 0 ? F::expm1(q * log) * cached : log) - score;
+    V power = F::expm1(q * log);
+    if (P::any_here(q > 1)) power = q > 1 ? F::exp(q * log) : power;
+    return usual() ? by_root : (q != 0 ? power * cached : log) - score;
   }
   JAXASC_INLINE V curvature(V x) const { return F::pow(x, q - 1); }
   JAXASC_INLINE V inverse_slope(V price) const {
     const V t = price + score, u = maximum(F::all(-1), q * t), square = (1 + u) * (1 + u);
     if (!P::any_here(!usual())) return square;
-    return usual() ? square : F::exp(q != 0 ? F::log1p(u) * cached : t);
+    V log = F::log1p(u);
+    if (P::any_here(q > 1)) log = q > 1 ? F::log(maximum(V{}, u)) : log;
+    return usual() ? square : F::exp(q != 0 ? log * cached : t);
   }
-  JAXASC_INLINE V slope_scale(V /*x*/) const { return F::abs(score) + 1; }
+  JAXASC_INLINE V slope_scale(V /*x*/) const { return F::abs(score) + F::flag(q <= 1); }
   JAXASC_INLINE typename P::Mask strictly_convex() const { return !F::never(); }
   JAXASC_INLINE V domain() const { return V{}; }
   template <class Report>

@@ -55,8 +55,9 @@ class Chunks {
     });
   }
 
-  // Compose each chunk's maps, scan those across the lanes, and then apply them one by one.
-  template <Direction kDirection, class State, class Step, class Emit>
+  // Compose each chunk's maps, scan those across the lanes, and then apply them one by one. That
+  // rounds differently, which leaves a seam between chunks. A seamless sweep composes them again.
+  template <Direction kDirection, bool kSeamless = false, class State, class Step, class Emit>
   JAXASC_INLINE void sweep(State carried, const Step& step, const Emit& emit) const {
     constexpr int kAhead = kDirection == kForwards ? 1 : -1;
     const int steps = cut_.steps;
@@ -76,10 +77,12 @@ class Chunks {
       baton.pass(turn);
       const I source = P::lane() - kAhead;
       State state = choose(exists(source), shuffled(leaving, source), entering);
+      const State start = state;
       JAXASC_LOOP for (int k = 0, i = begin; k < steps; ++k, i += kAhead) {
         const auto map = step(i);
         emit(i, state, map);
-        state = map(state);
+        if (kSeamless) total = k == 0 ? map : total.then(map);
+        state = kSeamless ? total(start) : map(state);
       }
     });
   }

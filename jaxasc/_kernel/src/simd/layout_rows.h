@@ -30,7 +30,7 @@ class Rows {
   }
 
   // Calls emit(i, the state before map i, that map), and then applies the map.
-  template <Direction kDirection, class State, class Step, class Emit>
+  template <Direction kDirection, bool kSeamless = false, class State, class Step, class Emit>
   JAXASC_FN void sweep(State state, const Step& step, const Emit& emit) const {
     for (int k = 0, n = n_; k < n; ++k) {
       const int i = kDirection == kForwards ? k : n - 1 - k;

@@ -1,0 +1,102 @@
+"""The cases of `against_commit`. Each sets up a call, in float32 unless its name says otherwise."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxasc
+from benchmarks import cases, instances
+from benchmarks.timing import seconds
+
+Run = Callable[[], Any]
+FIRST_CALL = "first call"
+
+
+def _call(function: Callable[..., Any], arrays: Any, wide: bool = False, jit: bool = True) -> Run:
+    with jax.enable_x64(wide):
+        inputs = [jnp.asarray(each, jnp.float64 if wide else jnp.float32) for each in arrays]
+    function = jax.jit(function) if jit else function
+    return jax.enable_x64(True)(lambda: function(*inputs)) if wide else lambda: function(*inputs)
+
+
+def _share(cost: Callable[[Any], jaxasc.Objective]) -> Run:
+    one_at_the_end = np.float32(np.arange(256) == 255)
+    return _call(lambda y: jaxasc.solve(cost(y), one_at_the_end).x, instances.standard()[:1])
+
+
+def _trade(cost: Callable[[Any], jaxasc.Objective], prices: Any) -> Run:
+    return _call(lambda p: jaxasc.solve_nested(cost(p), 0, 2, lower=-1, upper=1).x, [prices])
+
+
+@jax.jit
+def _custom(offset: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
+    return jaxasc.solve(jaxasc.Custom(cases.log_cost, offset, weight), alpha, beta).x
+
+
+def _slowest_custom() -> Run:
+    """Offsets near 0 put a pole beside some answers. Each build meets its own worst seed."""
+    _, *others = instances.standard(4096, 200)
+    offsets = (np.abs(np.random.default_rng(seed).normal(size=(4096, 200))) for seed in range(10))
+    runs = [_call(_custom, [each, *others], jit=False) for each in offsets]
+    return max(runs, key=lambda run: min(seconds(run) for _ in range(3)))
+
+
+def _in_jax(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
+    return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta, method="bisection").x
+
+
+def _through_pytorch() -> Run:
+    import torch
+
+    layer = jaxasc.torch.layer(cases.allocate)
+    inputs = [torch.tensor(a, dtype=torch.float32, requires_grad=True) for a in instances.standard(32, 24)]
+    return lambda: layer(*inputs).square().sum().backward()
+
+
+def _ageing(prices: jax.Array) -> jax.Array:
+    cost, bounds = jaxasc.Piecewise([0], prices), {"level_max": 2, "lower": -1, "upper": 1}
+    return jaxasc.solve_storage(cost, jaxasc.Quadratic(1, 4), retention=0.99, **bounds).x
+
+
+def _ageing_gradient(prices: jax.Array) -> jax.Array:
+    return jax.grad(lambda prices: jnp.sum(_ageing(prices) ** 2))(prices)
+
+
+def _tiers(rows: int, n: int) -> np.ndarray:
+    return instances.two_pieces(instances.real_prices(rows, n))
+
+
+def _standard(function: Callable[..., Any], *shape: int, **options: bool) -> Callable[[], Run]:
+    return lambda: _call(function, instances.standard(*shape), **options)
+
+
+CASES: dict[str, Callable[[], Run]] = {
+    f"standard, {FIRST_CALL} with gradient": _standard(cases.gradients),
+    "standard": _standard(cases.allocate),
+    "standard with gradient": _standard(cases.gradients),
+    "standard with gradient, float64": _standard(cases.gradients, wide=True),
+    "skewed weights": lambda: _call(cases.allocate, instances.skewed()),
+    "intermittent demand": lambda: _call(cases.allocate, instances.intermittent()),
+    "softmax": functools.partial(_share, jaxasc.Entropy),
+    "entmax as Power + Linear": lambda: _share(lambda y: jaxasc.Power(1.5, 4 / 3) + jaxasc.Linear(-y)),
+    "Linear battery": lambda: _trade(jaxasc.Linear, instances.real_prices(4096, 24)),
+    "Piecewise battery": lambda: _trade(lambda p: jaxasc.Piecewise([0], p), _tiers(4096, 24)),
+    "one row of 3,000": _standard(cases.allocate, 1, 3000),
+    "three rows of 1,500": _standard(cases.allocate, 3, 1500),
+    "Custom, worst of ten seeds": _slowest_custom,
+    "the JAX implementation": _standard(_in_jax, 4096, 200),
+    "eager solve, 32 × 24": _standard(cases.allocate, 32, 24, jit=False),
+    "eager gradient, 32 × 24": _standard(cases.gradients, 32, 24, jit=False),
+    "PyTorch, 32 × 24": _through_pytorch,
+    f"level cost, {FIRST_CALL} with gradient": lambda: _call(_ageing_gradient, [_tiers(2048, 24)]),
+    "level cost, a year, float64": lambda: _call(_ageing, [_tiers(1, 8760)], wide=True),
+    "level cost, 2048 days, float64": lambda: _call(_ageing, [_tiers(2048, 24)], wide=True),
+    **{
+        f"operator {name}": functools.partial(lambda f: _call(f, instances.standard()[:1]), getattr(jaxasc.ops, name))
+        for name in ("sparsemax", "entmax", "soft_rank", "soft_sort", "isotonic")
+    },
+}
