@@ -53,7 +53,9 @@ def _through_pytorch() -> Run:
     import torch
 
     layer = jaxasc.torch.layer(cases.allocate)
-    inputs = [torch.tensor(a, dtype=torch.float32, requires_grad=True) for a in instances.standard(32, 24)]
+    inputs = [
+        torch.tensor(a, dtype=torch.float32, requires_grad=True) for a in instances.standard(32, 24)
+    ]
     return lambda: layer(*inputs).square().sum().backward()
 
 
@@ -82,7 +84,9 @@ CASES: dict[str, Callable[[], Run]] = {
     "skewed weights": lambda: _call(cases.allocate, instances.skewed()),
     "intermittent demand": lambda: _call(cases.allocate, instances.intermittent()),
     "softmax": functools.partial(_share, jaxasc.Entropy),
-    "entmax as Power + Linear": lambda: _share(lambda y: jaxasc.Power(1.5, 4 / 3) + jaxasc.Linear(-y)),
+    "entmax as Power + Linear": lambda: _share(
+        lambda y: jaxasc.Power(1.5, 4 / 3) + jaxasc.Linear(-y)
+    ),
     "Linear battery": lambda: _trade(jaxasc.Linear, instances.real_prices(4096, 24)),
     "Piecewise battery": lambda: _trade(lambda p: jaxasc.Piecewise([0], p), _tiers(4096, 24)),
     "one row of 3,000": _standard(cases.allocate, 1, 3000),
@@ -96,7 +100,9 @@ CASES: dict[str, Callable[[], Run]] = {
     "level cost, a year, float64": lambda: _call(_ageing, [_tiers(1, 8760)], wide=True),
     "level cost, 2048 days, float64": lambda: _call(_ageing, [_tiers(2048, 24)], wide=True),
     **{
-        f"operator {name}": functools.partial(lambda f: _call(f, instances.standard()[:1]), getattr(jaxasc.ops, name))
+        f"operator {name}": functools.partial(
+            lambda f: _call(f, instances.standard()[:1]), getattr(jaxasc.ops, name)
+        )
         for name in ("sparsemax", "entmax", "soft_rank", "soft_sort", "isotonic")
     },
 }

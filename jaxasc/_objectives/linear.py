@@ -90,7 +90,8 @@ class Piecewise(Objective):
         return jnp.max(jnp.where(unclipped < end, unclipped, end), -1)
 
     def _gentlest_slope(self, x: Array) -> Array:
-        return jnp.min(jnp.abs(self.slopes), -1) + jnp.abs(self.curvature * x)
+        least = jnp.min(jnp.where(self.slopes == 0, jnp.inf, jnp.abs(self.slopes)), -1)
+        return jnp.where(least < jnp.inf, least, 0) + jnp.abs(self.curvature * x)
 
     def _slope_scale(self, x: Array) -> Array:
         return jnp.abs(self.curvature * x)

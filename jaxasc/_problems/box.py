@@ -12,6 +12,8 @@ from jaxasc._status import Cause, Status
 
 BOUND_ULPS = 8
 """By how much a user's bounds on a level may be off, having been rounded on their way here."""
+_NEAR_HARMONIC = 16
+"""Real prices, a few of them near 0, have their two means within about this factor."""
 
 
 class Check(NamedTuple):
@@ -106,10 +108,16 @@ def retention_check(retention: Array) -> Check:
 
 
 def typical_size(values: Array) -> Array:
-    """The harmonic mean of a row's sizes, other than 0. No number of large entries can raise it."""
-    counted = jnp.abs(values) > tiny(values.dtype) ** 0.75  # so that the sum stays finite
-    total = jnp.sum(jnp.where(counted, 1 / jnp.abs(values), 0), -1, keepdims=True)
-    return jnp.where(total > 0, jnp.sum(counted, -1, values.dtype, keepdims=True) / total, 0)
+    """The geometric mean of a row's sizes other than 0, which a few outliers hardly move. It is held
+    near their harmonic mean, which not even many large ones can raise."""
+    counted = jnp.abs(values) > tiny(values.dtype) ** 0.75  # so that the inverses' sum is finite
+    sizes, count = (
+        jnp.where(counted, jnp.abs(values), 1),
+        jnp.sum(counted, -1, values.dtype, keepdims=True),
+    )
+    geometric = jnp.exp(jnp.sum(jnp.log(sizes), -1, keepdims=True) / count)
+    harmonic = count / jnp.sum(jnp.where(counted, 1 / sizes, 0), -1, keepdims=True)
+    return jnp.where(count > 0, jnp.minimum(geometric, _NEAR_HARMONIC * harmonic), 0)
 
 
 def nearest_to_zero(low: Array, high: Array) -> Array:

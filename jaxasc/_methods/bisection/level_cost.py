@@ -121,7 +121,7 @@ def _with_level_cost(store: Store, like: Array, cause_if_blurred: int) -> Answer
         # The next tilt leaves each pressed level a multiplier of `rounding`, and no more.
         is_cut = (pressed != 0) & jnp.isfinite(multiplier)
         side = jnp.where(is_cut, pressed, 0).astype(like.dtype)
-        searched = summed(onward, jnp.where(is_cut, side * rounding, 0))
+        searched = summed(onward, jnp.where(is_cut, side * rounding, jnp.nan_to_num(multiplier, posinf=0, neginf=0)))
         tilt = summed(jnp.where(is_cut, 0, onward), jnp.where(is_cut, searched - prices, cost))
         going = now.going & found.ok & jnp.any(bad | (blur > _WANTED_BLUR), -1, keepdims=True)
         # A row that has stopped keeps its tilt, and so its answer.

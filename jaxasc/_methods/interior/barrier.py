@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasc._methods.interior.constants import REALIGNMENT
 from jaxasc._methods.interior.variables import Variables
 
 
@@ -45,6 +46,17 @@ def centred(variables: Variables, mu: Array) -> Iterate:
         jnp.where(exists, _pack(below, above, right, left), 1),
         jnp.where(exists, _pack(mu / below, mu / above, share * left, share * right), 0),
     )
+
+
+def realigned(variables: Variables, at: Iterate) -> Iterate:
+    """Slacks can be far smaller than their variable's rounding, so they are kept apart from it. But
+    one that was large has lost digits, which would shift its bound or knot."""
+    _, _, right, left = _unpack(at.slacks)
+    distance = at.value[..., None] - variables.knots
+    right, left = jnp.where(distance > 0, left + distance, right), jnp.where(distance > 0, left, right - distance)
+    measured = _pack(at.value - variables.lower, variables.upper - at.value, right, left)
+    is_near = (jnp.abs(measured - at.slacks) < REALIGNMENT * at.slacks) & (at.multipliers > 0)
+    return at._replace(slacks=jnp.where(is_near, measured, at.slacks))
 
 
 def slope(variables: Variables, at: Iterate) -> Array:
@@ -96,7 +108,7 @@ def longest_step(at: Iterate, change: Iterate) -> Array:
 
 
 def onto_active_set(variables: Variables, at: Iterate, threshold: Array) -> Array:
-    """Each variable, moved onto the bound or knot whose barrier curves most, if above `threshold`."""
+    """Each variable, on the bound or knot whose barrier curves most, if that is above threshold."""
     lower, upper, _, _ = _unpack(at.multipliers / at.slacks)
     value, hinges = at.value, _hinge_curvature(at)
     for k in range(hinges.shape[-1]):

@@ -1,24 +1,31 @@
 """The method's tolerances and limits. `constants.h` has the same, which a test checks."""
 
-ATTEMPTS = 6
+ATTEMPTS = 5
 """How many times the method gets nearer to the optimum and tries to polish."""
 ITERATIONS = 50
 """The most in one attempt. About 10 are usual, and a steep penalty adds as many again."""
 FIRST_TARGET_32, FIRST_TARGET_64 = 1e-4, 1e-7
 """The relative μ and residuals at which the active set usually shows, in each precision."""
-TIGHTENING_32, TIGHTENING_64 = 1e-2, 1e-3
-"""Each further attempt multiplies the target by this."""
+TIGHTENING = 1.5
+"""Each further attempt raises the target to this power."""
+LAST_TARGET = 8
+"""In units of epsilon squared. Each slack or its multiplier is then within rounding of 0, so the
+point passes the check even where the active set stays in doubt."""
+UNDERSHOOT = 0.25
+"""No step aims below this part of the last target, where slacks would drown in rounding."""
 RESIDUAL_ULPS = 64
 """No attempt waits for residuals smaller than this."""
 STEP_FRACTION = 0.99
 """How much of the way to the boundary a step may go."""
+REALIGNMENT = 0.0625
+"""A slack is measured afresh from its variable, unless that would change it by more than this part."""
 HALVINGS = 30
 """The most that the line search tries, for a cost that is not quadratic."""
 MODEL_TRUST = 0.9
 """A step is halved if the slopes depart from their model by more than this part of its change."""
 SLOPE_ULPS = 8
 """The rounding of a slope, which the line search and the polish disregard."""
-POLISH_STEPS = 8
+POLISH_STEPS = 5
 """Newton steps on the active set. One or two settle a row whose active set was right."""
 STRICT_STEPS = 3
 """For so long the balance must hold to one rounding: what it misses adds up along the row."""

@@ -16,9 +16,9 @@ from jax import Array, lax
 from jaxasc._methods.interior import barrier, constants
 from jaxasc._methods.interior.barrier import Iterate
 from jaxasc._methods.interior.newton_system import factor
-from jaxasc._methods.interior.polish import polish
+from jaxasc._methods.interior.polish import Best, polish
 from jaxasc._methods.interior.variables import Point, Program, Variables, row_mean
-from jaxasc._numerics.floats import epsilon
+from jaxasc._numerics.floats import epsilon, huge
 
 
 class _State(NamedTuple):
@@ -56,25 +56,22 @@ class _Attempts(NamedTuple):
     count: Array
     state: _State
     going: Array
-    best: Point
+    best: Best
 
 
 def interior_point(program: Program) -> Point:
     """Get near, and polish. Rows that do not settle get nearer and try again."""
     mu, eps = program.size * program.steepest_price, epsilon(program.size.dtype)
-    first_target, tightening = (
-        (constants.FIRST_TARGET_32, constants.TIGHTENING_32)
-        if mu.dtype == jnp.float32
-        else (constants.FIRST_TARGET_64, constants.TIGHTENING_64)
-    )
+    first_target = constants.FIRST_TARGET_32 if mu.dtype == jnp.float32 else constants.FIRST_TARGET_64
 
     def attempt(last: _Attempts) -> _Attempts:
-        target = first_target * tightening ** last.count.astype(mu.dtype)
+        target = first_target ** (constants.TIGHTENING ** last.count.astype(mu.dtype))
+        target = jnp.maximum(target, constants.LAST_TARGET * eps**2)
 
         def iterate(now: _Iterations) -> _Iterations:
             residuals = _residuals(program, now.state)
             far = residuals.relative_residual > jnp.maximum(target, constants.RESIDUAL_ULPS * eps)
-            going = now.going & (far | (residuals.relative_mu > target) | (now.count == 0))
+            going = now.going & (far | (residuals.relative_mu > target))
             state = _where(going, _step(program, now.state, residuals), now.state)
             return _Iterations(now.count + 1, state, going)
 
@@ -85,15 +82,14 @@ def interior_point(program: Program) -> Point:
             barrier.onto_active_set(each, at, model.price_scale / size + model.curvature)
             for each, at, model in zip(program.variables, state.iterates, models, strict=True)
         )
-        point, settled = polish(program, Point(x, level, state.prices), size, last.going)
-        usable = last.going & jnp.isfinite(row_mean(point.x + point.level + point.prices))
-        return _Attempts(last.count + 1, state, usable & ~settled, _where(usable, point, last.best))
+        best, settled = polish(program, Point(x, level, state.prices), size, last.going, last.best)
+        return _Attempts(last.count + 1, state, jnp.isfinite(size) & ~settled, best)
 
     iterates = tuple(barrier.centred(each, mu) for each in program.variables)
     state = _State(iterates, jnp.zeros_like(program.inflow))
-    point = Point(program.flows.start, program.levels.start, state.prices)
-    start = _Attempts(jnp.int32(0), state, jnp.isfinite(mu), point)
-    return lax.while_loop(_at_most(constants.ATTEMPTS), attempt, start).best
+    best = Best(Point(program.flows.start, program.levels.start, state.prices), jnp.full_like(mu, jnp.inf))
+    start = _Attempts(jnp.int32(0), state, jnp.isfinite(mu), best)
+    return lax.while_loop(_at_most(constants.ATTEMPTS), attempt, start).best.point
 
 
 def _at_most(count: int) -> Any:
@@ -124,7 +120,8 @@ def _residuals(program: Program, state: _State) -> _Residuals:
         (slope, curvature), unit = each.slope_and_curvature(at.value, size), price[1] / size
         dual = price[0] - slope - barrier.slope(each, at)
         dual = jnp.where(each.movable & ~(jnp.abs(dual) <= eps * price[1]), dual, 0)
-        hessian = jnp.minimum(curvature + barrier.curvature(at) + unit * eps, unit / eps**2)
+        # The upper limit only keeps the Newton system finite.
+        hessian = jnp.minimum(curvature + barrier.curvature(at) + unit * eps, jnp.minimum(unit / eps**4, huge(x.dtype)))
         return _Model(
             slope, curvature, price[1], dual, jnp.where(each.movable, hessian, unit / eps)
         )
@@ -158,7 +155,9 @@ def _step(program: Program, state: _State, residuals: _Residuals) -> _State:
     affine, _, longest = newton([-each for each in products])
     length, second_order = jnp.minimum(longest, 1), [a.slacks * a.multipliers for a in affine]
     reached = (1 - length) * mu + length**2 * _mean_over_inequalities(state.iterates, second_order)
-    centre = jnp.where(mu > 0, mu * jnp.clip(reached / mu, 0, 1) ** 3, 0)[..., None]
+    least = constants.UNDERSHOOT * constants.LAST_TARGET * epsilon(mu.dtype) ** 2 / residuals.relative_mu
+    sigma = jnp.minimum(jnp.maximum(jnp.maximum(reached / mu, 0) ** 3, least), 1)
+    centre = jnp.where(mu > 0, sigma * mu, 0)[..., None]
     changes, d_prices, longest = newton(
         [
             jnp.where(product > 0, centre - product - length[..., None] * error, 0)
@@ -168,9 +167,9 @@ def _step(program: Program, state: _State, residuals: _Residuals) -> _State:
     length = jnp.minimum(constants.STEP_FRACTION * longest, 1)
     if not all(each.is_quadratic for each in program.variables):
         length = _line_search(program, state, residuals, changes, length)
-    return jax.tree.map(
-        lambda a, b: a + _by_row(length, a) * b, state, _State(tuple(changes), d_prices)
-    )
+    direction = _State(tuple(changes), d_prices)
+    moved = jax.tree.map(lambda a, b: a + _by_row(length, a) * b, state, direction)
+    return _State(tuple(map(barrier.realigned, program.variables, moved.iterates)), moved.prices)
 
 
 class _Halvings(NamedTuple):

@@ -23,15 +23,24 @@ from jaxasc._numerics.floats import epsilon
 
 
 class _Stationarity(NamedTuple):
-    met: Array
+    error: Array
+    """In roundings."""
     held: Array
     dual_residual: Array
     hessian: Array
 
 
+class Best(NamedTuple):
+    """The point with the least error so far, in roundings."""
+
+    point: Point
+    error: Array
+
+
 class _Polishing(NamedTuple):
     count: Array
     point: Point
+    best: Best
     settled: Array
 
 
@@ -59,7 +68,7 @@ def _stationarity(
         eps**PROXIMAL_POWER,
     )
     hessian = jnp.where(held, unit / proximal, curvature + unit * proximal)
-    return _Stationarity(met, held, jnp.where(held | (jnp.abs(miss) <= rounding), 0, miss), hessian)
+    return _Stationarity(jnp.abs(miss) / rounding, held, jnp.where(held | (jnp.abs(miss) <= rounding), 0, miss), hessian)
 
 
 def _within_piece(each: Variables, value: Array, moved: Array) -> Array:
@@ -69,8 +78,8 @@ def _within_piece(each: Variables, value: Array, moved: Array) -> Array:
     return jnp.clip(moved, jnp.maximum(low, each.lower), jnp.minimum(high, each.upper))
 
 
-def polish(program: Program, point: Point, size: Array, rows: Array) -> tuple[Point, Array]:
-    """The new point, and whether it meets the KKT conditions to rounding."""
+def polish(program: Program, point: Point, size: Array, rows: Array, best: Best) -> tuple[Best, Array]:
+    """The best point, and whether it meets the KKT conditions to rounding."""
 
     def step(now: _Polishing) -> _Polishing:
         x, level, prices = now.point
@@ -83,10 +92,13 @@ def polish(program: Program, point: Point, size: Array, rows: Array) -> tuple[Po
                 program.variables, (x, level), program.prices_of(prices), strict=True
             )
         )
-        met = jnp.abs(primal) <= jnp.where(
-            now.count < STRICT_STEPS, rounding, SLOPE_ULPS * rounding
-        )
-        settled = now.settled | jnp.all(met & flows.met & levels.met, -1, keepdims=True)
+        primal_error = jnp.max(jnp.abs(primal) / rounding, -1, keepdims=True)
+        dual_error = jnp.max(jnp.maximum(flows.error, levels.error), -1, keepdims=True)
+        met = primal_error <= jnp.where(now.count < STRICT_STEPS, 1, SLOPE_ULPS)
+        met &= dual_error <= SLOPE_ULPS
+        error = jnp.maximum(primal_error, dual_error)
+        is_better = ~now.settled & (met | (error < now.best.error))
+        best = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), Best(now.point, error), now.best)
 
         dx, ds, d_prices = factor(program.retention, flows.hessian, levels.hessian).solve(
             flows.dual_residual,
@@ -98,11 +110,9 @@ def polish(program: Program, point: Point, size: Array, rows: Array) -> tuple[Po
             jnp.where(levels.held, level, _within_piece(program.levels, level, level + ds)),
             prices + d_prices,
         )
-        stays = settled | (now.count == POLISH_STEPS)
-        point = jax.tree.map(lambda old, new: jnp.where(stays, old, new), now.point, moved)
-        return _Polishing(now.count + 1, point, settled)
+        return _Polishing(now.count + 1, moved, best, now.settled | met)
 
     def unsettled(now: _Polishing) -> Array:
         return (now.count <= POLISH_STEPS) & ~jnp.all(now.settled)
 
-    return lax.while_loop(unsettled, step, _Polishing(jnp.int32(0), point, ~rows))[1:]
+    return lax.while_loop(unsettled, step, _Polishing(jnp.int32(0), point, best, ~rows))[2:]

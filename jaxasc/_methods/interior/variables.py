@@ -123,10 +123,9 @@ def program_of(store: Store, like: Array) -> Program:
     flows, levels = map(started, both)
     (flow, flow_jumps), (level, level_jumps) = steepness(flows), steepness(levels)
     steepest = mean_size(flow + flow_jumps) + mean_size(level + level_jumps)
-    typical = least_of(typical_size(flow), typical_size(level))
-    hinges = least_of(typical_size(flow_jumps), typical_size(level_jumps))
-    steepest = jnp.where(steepest > 0, steepest, 1)
-    typical = jnp.where(typical > 0, typical, jnp.where(hinges > 0, hinges, 1))
+    typical = least_of(typical_size(jnp.where(flow > 0, flow, flow_jumps)), typical_size(level))
+    typical = jnp.where(typical > 0, typical, typical_size(level_jumps))
+    steepest, typical = jnp.where(steepest > 0, steepest, 1), jnp.where(typical > 0, typical, 1)
     retention = 1 if store.retention is None else store.retention
     retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
     return Program(store.inflow, retention, size, steepest, typical, flows, levels)

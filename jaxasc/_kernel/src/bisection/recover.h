@@ -72,11 +72,13 @@ JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach) {
     return ScaledClip<F, true>{growth, before(V{}), before(reach(i).low - level),
                                before(reach(i).high - level)};
   };
-  w.tile.template sweep<kBackwards, true>(V{}, step_back, [=](int i, V deviation, const auto& /*map*/) {
-    const Clamp<V> range = reach(i);
-    const V level = deviation >= range.high - wanted(i) ? range.high : range(wanted(i) + deviation);
-    w.level[i] = deviation <= range.low - wanted(i) ? range.low : level;
-  });
+  w.tile.template sweep<kBackwards, true>(
+      V{}, step_back, [=](int i, V deviation, const auto& /*map*/) {
+        const Clamp<V> range = reach(i);
+        const V level =
+            deviation >= range.high - wanted(i) ? range.high : range(wanted(i) + deviation);
+        w.level[i] = deviation <= range.low - wanted(i) ? range.low : level;
+      });
 }
 
 // Walks back from the end, keeping each x unless the level before it is out of reach.
@@ -115,9 +117,9 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
       const V undo = w.alpha[i] - w.x[i];
       return Clip<V>{undo, reach(i).low + undo, reach(i).high + undo};
     };
-    w.tile.template sweep<kBackwards, true>(V{}, step_back, [=](int i, V wanted, const Clip<V>& /*map*/) {
-      w.level[i] = reach(i)(wanted);
-    });
+    w.tile.template sweep<kBackwards, true>(
+        V{}, step_back,
+        [=](int i, V wanted, const Clip<V>& /*map*/) { w.level[i] = reach(i)(wanted); });
   }
   w.tile.halo(w.level, V{}, V{});
   w.tile.each([=](int i) {

@@ -4,18 +4,20 @@
 
 namespace jaxasc {
 
-constexpr int kAttempts = 6;
+constexpr int kAttempts = 5;
 constexpr int kIterations = 50;
 constexpr double kFirstTarget32 = 1e-4;
 constexpr double kFirstTarget64 = 1e-7;
-constexpr double kTightening32 = 1e-2;
-constexpr double kTightening64 = 1e-3;
+constexpr double kTightening = 1.5;
+constexpr int kLastTarget = 8;
+constexpr double kUndershoot = 0.25;
 constexpr int kResidualUlps = 64;
 constexpr double kStepFraction = 0.99;
+constexpr double kRealignment = 0.0625;
 constexpr int kHalvings = 30;
 constexpr double kModelTrust = 0.9;
 constexpr int kSlopeUlps = 8;
-constexpr int kPolishSteps = 8;
+constexpr int kPolishSteps = 5;
 constexpr int kStrictSteps = 3;
 constexpr double kProximalPower = 0.6;
 constexpr double kFloor = 0.0625;

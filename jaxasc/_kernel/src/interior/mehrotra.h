@@ -13,6 +13,9 @@ class Mehrotra : Program<Layout> {
   using Base::levels;
   using Base::tile;
   using Inequality = typename Variables<Layout>::Inequality;
+  static constexpr T kLeastTarget = kLastTarget * F::kEpsilon * F::kEpsilon;
+  // This only keeps the Newton system finite.
+  static constexpr T kStiffest = 1 / (F::kEpsilon * F::kEpsilon * F::kEpsilon * F::kEpsilon);
 
  public:
   using Base::Base;
@@ -23,17 +26,18 @@ class Mehrotra : Program<Layout> {
     count_ = maximum(flows.centre(mu) + levels.centre(mu), F::all(1));
     Mask going = F::is_finite(mu) & (mu > 0);
     T target = F::kSingle ? kFirstTarget32 : kFirstTarget64;
+    V least_error = F::all(F::kInf);
     for (int attempt = 0; attempt < kAttempts && P::any(going); ++attempt) {
       Mask far = going;
-      find_residuals();
-      for (int count = 0; count < kIterations && P::any(far); ++count) {
-        step(far);
+      for (int count = 0;; ++count) {
         find_residuals();
-        far &= (relative_mu_ > target) |
-               (relative_residual_ > maximum(target, kResidualUlps * F::kEpsilon));
+        far &= (relative_mu_ > target) | (relative_residual_ > maximum(target, kResidualUlps * F::kEpsilon));
+        if (count == kIterations || !P::any(far)) break;
+        step(far);
       }
-      going = polish_and_keep(going);
-      target *= F::kSingle ? kTightening32 : kTightening64;
+      hold_active_set();
+      going = F::is_finite(size_) & !polish<Layout>(*this, size_, going, least_error);
+      target = maximum(std::pow(target, T(kTightening)), kLeastTarget);
     }
     tile.store(0, flows.best, !F::never());
     tile.store(1, levels.best, !F::never());
@@ -66,7 +70,7 @@ class Mehrotra : Program<Layout> {
         each.dual_residual[i] =
             (each.movable(i) & !(F::abs(dual) <= F::kEpsilon * price.second)) ? dual : V{};
         const V hessian = minimum(each.curvature[i] + barriers.curvature + unit * F::kEpsilon,
-                                  unit * (1 / F::kEpsilon / F::kEpsilon));
+                                  minimum(unit * kStiffest, F::all(F::kHuge)));
         each.hessian[i] = each.movable(i) ? hessian : unit * (1 / F::kEpsilon);
         each.set_right_side(i, to_zero);
         V residual = F::abs(each.dual_residual[i]) / (price.second + size * each.curvature[i]);
@@ -102,7 +106,7 @@ class Mehrotra : Program<Layout> {
     const Two<V> affine = newton([](const Inequality& at) { return to_zero(at); });
     const V trusted = minimum(affine.first, F::all(1));
     const V ratio = clip(1 - trusted + trusted * trusted * affine.second / mu_, V{}, F::all(1));
-    const V centre = mu_ * ratio * ratio * ratio;
+    const V centre = mu_ * minimum(maximum(ratio * ratio * ratio, T(kUndershoot) * kLeastTarget / relative_mu_), F::all(1));
     const auto corrected = [=](const Inequality& at) {
       return at.multiplier > 0 ? centre + to_zero(at) - trusted * at.d_slack * at.d_multiplier
                                : V{};
@@ -127,6 +131,7 @@ class Mehrotra : Program<Layout> {
           advance(at.slack, at.d_slack);
           advance(at.multiplier, at.d_multiplier);
         });
+        each.realign(i, rows);
       });
     });
   }
@@ -146,8 +151,7 @@ class Mehrotra : Program<Layout> {
     });
   }
 
-  // Returns the rows that should try again.
-  JAXASC_PASS Mask polish_and_keep(Mask rows) const {
+  JAXASC_PASS void hold_active_set() const {
     this->each_kind([&](const auto& each, auto is_level) {
       tile.each([&](int i) {
         const V unit = this->price_of(is_level, this->prices, i).second / size_;
@@ -155,16 +159,6 @@ class Mehrotra : Program<Layout> {
         this->polished_prices[i] = this->prices[i];
       });
     });
-    const Mask settled = polish<Layout>(*this, size_, rows);
-    rows &= F::is_finite(tile.reduce(V{}, Total{}, [&](int i) {
-      return flows.polished[i] + levels.polished[i] + this->polished_prices[i];
-    }));
-    tile.each([&](int i) {
-      flows.best[i] = rows ? flows.polished[i] : flows.best[i];
-      levels.best[i] = rows ? levels.polished[i] : levels.best[i];
-      this->best_prices[i] = rows ? this->polished_prices[i] : this->best_prices[i];
-    });
-    return rows & !settled;
   }
 
   V count_{}, size_{}, mu_{}, relative_mu_{}, relative_residual_{};

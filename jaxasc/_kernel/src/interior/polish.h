@@ -6,14 +6,14 @@
 namespace jaxasc::JAXASC_TARGET {
 
 // Sets the Newton system's terms for one kind of variable, and leaves 1 in `dual_residual` where a
-// variable is held. Returns the rows that are stationary.
+// variable is held. Returns the error, in roundings.
 template <class Layout>
 JAXASC_PASS auto stationarity(const Program<Layout>& program, const Variables<Layout>& each,
                               bool is_level, typename Layout::V size, bool is_first) {
   JAXASC_TYPES(Layout);
   const T proximal = std::pow(F::kEpsilon, T(kProximalPower));
   each.template slope_and_curvature<true>(each.polished, size, each.slope, each.curvature);
-  return Mask(0 == program.tile.reduce(V{}, Most{}, [&](int i) {
+  return program.tile.reduce(V{}, Most{}, [&](int i) {
     const V value = each.polished[i], curvature = each.curvature[i];
     V left{}, right{};
     each.each_hinge(i, [&](const auto& at) {
@@ -34,13 +34,13 @@ JAXASC_PASS auto stationarity(const Program<Layout>& program, const Variables<La
     each.dual_residual[i] = F::flag(held);
     each.hessian[i] = held ? unit * (1 / proximal) : curvature + unit * proximal;
     each.right_side[i] = (held | (F::abs(miss) <= rounding)) ? V{} : miss;
-    return F::flag(!met);
-  }));
+    return minimum(F::abs(miss) / rounding, F::all(F::kInf));
+  });
 }
 
 // A step ends at the first bound or knot in its way.
 template <class Layout>
-JAXASC_PASS void step_within_pieces(const Variables<Layout>& each, typename Layout::F::Mask stays) {
+JAXASC_PASS void step_within_pieces(const Variables<Layout>& each) {
   JAXASC_TYPES(Layout);
   each.tile.each([&](int i) {
     const V value = each.polished[i];
@@ -50,35 +50,44 @@ JAXASC_PASS void step_within_pieces(const Variables<Layout>& each, typename Layo
       high = ((at.jump != 0) & (at.knot > value)) ? minimum(at.knot, high) : high;
     });
     const Mask held = each.dual_residual[i] > 0;
-    each.polished[i] = (stays | held) ? value : clip(value + each.move[i], low, high);
+    each.polished[i] = held ? value : clip(value + each.move[i], low, high);
   });
 }
 
-// Takes the polished point to the optimum, if it is near. Returns the rows that got there.
+// Takes the polished point to the optimum, if it is near, and keeps the best that it meets. Returns
+// the rows that got there.
 template <class Layout>
 JAXASC_PASS auto polish(const Program<Layout>& program, typename Layout::V size,
-                        typename Layout::F::Mask rows) {
+                        typename Layout::F::Mask rows, typename Layout::V& least_error) {
   JAXASC_TYPES(Layout);
   const auto &flows = program.flows, &levels = program.levels;
   Mask settled = !rows;
   for (int count = 0;; ++count) {
     const V own_size = program.size_at(flows.polished, levels.polished, program.polished_prices);
-    const T allowed = count < kStrictSteps ? 1 : kSlopeUlps;
-    const V unbalanced = program.tile.reduce(V{}, Most{}, [&](int i) {
+    const V primal_error = program.tile.reduce(V{}, Most{}, [&](int i) {
       const Two<V> off = program.imbalance(flows.polished, levels.polished, i);
       const V rounding = F::kEpsilon * (off.second + T(kFloor) * own_size);
       program.primal_residual[i] = F::abs(off.first) <= rounding ? V{} : off.first;
-      return F::flag(!(F::abs(off.first) <= allowed * rounding));
+      return minimum(F::abs(off.first) / rounding, F::all(F::kInf));
     });
-    settled |= (unbalanced == 0) & stationarity(program, flows, false, size, count == 0) &
-               stationarity(program, levels, true, size, count == 0);
+    const V dual_error = maximum(stationarity(program, flows, false, size, count == 0),
+                                 stationarity(program, levels, true, size, count == 0));
+    const Mask met = (primal_error <= T(count < kStrictSteps ? 1 : kSlopeUlps)) & (dual_error <= T(kSlopeUlps));
+    const V error = maximum(primal_error, dual_error);
+    const Mask is_better = (met | (error < least_error)) & !settled;
+    least_error = is_better ? error : least_error;
+    program.tile.each([&](int i) {
+      flows.best[i] = is_better ? flows.polished[i] : flows.best[i];
+      levels.best[i] = is_better ? levels.polished[i] : levels.best[i];
+      program.best_prices[i] = is_better ? program.polished_prices[i] : program.best_prices[i];
+    });
+    settled |= met;
     if (count == kPolishSteps || !P::any(!settled)) return settled;
     program.factor();
     program.solve();
-    program.tile.each(
-        [&](int i) { program.polished_prices[i] += settled ? V{} : program.d_prices[i]; });
-    step_within_pieces(flows, settled);
-    step_within_pieces(levels, settled);
+    program.tile.each([&](int i) { program.polished_prices[i] += program.d_prices[i]; });
+    step_within_pieces(flows);
+    step_within_pieces(levels);
   }
 }
 

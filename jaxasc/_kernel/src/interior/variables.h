@@ -155,6 +155,21 @@ struct Variables {
     });
   }
 
+  // Measures the slacks afresh from the value, where that changes them little.
+  JAXASC_FN void realign(int i, Mask rows) const {
+    const auto set = [=](Inequality& at, V measured) {
+      const Mask is_near = F::abs(measured - at.slack) < T(kRealignment) * at.slack;
+      at.slack = (rows & is_near & (at.multiplier > 0)) ? measured : at.slack;
+    };
+    set(bounds(i)[0], value[i] - lower[i]);
+    set(bounds(i)[1], upper[i] - value[i]);
+    each_hinge(i, [&](Hinge& at) {
+      const V distance = value[i] - at.knot, right = at.right.slack, left = at.left.slack;
+      set(at.right, distance > 0 ? left + distance : right);
+      set(at.left, distance > 0 ? left : right - distance);
+    });
+  }
+
   // Keeps the inverses. Returns the sum of s * z, and what the barriers add to slope and curvature.
   struct Barriers {
     V products, slope, curvature;
