@@ -42,10 +42,8 @@ class BlockSystem(NamedTuple):
         self, compiled: bool, dual: Array, primal: Array, level_dual: Array | None = None
     ) -> list[Array]:
         """The moves, the changes of price, and those of the levels if `level_dual` is given."""
-        results = run(
-            _SolveBlocks(compiled), (self, dual, primal, level_dual), dual.shape, dual.dtype
-        )
-        return results[:2] if level_dual is None else results
+        routine = (_SolveBlocks if level_dual is None else _SolveStore)(compiled)
+        return run(routine, (self, dual, primal, level_dual), dual.shape, dual.dtype)
 
 
 def block_system(
@@ -114,14 +112,19 @@ def _solve_store(
 
 @dataclasses.dataclass(frozen=True)
 class _SolveBlocks(Routine):
-    results = (Result(),) * 3
+    results = (Result(),) * 2
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
-        if operands[-1] is None:
-            return *_solve_blocks(*operands[:-1]), like
-        return _solve_store(*operands)
+        return _solve_blocks(*operands[:-1])
 
     def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> list[Array]:
         (*system, retention), dual, primal, level_dual = operands
         extras = [each for each in (level_dual, retention) if each is not None]
         return kernel("blocks", [*system, dual, primal, *extras], [len(extras)])
+
+
+class _SolveStore(_SolveBlocks):
+    results = (Result(),) * 3  # type: ignore[assignment]
+
+    def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
+        return _solve_store(*operands)

@@ -100,7 +100,13 @@ def _with_level_cost(store: Store, like: Array, cause_if_blurred: int) -> Answer
     def solve(now: _Pass) -> _Pass:
         found = _FIND.answer((_tilted(objective, now.tilt), arrays), like.shape)
         prices = found.prices - now.tilt
-        rounding = _MARGIN_ULPS * epsilon(like.dtype) * (jnp.abs(found.prices) + jnp.abs(now.tilt))
+        typical, terms = (
+            _typical_price(store, found.x, cost),
+            jnp.abs(found.prices) + jnp.abs(now.tilt),
+        )
+        rounding = (
+            _MARGIN_ULPS * epsilon(like.dtype) * (terms + onward * following(terms, 0) + typical)
+        )
         multiplier = cost - level_prices(store.retention, prices)
         on_floor, on_ceiling = found.level <= arrays[1], found.level >= arrays[2]
         pressed = jnp.where(on_floor & (multiplier > rounding), ON_FLOOR, 0)
@@ -108,7 +114,7 @@ def _with_level_cost(store: Store, like: Array, cause_if_blurred: int) -> Answer
         holds = jnp.where(now.cut > 0, on_floor, on_ceiling) & (now.cut * multiplier >= -rounding)
         holds |= (now.cut == 0) | (on_floor & on_ceiling)
 
-        size = jnp.abs(prices) + _typical_price(store, found.x, cost)
+        size = jnp.abs(prices) + typical
         blur = jnp.where(jnp.isfinite(prices) & (size > 0), jnp.abs(found.prices) / size, 0)
         bad = ~holds | (blur > _ALLOWED_BLUR)
         faults = jnp.where(bad, cause_if_blurred * MAX_VARIABLES + positions(like), NO_FAULT)
@@ -121,7 +127,10 @@ def _with_level_cost(store: Store, like: Array, cause_if_blurred: int) -> Answer
         # The next tilt leaves each pressed level a multiplier of `rounding`, and no more.
         is_cut = (pressed != 0) & jnp.isfinite(multiplier)
         side = jnp.where(is_cut, pressed, 0).astype(like.dtype)
-        searched = summed(onward, jnp.where(is_cut, side * rounding, jnp.nan_to_num(multiplier, posinf=0, neginf=0)))
+        searched = summed(
+            onward,
+            jnp.where(is_cut, side * rounding, jnp.nan_to_num(multiplier, posinf=0, neginf=0)),
+        )
         tilt = summed(jnp.where(is_cut, 0, onward), jnp.where(is_cut, searched - prices, cost))
         going = now.going & found.ok & jnp.any(bad | (blur > _WANTED_BLUR), -1, keepdims=True)
         # A row that has stopped keeps its tilt, and so its answer.

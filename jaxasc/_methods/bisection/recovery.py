@@ -60,16 +60,22 @@ def _repair(problem: Problem, bracket: Bracket, wanted: Array) -> tuple[Array, A
     wanted = jnp.where(stays, clip(0.0, x_low, x_high), wanted)
     least = jnp.where(problem.is_final() & ~idle & (jnp.abs(most) < limit), most, least)
 
-    undo = problem.alpha - wanted
+    def x_for(level: Array, wanted: Array) -> Array:
+        before = times(problem.retention, preceding(level, 0))
+        moved = jnp.abs(level + (problem.alpha - wanted) - before)
+        kept = moved <= _SWEEP_ULPS * epsilon(level.dtype) * jnp.abs(before)
+        x = jnp.where(kept, wanted, clip(level - before + problem.alpha, x_low, x_high))
+        only_low, only_high = level <= lowest, level >= highest
+        return jnp.where(only_low == only_high, x, jnp.where(only_low, x_low, x_high))
+
     if problem.retention is None:
-        level = sweep(Clip(following(undo, 0), least, most), 0, reverse=True)
-    else:
+        level = sweep(Clip(following(problem.alpha - wanted, 0), least, most), 0, reverse=True)
+        return x_for(level, wanted), level
+    # A level far below the wanted one has lost digits to it. A second walk restores them.
+    for _ in range(2):
         level = _walk_back(problem, clipped_levels(problem, wanted, bounds), bracket, least, most)
-    before = times(problem.retention, preceding(level, 0))
-    kept = jnp.abs(level + undo - before) <= _SWEEP_ULPS * epsilon(level.dtype) * jnp.abs(before)
-    x = jnp.where(kept, wanted, clip(level - before + problem.alpha, x_low, x_high))
-    only_low, only_high = level <= lowest, level >= highest
-    return jnp.where(only_low == only_high, x, jnp.where(only_low, x_low, x_high)), level
+        wanted = x_for(level, wanted)
+    return wanted, level
 
 
 def _walk_back(

@@ -53,7 +53,10 @@ def realigned(variables: Variables, at: Iterate) -> Iterate:
     one that was large has lost digits, which would shift its bound or knot."""
     _, _, right, left = _unpack(at.slacks)
     distance = at.value[..., None] - variables.knots
-    right, left = jnp.where(distance > 0, left + distance, right), jnp.where(distance > 0, left, right - distance)
+    right, left = (
+        jnp.where(distance > 0, left + distance, right),
+        jnp.where(distance > 0, left, right - distance),
+    )
     measured = _pack(at.value - variables.lower, variables.upper - at.value, right, left)
     is_near = (jnp.abs(measured - at.slacks) < REALIGNMENT * at.slacks) & (at.multipliers > 0)
     return at._replace(slacks=jnp.where(is_near, measured, at.slacks))

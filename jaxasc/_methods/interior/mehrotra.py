@@ -62,7 +62,9 @@ class _Attempts(NamedTuple):
 def interior_point(program: Program) -> Point:
     """Get near, and polish. Rows that do not settle get nearer and try again."""
     mu, eps = program.size * program.steepest_price, epsilon(program.size.dtype)
-    first_target = constants.FIRST_TARGET_32 if mu.dtype == jnp.float32 else constants.FIRST_TARGET_64
+    first_target = (
+        constants.FIRST_TARGET_32 if mu.dtype == jnp.float32 else constants.FIRST_TARGET_64
+    )
 
     def attempt(last: _Attempts) -> _Attempts:
         target = first_target ** (constants.TIGHTENING ** last.count.astype(mu.dtype))
@@ -87,7 +89,9 @@ def interior_point(program: Program) -> Point:
 
     iterates = tuple(barrier.centred(each, mu) for each in program.variables)
     state = _State(iterates, jnp.zeros_like(program.inflow))
-    best = Best(Point(program.flows.start, program.levels.start, state.prices), jnp.full_like(mu, jnp.inf))
+    best = Best(
+        Point(program.flows.start, program.levels.start, state.prices), jnp.full_like(mu, jnp.inf)
+    )
     start = _Attempts(jnp.int32(0), state, jnp.isfinite(mu), best)
     return lax.while_loop(_at_most(constants.ATTEMPTS), attempt, start).best.point
 
@@ -121,7 +125,10 @@ def _residuals(program: Program, state: _State) -> _Residuals:
         dual = price[0] - slope - barrier.slope(each, at)
         dual = jnp.where(each.movable & ~(jnp.abs(dual) <= eps * price[1]), dual, 0)
         # The upper limit only keeps the Newton system finite.
-        hessian = jnp.minimum(curvature + barrier.curvature(at) + unit * eps, jnp.minimum(unit / eps**4, huge(x.dtype)))
+        hessian = jnp.minimum(
+            curvature + barrier.curvature(at) + unit * eps,
+            jnp.minimum(unit / eps**4, huge(x.dtype)),
+        )
         return _Model(
             slope, curvature, price[1], dual, jnp.where(each.movable, hessian, unit / eps)
         )
@@ -155,7 +162,12 @@ def _step(program: Program, state: _State, residuals: _Residuals) -> _State:
     affine, _, longest = newton([-each for each in products])
     length, second_order = jnp.minimum(longest, 1), [a.slacks * a.multipliers for a in affine]
     reached = (1 - length) * mu + length**2 * _mean_over_inequalities(state.iterates, second_order)
-    least = constants.UNDERSHOOT * constants.LAST_TARGET * epsilon(mu.dtype) ** 2 / residuals.relative_mu
+    least = (
+        constants.UNDERSHOOT
+        * constants.LAST_TARGET
+        * epsilon(mu.dtype) ** 2
+        / residuals.relative_mu
+    )
     sigma = jnp.minimum(jnp.maximum(jnp.maximum(reached / mu, 0) ** 3, least), 1)
     centre = jnp.where(mu > 0, sigma * mu, 0)[..., None]
     changes, d_prices, longest = newton(

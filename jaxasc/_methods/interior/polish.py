@@ -68,7 +68,12 @@ def _stationarity(
         eps**PROXIMAL_POWER,
     )
     hessian = jnp.where(held, unit / proximal, curvature + unit * proximal)
-    return _Stationarity(jnp.abs(miss) / rounding, held, jnp.where(held | (jnp.abs(miss) <= rounding), 0, miss), hessian)
+    return _Stationarity(
+        jnp.abs(miss) / rounding,
+        held,
+        jnp.where(held | (jnp.abs(miss) <= rounding), 0, miss),
+        hessian,
+    )
 
 
 def _within_piece(each: Variables, value: Array, moved: Array) -> Array:
@@ -78,7 +83,9 @@ def _within_piece(each: Variables, value: Array, moved: Array) -> Array:
     return jnp.clip(moved, jnp.maximum(low, each.lower), jnp.minimum(high, each.upper))
 
 
-def polish(program: Program, point: Point, size: Array, rows: Array, best: Best) -> tuple[Best, Array]:
+def polish(
+    program: Program, point: Point, size: Array, rows: Array, best: Best
+) -> tuple[Best, Array]:
     """The best point, and whether it meets the KKT conditions to rounding."""
 
     def step(now: _Polishing) -> _Polishing:
@@ -98,7 +105,9 @@ def polish(program: Program, point: Point, size: Array, rows: Array, best: Best)
         met &= dual_error <= SLOPE_ULPS
         error = jnp.maximum(primal_error, dual_error)
         is_better = ~now.settled & (met | (error < now.best.error))
-        best = jax.tree.map(lambda a, b: jnp.where(is_better, a, b), Best(now.point, error), now.best)
+        best = jax.tree.map(
+            lambda a, b: jnp.where(is_better, a, b), Best(now.point, error), now.best
+        )
 
         dx, ds, d_prices = factor(program.retention, flows.hessian, levels.hessian).solve(
             flows.dual_residual,

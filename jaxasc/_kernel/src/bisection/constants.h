@@ -21,8 +21,12 @@ constexpr double kUsualRounding = 1.0 / 16;
 // The odds that any variable meets a bound within its bracket are n / 2^rounds. A search first
 // stops when they are 1 in 2 to this power.
 constexpr int kSafetyRounds = 4;
+// Cheap rounds buy better odds, since one row that fails holds up its whole tile.
+constexpr int kCheapRounds = 2;
 // A row that fails there gets this many more rounds before its second stop.
 constexpr int kRetryRounds = 7;
+// Ranking a row takes n^2 comparisons, which up to this n cost less than the rounds that it saves.
+constexpr int kLongestRanked = 96;
 // A stop costs about as much as this many rounds, so none is made nearer than that to the end.
 constexpr int kStopCost = 6;
 // An even grid is tried if the largest slope is at most this many times the mean,

@@ -56,7 +56,8 @@ JAXASC_PASS auto runaway_limit(const Work<Layout> w, const At at) {
 // Dividing by the retention magnifies errors. So this sweeps only the deviation from the wanted
 // levels, which is exactly 0 unless one of them was clipped.
 template <class Layout, class Reach>
-JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach) {
+JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach,
+                             typename Layout::F::Mask rows) {
   JAXASC_TYPES(Layout);
   const Column<P> unclipped = w.wanted_levels();
   w.tile.template sweep<kForwards, true>(
@@ -77,7 +78,7 @@ JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach) {
         const Clamp<V> range = reach(i);
         const V level =
             deviation >= range.high - wanted(i) ? range.high : range(wanted(i) + deviation);
-        w.level[i] = deviation <= range.low - wanted(i) ? range.low : level;
+        w.level[i] = rows ? (deviation <= range.low - wanted(i) ? range.low : level) : w.level[i];
       });
 }
 
@@ -110,8 +111,29 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
     return Clamp<V>{
         (w.template is_final<kLeaks>(i) & !idle & (F::abs(most) < limit)) ? most : least, most};
   };
+  const auto follow_levels = [=](Mask rows) {
+    w.tile.halo(w.level, V{}, V{});
+    w.tile.each([=](int i) {
+      const V level = w.level[i], low = w.x_low[i], high = w.x_high[i];
+      const V before = kLeaks ? w.retention[i] * w.level[i - 1] : w.level[i - 1];
+      const V moved = F::abs(level + (w.alpha[i] - w.x[i]) - before);
+      const Mask kept = moved <= kSweepUlps * F::kEpsilon * F::abs(before);
+      const V x = kept ? w.x[i] : clip(level - before + w.alpha[i], low, high);
+      const Mask only_low = level <= lowest[i], only_high = level >= highest[i];
+      w.x[i] = rows ? (only_low == only_high ? x : (only_low ? low : high)) : w.x[i];
+    });
+  };
+  Mask rows = !F::never();
   if constexpr (kLeaks) {
-    walk_back(w, reach);
+    // A level far below the wanted one has lost digits to it. A second walk restores them.
+    JAXASC_LOOP for (int walk = 0; walk < 2 && P::any(rows); ++walk) {
+      walk_back(w, reach, rows);
+      follow_levels(rows);
+      rows = 0 < w.tile.reduce(V{}, Most{}, [=](int i) {
+        const V wanted = clip(w.wanted_levels()[i], w.bounds(i).low, w.bounds(i).high);
+        return F::abs(wanted) - 2 * (F::abs(w.level[i]) + F::abs(w.x[i]));
+      });
+    }
   } else {
     const auto step_back = [=](int i) {
       const V undo = w.alpha[i] - w.x[i];
@@ -120,17 +142,8 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
     w.tile.template sweep<kBackwards, true>(
         V{}, step_back,
         [=](int i, V wanted, const Clip<V>& /*map*/) { w.level[i] = reach(i)(wanted); });
+    follow_levels(rows);
   }
-  w.tile.halo(w.level, V{}, V{});
-  w.tile.each([=](int i) {
-    const V level = w.level[i], low = w.x_low[i], high = w.x_high[i];
-    const V before = kLeaks ? w.retention[i] * w.level[i - 1] : w.level[i - 1];
-    const Mask kept =
-        F::abs(level + (w.alpha[i] - w.x[i]) - before) <= kSweepUlps * F::kEpsilon * F::abs(before);
-    const V x = kept ? w.x[i] : clip(level - before + w.alpha[i], low, high);
-    const Mask only_low = level <= lowest[i], only_high = level >= highest[i];
-    w.x[i] = only_low == only_high ? x : (only_low ? low : high);
-  });
 }
 
 template <class Layout>

@@ -8,6 +8,12 @@
 
 namespace jaxasc::JAXASC_TARGET {
 
+// The bit that a round tries, of a key with so many bits. The first is the sign.
+template <class Int>
+JAXASC_INLINE Int bit_of_round(int count, int bits) {
+  return count == 0 ? -2 * (Int{1} << (bits - 2)) : Int{1} << (bits - 1 - count);
+}
+
 template <bool kLeaks, class Layout, class Gain>
 JAXASC_PASS void two_sided_round(const Work<Layout>& work, const Gain& gain_at) {
   JAXASC_TYPES(Layout);

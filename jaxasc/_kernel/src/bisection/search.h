@@ -2,7 +2,7 @@
 #pragma once
 
 #include "bisection/discount.h"
-#include "bisection/rounds.h"
+#include "bisection/ranks.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
@@ -98,12 +98,6 @@ JAXASC_INLINE void set_low_keys(const Work<Layout>& w, typename Layout::F::I key
   w.tile.each([key, keys = w.low_keys](int i) { keys[i] = Layout::F::from_bits(key); });
 }
 
-// The bit that a round tries, of a key with so many bits. The first is the sign.
-template <class Int>
-JAXASC_INLINE Int bit_of_round(int count, int bits) {
-  return count == 0 ? -2 * (Int{1} << (bits - 2)) : Int{1} << (bits - 1 - count);
-}
-
 template <class Layout>
 JAXASC_INLINE void search_with_a_leak(Work<Layout>& w, int done, int rounds) {
   JAXASC_TYPES(Layout);
@@ -157,6 +151,12 @@ JAXASC_INLINE void search_with_no_leak(Work<Layout>& w, int done, int rounds) {
   // A cheap H gets rounds of its own, where that is worth the code. Any other is stored beforehand.
   const bool searched = w.term.visit([&](auto at) {
     using Struct = typename decltype(at)::Type;
+    if constexpr (Layout::kInOrder && std::is_same_v<Struct, Linear<P>>) {
+      if (w.tile.n() <= kLongestRanked) {
+        search_by_rank(w, Column<P>{&w.term.parameter(0, 0)});
+        return true;
+      }
+    }
     if constexpr (Struct::kAffine) {
       if (w.even) {
         const auto gain = even_gain(w, at);

@@ -60,22 +60,26 @@ struct Power : Family<P> {
   JAXASC_FAMILY(2);
   V exponent, weight, cached;
 
-  JAXASC_INLINE V to_cache() const { return 1 / (exponent - 1); }
+  // For the usual exponent of 3 / 2, where the powers are a root and a square, it is above 0.
+  JAXASC_INLINE V to_cache() const {
+    const V inverse = 1 / (weight * exponent);
+    return ((exponent == typename P::T(1.5)) & (inverse < F::kInf)) ? inverse : V{};
+  }
   JAXASC_INLINE V slope(V x) const {
-    V size = P::sqrt(F::abs(x));  // for an exponent of 3 / 2
-    if (P::any_here(cached != 2)) size = cached == 2 ? size : F::pow(F::abs(x), exponent - 1);
-    const V power = Base::weighted(weight * exponent, size);
+    const V root = P::sqrt(F::abs(x)), factor = weight * exponent;
+    if (!P::any_here(cached <= 0)) return x < 0 ? -factor * root : factor * root;
+    const V power = Base::weighted(factor, cached > 0 ? root : F::pow(F::abs(x), exponent - 1));
     return ((x < 0) & (exponent != 1)) ? -power : power;
   }
   JAXASC_INLINE V curvature(V x) const {
     return Base::weighted(weight * exponent * (exponent - 1), F::pow(F::abs(x), exponent - 2));
   }
   JAXASC_INLINE V inverse_slope(V price) const {
+    const V root = price * cached, square = root * F::abs(root);
+    if (!P::any_here(cached <= 0)) return square;
     const V factor = weight * exponent, ratio = price / factor;
-    V size = ratio * ratio;  // for an exponent of 3 / 2
-    if (P::any_here(cached != 2))
-      size = cached == 2 ? size : F::exp(F::log(F::abs(ratio)) * cached);
-    const V x = ratio > 0 ? size : (exponent > 1 ? -size : F::all(F::kInf));
+    const V size = F::exp(F::log(F::abs(ratio)) / (exponent - 1));
+    const V x = cached > 0 ? square : (ratio > 0 ? size : (exponent > 1 ? -size : F::all(F::kInf)));
     return ((exponent == 1) | (factor == 0)) ? Base::step_at(factor, price) : x;
   }
   JAXASC_INLINE V slope_factor() const { return F::abs(weight * exponent); }

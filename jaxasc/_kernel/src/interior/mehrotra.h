@@ -31,7 +31,8 @@ class Mehrotra : Program<Layout> {
       Mask far = going;
       for (int count = 0;; ++count) {
         find_residuals();
-        far &= (relative_mu_ > target) | (relative_residual_ > maximum(target, kResidualUlps * F::kEpsilon));
+        far &= (relative_mu_ > target) |
+               (relative_residual_ > maximum(target, kResidualUlps * F::kEpsilon));
         if (count == kIterations || !P::any(far)) break;
         step(far);
       }
@@ -106,7 +107,9 @@ class Mehrotra : Program<Layout> {
     const Two<V> affine = newton([](const Inequality& at) { return to_zero(at); });
     const V trusted = minimum(affine.first, F::all(1));
     const V ratio = clip(1 - trusted + trusted * trusted * affine.second / mu_, V{}, F::all(1));
-    const V centre = mu_ * minimum(maximum(ratio * ratio * ratio, T(kUndershoot) * kLeastTarget / relative_mu_), F::all(1));
+    const V centre =
+        mu_ * minimum(maximum(ratio * ratio * ratio, T(kUndershoot) * kLeastTarget / relative_mu_),
+                      F::all(1));
     const auto corrected = [=](const Inequality& at) {
       return at.multiplier > 0 ? centre + to_zero(at) - trusted * at.d_slack * at.d_multiplier
                                : V{};

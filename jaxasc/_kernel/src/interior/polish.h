@@ -72,7 +72,8 @@ JAXASC_PASS auto polish(const Program<Layout>& program, typename Layout::V size,
     });
     const V dual_error = maximum(stationarity(program, flows, false, size, count == 0),
                                  stationarity(program, levels, true, size, count == 0));
-    const Mask met = (primal_error <= T(count < kStrictSteps ? 1 : kSlopeUlps)) & (dual_error <= T(kSlopeUlps));
+    const Mask met =
+        (primal_error <= T(count < kStrictSteps ? 1 : kSlopeUlps)) & (dual_error <= T(kSlopeUlps));
     const V error = maximum(primal_error, dual_error);
     const Mask is_better = (met | (error < least_error)) & !settled;
     least_error = is_better ? error : least_error;

@@ -6,6 +6,10 @@
 
 #include "call.h"
 
+#if defined(__AVX2__) && !defined(__CUDACC__)
+#include <immintrin.h>
+#endif
+
 namespace jaxasc::JAXASC_TARGET {
 
 template <class To, class From>
@@ -25,6 +29,20 @@ template <class A>
 JAXASC_INLINE A maximum(A a, A b) {
   return a > b ? a : b;
 }
+#if defined(__AVX2__) && !defined(__CUDACC__)
+// The instructions mean just that. Against a constant, GCC would otherwise choose two slower ones.
+#define JAXASC_MIN_MAX(Float, bytes, prefix, suffix)                       \
+  typedef Float Float##bytes __attribute__((vector_size(bytes)));          \
+  JAXASC_INLINE Float##bytes minimum(Float##bytes a, Float##bytes b) {     \
+    return prefix##_min_##suffix(a, b);                                    \
+  }                                                                        \
+  JAXASC_INLINE Float##bytes maximum(Float##bytes a, Float##bytes b) {     \
+    return prefix##_max_##suffix(a, b);                                    \
+  }
+JAXASC_MIN_MAX(float, 32, _mm256, ps)   // NOLINT(modernize-use-using)
+JAXASC_MIN_MAX(double, 32, _mm256, pd)  // NOLINT(modernize-use-using)
+#undef JAXASC_MIN_MAX
+#endif
 template <class A>
 JAXASC_INLINE A clip(A x, A low, A high) {
   return maximum(minimum(x, high), low);
@@ -69,6 +87,11 @@ struct Floats : P {
   static JAXASC_INLINE V from_key(I key) {
     const U mirror = bit_cast<U>(keys(kSignBit + kOne - 1));
     return key < 0 ? bit_cast<V>(mirror - bit_cast<U>(key)) : from_bits(key);
+  }
+
+  static JAXASC_INLINE I to_key(V x) {
+    const U mirror = bit_cast<U>(keys(kSignBit + kOne - 1));
+    return x <= -kTiny ? bit_cast<I>(mirror - bit_cast<U>(x)) : (x < kTiny ? I{} : bits(x));
   }
 
   static JAXASC_INLINE V interpolate(V low, V high, V share) {

@@ -32,11 +32,17 @@ class Rows {
   // Calls emit(i, the state before map i, that map), and then applies the map.
   template <Direction kDirection, bool kSeamless = false, class State, class Step, class Emit>
   JAXASC_FN void sweep(State state, const Step& step, const Emit& emit) const {
-    for (int k = 0, n = n_; k < n; ++k) {
-      const int i = kDirection == kForwards ? k : n - 1 - k;
+    const auto visit = [&](int k) __attribute__((always_inline)) {
+      const int i = kDirection == kForwards ? k : n_ - 1 - k;
       const auto map = step(i);
       emit(i, state, map);
       state = map(state);
+    };
+    if constexpr (sizeof(step(0)) == sizeof(V)) {  // the loop would cost as much as such a map
+#pragma GCC unroll 4
+      for (int k = 0, n = n_; k < n; ++k) visit(k);
+    } else {
+      for (int k = 0, n = n_; k < n; ++k) visit(k);
     }
   }
 

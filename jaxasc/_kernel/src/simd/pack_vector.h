@@ -5,7 +5,7 @@
 #include <type_traits>
 #include <utility>
 
-#include "call.h"
+#include "simd/floats.h"
 
 #ifdef __SSE2__
 #include <immintrin.h>
@@ -56,6 +56,10 @@ struct VectorPack {
   static JAXASC_FN bool any_here(Mask mask) { return any(mask); }
 
   static JAXASC_FN V sqrt(V value) {
+#ifdef __AVX2__
+    if constexpr (kBytes == 32 && sizeof(T) == 4) return V(_mm256_sqrt_ps(__m256(value)));
+    if constexpr (kBytes == 32 && sizeof(T) == 8) return V(_mm256_sqrt_pd(__m256d(value)));
+#endif
     return from_lanes([&](int l) {
       if constexpr (sizeof(T) == 4) return __builtin_sqrtf(value[l]);
       return T(__builtin_sqrt(value[l]));
@@ -160,7 +164,16 @@ struct VectorPack {
     if constexpr (kCount == kSide) {
       Vector<In, kSide> piece;
       std::memcpy(&piece, rows[0] + i, sizeof piece);
-      return __builtin_convertvector(piece, Vector<T, kSide>);
+      // By way of 32 bits, compilers convert integers without taking the vector apart.
+      using Wide = std::conditional_t<std::is_integral_v<In>, std::int32_t, T>;
+#ifdef __SSE4_1__
+      if constexpr (sizeof(In) == 1 && kSide == 4) {
+        const __m128i bytes = _mm_cvtsi32_si128(bit_cast<int>(piece));
+        return Vector<T, kSide>(_mm_cvtepi32_ps(_mm_cvtepi8_epi32(bytes)));
+      }
+#endif
+      return __builtin_convertvector(__builtin_convertvector(piece, Vector<Wide, kSide>),
+                                     Vector<T, kSide>);
     } else {
       return take<0>(read<kCount / 2>(rows, i), read<kCount / 2>(rows + (kCount / 2), i),
                      std::make_integer_sequence<int, kCount>());
@@ -172,7 +185,13 @@ struct VectorPack {
     if constexpr (kCount == kSide) {
       using Wide = std::conditional_t<std::is_integral_v<Out>, std::int32_t, T>;
       const auto wide = __builtin_convertvector(value, Vector<Wide, kSide>);
-      const auto piece = __builtin_convertvector(wide, Vector<Out, kSide>);
+      auto piece = __builtin_convertvector(wide, Vector<Out, kSide>);
+#ifdef __SSE2__
+      if constexpr (sizeof(Out) == 1 && kSide == 4) {
+        const __m128i halves = _mm_packs_epi32(__m128i(wide), __m128i(wide));
+        piece = bit_cast<decltype(piece)>(_mm_cvtsi128_si32(_mm_packs_epi16(halves, halves)));
+      }
+#endif
       if (rows[0]) std::memcpy(rows[0] + i, &piece, sizeof piece);
     } else {
       constexpr auto half = std::make_integer_sequence<int, kCount / 2>();
