@@ -4,10 +4,10 @@ BIN := $(VENV)/bin
 TOOLS := $(CURDIR)/build/tools
 KERNEL := jaxasc/_kernel/libjaxasc_cpu.so
 CXX_FILES := $(wildcard jaxasc/_kernel/src/*.h jaxasc/_kernel/src/*/* tests/native/*.cc)
-KERNEL_SOURCES := $(CXX_FILES) jaxasc/_kernel/CMakeLists.txt
+KERNEL_SOURCES := $(filter-out %/kernel.cc %/maths.cc,$(CXX_FILES)) jaxasc/_kernel/CMakeLists.txt
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo battery pictures test campaign lint sanitize portable bench cuda gpu has-gpu has-nvcc
+.PHONY: demo battery pictures test campaign lint docs sanitize cross wheel emulators bench cuda gpu has-gpu has-nvcc
 
 demo: $(VENV)/has-examples $(KERNEL)
 	$(BIN)/python -m examples.solar
@@ -17,7 +17,8 @@ battery: $(VENV)/has-examples $(KERNEL)
 
 pictures: demo battery
 	$(BIN)/python -m examples.operators
-	cp out/solar.png out/battery.png out/battery_day.png out/operators.png docs/
+	$(BIN)/python -m examples.tutorial
+	cp out/solar.png out/battery.png out/battery_day.png out/operators.png out/tutorial_*.png docs/
 
 test: $(VENV)/has-test $(KERNEL)
 	$(PYTEST) $(TESTS)
@@ -25,6 +26,7 @@ test: $(VENV)/has-test $(KERNEL)
 campaign: $(VENV)/has-test $(KERNEL)
 	$(BIN)/python -m tests.campaign
 	$(BIN)/python -m tests.stores
+	$(BIN)/python -m tests.real_stores
 
 lint: $(VENV)/has-lint $(VENV)/has-examples | $(TOOLS)/ready
 	$(BIN)/ruff check .
@@ -43,14 +45,35 @@ SANITIZED := JAXASC_KERNEL_DIR=build/sanitize JAXASC_REQUIRE_KERNEL=cpu JAX_PLAT
 sanitize: $(VENV)/has-test build/sanitize/libjaxasc_cpu.so
 	$(SANITIZED) $(PYTEST) tests/test_kernel.py -k "not warp"
 
-portable: | $(TOOLS)/ready
-	$(call cmake,clang,-DCMAKE_CXX_COMPILER=clang++-14 -DCMAKE_BUILD_TYPE=None -DCMAKE_CXX_FLAGS=-DJAXASC_SMALL_BUILD)
-	$(call cmake,aarch64,-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ -DCMAKE_BUILD_TYPE=None \
-	  -DCMAKE_CXX_FLAGS=-DJAXASC_SMALL_BUILD -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64)
+docs: $(VENV)/has-docs $(VENV)/has-examples
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
+# Zig is clang with every target's headers and libraries.
+ZIG := $(TOOLS)/bin/python -m ziglang c++ -g0 -target
+WINE := /usr/lib/wine/wine64
+ARM_ROOT := /usr/aarch64-linux-gnu
+
+# $(call cross,folder,target,system,processor)
+cross = CXX="$(ZIG) $(2)" $(call cmake,$(1),-DJAXASC_NATIVE_TEST=ON -DCMAKE_SYSTEM_NAME=$(3) \
+  -DCMAKE_SYSTEM_PROCESSOR=$(4) -DCMAKE_LINK_DEPENDS_USE_LINKER=OFF -DCMAKE_INSTALL_NAME_TOOL=true)
+
+cross: $(TOOLS)/has-zig emulators
+	$(call cross,linux-aarch64,aarch64-linux-gnu.2.28,Linux,aarch64)
+	qemu-aarch64 -L $(ARM_ROOT) build/linux-aarch64/native_test
+	$(call cross,windows,x86_64-windows-gnu,Windows,AMD64)
+	WINEPREFIX=$(CURDIR)/build/wine WINEDEBUG=-all $(WINE) build/windows/native_test.exe
+	$(call cross,macos,aarch64-macos.11.0,Darwin,arm64)
+
+wheel: $(TOOLS)/has-zig
+	rm -rf build/wheel dist/*.whl
+	CXX="$(ZIG) x86_64-linux-gnu.2.28" JAXASC_KERNEL=REQUIRED CMAKE_ARGS=-DCMAKE_LINK_DEPENDS_USE_LINKER=OFF \
+	  $(TOOLS)/bin/python -m build --outdir build/wheel . >build/wheel.log || { cat build/wheel.log; exit 1; }
+	PATH="$(TOOLS)/bin:$$PATH" auditwheel repair --plat manylinux_2_28_x86_64 -w dist build/wheel/*.whl
 
 bench: $(VENV)/has-peers $(KERNEL)
 	$(BIN)/python -m benchmarks --output docs
 
+cuda: ARCHITECTURES := "-DCMAKE_CUDA_ARCHITECTURES=80-real;90"
 cuda: has-nvcc $(VENV)/has-test build/cuda/libjaxasc_cuda.so build/sanitize/libjaxasc_cpu.so
 	$(SANITIZED) $(PYTEST) tests/test_kernel.py -k warp
 	$(BIN)/python -m benchmarks.occupancy build/cuda
@@ -58,6 +81,7 @@ cuda: has-nvcc $(VENV)/has-test build/cuda/libjaxasc_cuda.so build/sanitize/libj
 gpu: has-gpu has-nvcc $(VENV)/has-test $(VENV)/has-peers $(KERNEL) build/cuda/libjaxasc_cuda.so
 	$(BIN)/python -m pip install --quiet "jax[cuda13]"
 	cp $(KERNEL) build/cuda/
+	$(ON_THE_GPU) $(WITH_CUDA_KERNEL) $(BIN)/python -m jaxasc
 	$(ON_THE_GPU) $(BIN)/python -m pytest
 	$(ON_THE_GPU) $(WITH_CUDA_KERNEL) $(BIN)/python -m pytest
 	$(ON_THE_GPU) $(BIN)/python -m benchmarks --output out/gpu-jax
@@ -92,8 +116,18 @@ $(VENV)/has-peers: $(VENV)/has-bench
 
 $(TOOLS)/ready:
 	$(PYTHON) -m venv $(TOOLS)
-	$(TOOLS)/bin/pip install --quiet --no-deps cmake ninja $$(grep -o 'jaxlib==[0-9.]*' pyproject.toml)
+	sed -n 's/^ *"\(jaxlib.*python_version.*\)",$$/\1/p' pyproject.toml >$(TOOLS)/jaxlib.txt
+	$(TOOLS)/bin/pip install --quiet --no-deps cmake ninja -r $(TOOLS)/jaxlib.txt
 	touch $@
+
+$(TOOLS)/has-zig: | $(TOOLS)/ready
+	$(TOOLS)/bin/pip install --quiet "ziglang==0.17.*" auditwheel build patchelf
+	touch $@
+
+emulators:
+	@test -x $(WINE) -a -d $(ARM_ROOT)/lib && command -v qemu-aarch64 >/dev/null || { \
+	  root=$$([ "$$(id -u)" = 0 ] || echo sudo); $$root apt-get update -qq && $$root apt-get install \
+	  -y -qq --no-install-recommends qemu-user libc6-arm64-cross wine wine64 >/dev/null; }
 
 # $(call cmake,folder,options,target)
 cmake = PATH="$(TOOLS)/bin:$$PATH" cmake -S jaxasc/_kernel -B build/$(1) -G Ninja --log-level=WARNING \
@@ -108,5 +142,5 @@ build/sanitize/libjaxasc_cpu.so: $(KERNEL_SOURCES) | $(TOOLS)/ready
 
 build/cuda/libjaxasc_cuda.so: $(KERNEL_SOURCES) | $(TOOLS)/ready
 	mkdir -p $(@D)
-	$(call cmake,cuda,-DJAXASC_CUDA=ON -DCMAKE_CUDA_FLAGS=-Xptxas=-v,--target jaxasc_cuda --clean-first) \
+	$(call cmake,cuda,-DJAXASC_CUDA=ON $(ARCHITECTURES) -DCMAKE_CUDA_FLAGS=-Xptxas=-v,--target jaxasc_cuda --clean-first) \
 	  >$(@D)/ptxas.log || { cat $(@D)/ptxas.log; exit 1; }

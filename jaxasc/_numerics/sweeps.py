@@ -54,9 +54,20 @@ def _in_order(maps: Any, start: Array, reverse: bool) -> Array:
     *batch, n = maps[1].shape
 
     def scan(step: Any, first: Any, maps: Any) -> Any:
-        steps = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), maps)
-        states = lax.scan(lambda *each: (step(*each),) * 2, first, steps, reverse=reverse)[1]
-        return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), states)
+        """In place along the last axis: moving that axis first would cost more than the scan."""
+        length, last = maps[1].shape[-1], maps[1].ndim - 1
+
+        def advance(k: Array, carry: Any) -> Any:
+            e = length - 1 - k if reverse else k
+            state = step(
+                carry[0], jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, e, last, False), maps)
+            )
+            return state, jax.tree.map(
+                lambda a, b: lax.dynamic_update_index_in_dim(a, b, e, last), carry[1], state
+            )
+
+        blank = jax.tree.map(lambda a: jnp.zeros_like(maps[1], a.dtype), first)
+        return lax.fori_loop(jnp.uint32(0), jnp.uint32(length), advance, (first, blank))[1]
 
     if n <= CHUNK:
         return scan(lambda state, map: map.apply(state), start[..., 0], maps)

@@ -76,3 +76,10 @@ inline ffi::Error out_of_memory() {
 }
 
 }  // namespace jaxasc
+
+// What loading.py checks before it registers a handler.
+// NOLINTBEGIN(misc-definitions-in-headers): each library includes this once
+JAXASC_EXPORT int jaxasc_interface() { return jaxasc::kInterface; }
+JAXASC_EXPORT int jaxasc_ffi_major() { return XLA_FFI_API_MAJOR; }
+JAXASC_EXPORT int jaxasc_ffi_minor() { return XLA_FFI_API_MINOR; }
+// NOLINTEND(misc-definitions-in-headers)

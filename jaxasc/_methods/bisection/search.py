@@ -138,8 +138,8 @@ def _by_sweeps(
 def _by_periods(
     price_at: _PriceAt, first: int, last: int, problem: Problem, decoding: Any, start: _Brackets
 ) -> _Brackets:
-    """The same rounds for a CPU. With the periods as the leading axis, a step of a sweep does all
-    of one period's work on contiguous rows, while they are in the cache."""
+    """The same rounds for a CPU. With the periods as the leading axis, a step of a sweep works in
+    place on contiguous rows, and finds each period's bounds and verdict as it goes."""
     axis, n = start.low.ndim - 1, start.low.shape[-1]
     data = problem, decoding, problem.is_final()
     data = jax.tree.map(lambda each: jnp.moveaxis(each, axis, 0), data)
@@ -150,22 +150,26 @@ def _by_periods(
 
     def one_round(count: Array, low: Array) -> Array:
         bit, below_zero = _bit_and_zero(count, low.dtype)
+        own, own_decoding, _ = data
+        x = response_of(own)(price_at(own_decoding, low ^ bit), own.lower, own.upper)
 
-        def forwards(before: Array, e: Array) -> tuple[Array, Array]:
-            (own, own_decoding, is_final), key = period(e, data), period(e, low)
-            x = response_of(own)(price_at(own_decoding, key ^ bit), own.lower, own.upper)
-            after = jnp.where(is_final, below_zero, period(e + 1, low))
-            level = times(own.retention, before) + (x - own.alpha)
-            return clip(level, *pinned(own.floor, own.ceiling, key, after)), level
+        def forwards(e: Array, levels: Array) -> Array:
+            """Each gain becomes a level in its place."""
+            earlier, is_final = period(e - 1, (own, data[2]))
+            after = jnp.where(is_final, below_zero, period(e, low))
+            bounds = pinned(earlier.floor, earlier.ceiling, period(e - 1, low), after)
+            kept = times(period(e, own.retention), clip(period(e - 1, levels), *bounds))
+            return lax.dynamic_update_index_in_dim(levels, kept + period(e, levels), e, 0)
 
-        def backwards(after: Array, e: Array) -> tuple[Array, Array]:
-            (own, _, is_final), key, level = period(e, data), period(e, low), period(e, levels)
-            surely, maybe = (key ^ jnp.where(level < a, bit, 0) for a in (own.floor, own.ceiling))
-            return (key := clip(jnp.where(is_final, below_zero, after), surely, maybe)), key
+        def backwards(k: Array, low: Array) -> Array:
+            e = n - 1 - k
+            (at, _, is_final), key, level = period(e, data), period(e, low), period(e, levels)
+            surely, maybe = (key ^ jnp.where(level < a, bit, 0) for a in (at.floor, at.ceiling))
+            key = clip(jnp.where(is_final, below_zero, period(e + 1, low)), surely, maybe)
+            return lax.dynamic_update_index_in_dim(low, key, e, 0)
 
-        periods = jnp.arange(n, dtype=jnp.uint32)
-        levels = lax.scan(forwards, jnp.zeros_like(data[0].alpha[0]), periods)[1]
-        return lax.scan(backwards, low[0], periods, reverse=True)[1]
+        levels = lax.fori_loop(jnp.uint32(1), jnp.uint32(n), forwards, x - own.alpha)
+        return lax.fori_loop(jnp.uint32(0), jnp.uint32(n), backwards, low)
 
     low = lax.fori_loop(first, last, one_round, jnp.moveaxis(start.low, axis, 0))
     return start._replace(low=jnp.moveaxis(low, 0, axis))

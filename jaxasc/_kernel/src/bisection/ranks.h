@@ -37,8 +37,9 @@ JAXASC_PASS void search_by_rank(Work<Layout>& w, const Column<typename Layout::F
 
   tile.each([=](int i) {
     const I rank = F::bits(low[i]) + 1;
-    const I key = tile.reduce(I{}, [](I a, I b) { return a | b; },
-                              [=](int j) { return I(F::bits(ranks[j]) == rank) & F::bits(keys[j]); });
+    const I key = tile.reduce(
+        I{}, [](I a, I b) { return a | b; },
+        [=](int j) { return I(F::bits(ranks[j]) == rank) & F::bits(keys[j]); });
     const I infinite = rank < 0 ? F::keys(F::kBottom) : F::keys(F::kTop - 1);
     low[i] = F::from_bits(((rank == bottom + 1) | (rank == -bottom)) ? infinite : key - 1);
   });

@@ -86,8 +86,6 @@ JAXASC_EXPORT XLA_FFI_Error* jaxasc_handler(XLA_FFI_CallFrame* frame) {
   return handler->Call(frame);
 }
 
-JAXASC_EXPORT int jaxasc_interface() { return jaxasc::kInterface; }
-
 JAXASC_EXPORT const char* jaxasc_instruction_set() { return jaxasc::best_instruction_set(); }
 
 // For the tests: use the named instruction set, or the best for null. Returns 0 if it cannot run.

@@ -35,4 +35,4 @@ JAXASC_EXPORT XLA_FFI_Error* jaxasc_handler(XLA_FFI_CallFrame* frame) {
   return handler->Call(frame);
 }
 
-JAXASC_EXPORT int jaxasc_interface() { return jaxasc::kInterface; }
+JAXASC_EXPORT const char* jaxasc_obstacle() { return jaxasc::cuda::obstacle(); }

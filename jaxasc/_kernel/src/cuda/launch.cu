@@ -1,5 +1,6 @@
 // The launch. It is apart from the handler so that nvcc need not read XLA's headers.
 
+#include "cuda/architectures.h"
 #include "cuda/launch.h"
 #include "cuda/warp.h"
 
@@ -37,6 +38,22 @@ cudaError_t launch(const Call& call, cudaStream_t stream, int device, const Allo
   });
 }
 
+// This asks only for attributes, so it takes no memory on any device.
+const char* obstacle() {
+  int devices = 0, driver = 0;
+  if (const cudaError_t error = cudaGetDeviceCount(&devices)) {
+    const bool has_driver = cudaDriverGetVersion(&driver) == cudaSuccess && driver > 0;
+    return has_driver && error != cudaErrorNoDevice ? cudaGetErrorString(error) : nullptr;
+  }
+  for (int device = 0; device < devices; ++device) {
+    int major = 0, minor = 0;
+    cudaDeviceGetAttribute(&major, cudaDevAttrComputeCapabilityMajor, device);
+    cudaDeviceGetAttribute(&minor, cudaDevAttrComputeCapabilityMinor, device);
+    if (!is_built_for(major, minor, {__CUDA_ARCH_LIST__})) return "it was built for other GPUs";
+  }
+  return nullptr;
+}
+
 }  // namespace jaxasc::JAXASC_TARGET
 
 // For `make cuda`: the threads and the shared memory of a block, for a quadratic cost.
@@ -48,7 +65,8 @@ extern "C" __attribute__((visibility("default"))) void jaxasc_block(int routine,
   call.routine = Routine(routine);
   call.is_double = is_double != 0;
   call.n = n;
-  call.options[0] = 1;
+  call.options[0] = call.routine == Routine::kFind ? cuda::kAscending : 0;
+  for (Operand& each : call.operands) each.pieces = 1;
   cuda::with_job(call, [&](auto job, auto zero) {
     const auto shape = cuda::plan<decltype(job), decltype(zero)>(call, chip_bytes, 1);
     threads_and_bytes[0] = int(shape.warps) * cuda::kWarp;

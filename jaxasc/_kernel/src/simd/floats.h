@@ -31,13 +31,13 @@ JAXASC_INLINE A maximum(A a, A b) {
 }
 #if defined(__AVX2__) && !defined(__CUDACC__)
 // The instructions mean just that. Against a constant, GCC would otherwise choose two slower ones.
-#define JAXASC_MIN_MAX(Float, bytes, prefix, suffix)                       \
-  typedef Float Float##bytes __attribute__((vector_size(bytes)));          \
-  JAXASC_INLINE Float##bytes minimum(Float##bytes a, Float##bytes b) {     \
-    return prefix##_min_##suffix(a, b);                                    \
-  }                                                                        \
-  JAXASC_INLINE Float##bytes maximum(Float##bytes a, Float##bytes b) {     \
-    return prefix##_max_##suffix(a, b);                                    \
+#define JAXASC_MIN_MAX(Float, bytes, prefix, suffix)                   \
+  typedef Float Float##bytes __attribute__((vector_size(bytes)));      \
+  JAXASC_INLINE Float##bytes minimum(Float##bytes a, Float##bytes b) { \
+    return prefix##_min_##suffix(a, b);                                \
+  }                                                                    \
+  JAXASC_INLINE Float##bytes maximum(Float##bytes a, Float##bytes b) { \
+    return prefix##_max_##suffix(a, b);                                \
   }
 JAXASC_MIN_MAX(float, 32, _mm256, ps)   // NOLINT(modernize-use-using)
 JAXASC_MIN_MAX(double, 32, _mm256, pd)  // NOLINT(modernize-use-using)
