@@ -17,8 +17,10 @@ battery: $(VENV)/has-examples $(KERNEL)
 
 pictures: demo battery
 	$(BIN)/python -m examples.operators
-	$(BIN)/python -m examples.tutorial
-	cp out/solar.png out/battery.png out/battery_day.png out/operators.png out/tutorial_*.png docs/
+	{ sed -n '/^```python/,/^```$$/{/^```/!p}' docs/tutorial.md; \
+	  for name in plan day learning; do echo "$$name""_figure.savefig('out/tutorial_$$name.png', dpi=70)"; done; \
+	} | $(BIN)/python -
+	cp out/solar.png out/battery.png out/operators.png out/tutorial_*.png docs/
 
 test: $(VENV)/has-test $(KERNEL)
 	$(PYTEST) $(TESTS)

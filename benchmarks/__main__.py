@@ -17,7 +17,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import jaxasc
-from benchmarks import battery, cases, instances, operators
+from benchmarks import battery, cases, instances, operators, pytorch, stores
 from benchmarks.comparison import Comparison
 from benchmarks.timing import best_times
 
@@ -25,9 +25,12 @@ GROUPS = {
     "c": cases.against_c,
     "layers": cases.against_layers,
     "battery": battery.against_layers,
+    "stores": stores.against_solvers,
+    "pytorch": pytorch.against_layers,
     "operators": operators.against_packages,
     "optax": cases.against_optax,
     "itself": cases.against_itself,
+    "variants": stores.against_itself,
 }
 HEADER = [
     "| Case | jaxasc, ns per variable | Error | Against | Its ns | Its error | Result |",
@@ -36,7 +39,7 @@ HEADER = [
 
 
 def _times(ratio: float) -> str:
-    return f"{ratio:.1f}×" if ratio < 20 else f"{ratio:,.0f}×"
+    return f"{ratio:.{1 if ratio >= 1 else 2}f}×" if ratio < 20 else f"{ratio:,.0f}×"
 
 
 def measure(comparison: Comparison) -> tuple[str, float]:
@@ -140,6 +143,7 @@ def main() -> None:
             speed_ups[f"{comparison.case}: {comparison.rival.name}".replace("`", "")] = speed_up
     if "compile" in groups:
         report("", *first_calls(), "", largest_published_optimum())
+        report("", stores.solves_for_a_budget())
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     if speed_ups:

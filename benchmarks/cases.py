@@ -62,6 +62,8 @@ def against_c() -> Iterator[Comparison]:
         ("standard", (4096, 256), np.float64),
         ("one row of n = 1,000,000", (1, 1_000_000), np.float64),
         ("n = 24", (43_690, 24), np.float32),
+        ("32 rows of n = 24", (32, 24), np.float32),
+        ("one row of n = 3,000", (1, 3000), np.float32),
         ("100,000 rows of n = 4", (100_000, 4), np.float32),
     ]:
         arrays, name = instances.standard(*shape), f"{case}, {dtype.__name__}"
@@ -123,6 +125,21 @@ def against_itself() -> Iterator[Comparison]:
     yield compare("skewed weights", ours(instances.skewed(), single))
     yield compare("intermittent demand", ours(instances.intermittent(), single))
     yield compare("the JAX implementation", ours(arrays, single, function=in_jax))
+
+    small = instances.standard(32, 24)
+    inputs, forward = (
+        [jnp.asarray(each, single) for each in small],
+        ours(small, single, "under `jit`"),
+    )
+    yield compare(
+        "32 × 24, no `jit`", dataclasses.replace(forward, run=lambda: allocate(*inputs)), forward
+    )
+    both = with_gradient(forward, small, single)
+    yield compare(
+        "32 × 24 with gradient, no `jit`",
+        dataclasses.replace(both, run=lambda: gradients(*inputs)),
+        both,
+    )
 
     def nested(center: Any, weight: Any, low: Any, high: Any, beta: Any) -> jax.Array:
         return jaxasc.solve_nested(jaxasc.Quadratic(center, weight), low, high, upper=beta).x

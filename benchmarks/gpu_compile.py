@@ -1,8 +1,8 @@
-"""Compile the standard benchmark for an A100 without one, and count launches and traffic.
+"""Compile a few programs for an A100 without one, and count launches and traffic.
 
 Traffic is the size of every launch's operands and results. This shows the shape of the program,
 and nothing of its speed. It needs `jax[cuda13]`. Set JAXASC_KERNEL_DIR=build/cuda to count the
-CUDA kernel too.
+CUDA kernel instead.
 
     python -m benchmarks.gpu_compile
 """
@@ -52,7 +52,8 @@ def count(text: str, computation: str = "ENTRY") -> tuple[int, int]:
             for bits, shape in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", types)
         )
         if operation == "while":
-            (trips,) = re.findall(r'known_trip_count":{"n":"(\d+)', rest)
+            # A loop that depends on the data counts once.
+            (trips,) = re.findall(r'known_trip_count":{"n":"(\d+)', rest) or [1]
             inner = count(text, re.findall(r"body=(%[\w.-]+)", rest)[0])
         elif operation == "call":
             trips, inner = 1, count(text, re.findall(r"to_apply=(%[\w.-]+)", rest)[0])
@@ -71,31 +72,38 @@ def gradients(method: Any, *arrays: Any) -> Any:
     return jax.grad(lambda arrays: jnp.sum(allocate(method, *arrays) ** 2))(arrays)
 
 
+def leaky(prices: jax.Array, retention: jax.Array, level_cost: Any = None) -> jax.Array:
+    cost = jaxasc.Piecewise([0], jnp.stack([prices - 10, prices + 0.12 * jnp.abs(prices)], -1))
+    bounds = {"level_max": 2, "lower": -1, "upper": 1}
+    return jaxasc.solve_storage(cost, level_cost, retention=retention, **bounds).x
+
+
 def main() -> None:
     topology = topologies.get_topology_desc(
         "topology", "cuda", target_config=A100, topology="1x1x1"
     )
     on_the_gpu = jax.sharding.SingleDeviceSharding(topology.devices[0])
-    array = jax.ShapeDtypeStruct((4096, 256), jnp.float32, sharding=on_the_gpu)
-    paths = {"JAX": "bisection"} | ({"CUDA kernel": "auto"} if "cuda" in jaxasc.kernels() else {})
-    print("| JAX | Path | Program | Launches | Bytes a variable | Compile |")
-    print("|---|---|---|--:|--:|--:|")
-    for path, method in paths.items():
-        for name, function in ("forward", allocate), ("with gradient", gradients):
-            jax.clear_caches()
-            start = time.perf_counter()
-            program = jax.jit(functools.partial(function, method)).lower(*[array] * 4).compile()
-            taken = time.perf_counter() - start
-            launches, traffic = count(program.as_text() or "")
-            cells = (
-                jax.__version__,
-                path,
-                name,
-                launches,
-                f"{traffic / array.size:,.0f}",
-                f"{taken:.1f} s",
-            )
-            print("|", " | ".join(map(str, cells)), "|")
+
+    def report(path: str, name: str, function: Any, *shapes: tuple[int, ...]) -> None:
+        jax.clear_caches()
+        start = time.perf_counter()
+        arrays = [jax.ShapeDtypeStruct(each, jnp.float32, sharding=on_the_gpu) for each in shapes]
+        program = jax.jit(function).lower(*arrays).compile()
+        taken = time.perf_counter() - start
+        launches, traffic = count(program.as_text() or "")
+        cells = path, name, launches, f"{traffic / arrays[0].size:,.0f}", f"{taken:.1f} s"
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+    path, method = ("CUDA kernel", "auto") if "cuda" in jaxasc.kernels() else ("JAX", "bisection")
+    print(f"JAX {jax.__version__}\n\n| Path | Program | Launches | Bytes a variable | Compile |")
+    print("|---|---|--:|--:|--:|")
+    for name, function in ("standard", allocate), ("standard, with gradient", gradients):
+        report(path, name, functools.partial(function, method), *[(4096, 256)] * 4)
+    for shape in (4096, 24), (4096, 256), (64, 8760):
+        report(path, f"leaky battery, n = {shape[1]}", leaky, shape, ())
+    ageing = functools.partial(leaky, level_cost=jaxasc.Quadratic(1.0))
+    for n in (16, 256, 4096) if path == "JAX" else ():
+        report(path, f"quadratic level cost, each loop once, n = {n}", ageing, (64, n), ())
 
 
 if __name__ == "__main__":

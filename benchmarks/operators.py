@@ -1,5 +1,6 @@
 """jaxasc.ops at 4096 x 256 in float32, forward, against the packages that people use today."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -54,6 +55,15 @@ def against_packages() -> Iterator[Comparison]:
         ),
         ("`soft_rank`", ops.soft_rank, "torchsort", on_tensors(torchsort.soft_rank)),
         ("`soft_sort`", ops.soft_sort, "torchsort", on_tensors(torchsort.soft_sort)),
+        *(
+            (
+                f'`{name}`, `"kl"`',
+                functools.partial(getattr(ops, name), regularization="kl"),
+                "torchsort",
+                on_tensors(functools.partial(getattr(torchsort, name), regularization="kl")),
+            )
+            for name in ("soft_rank", "soft_sort")
+        ),
     ]
 
     def compare(

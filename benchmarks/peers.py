@@ -36,9 +36,7 @@ def moreau_solver(P: Any, A: Any, equalities: int, rows: int, solver: str) -> An
 def _on_moreau(arrays: Arrays, A: Any, b: Any, equalities: int, method: str) -> Run:
     center, weight, _, _ = arrays
     rows, n = center.shape
-    P = sparse.eye_array(A.shape[1], n, format="csr") @ sparse.eye_array(
-        n, A.shape[1], format="csr"
-    )
+    P = _diagonal(A.shape[1], n)
     solver = moreau_solver(P, A, equalities, rows, method)
     padding, A_values = [(0, 0), (0, A.shape[1] - n)], np.tile(A.data, (rows, 1))
     q = np.pad(-weight * center, padding)
@@ -51,24 +49,34 @@ def _on_moreau(arrays: Arrays, A: Any, b: Any, equalities: int, method: str) -> 
     return run
 
 
+def _diagonal(size: int, n: int) -> Any:
+    return sparse.eye_array(size, n, format="csr") @ sparse.eye_array(n, size, format="csr")
+
+
+def _sparse_form(n: int) -> Any:
+    """In x and the levels."""
+    one, levels = sparse.eye_array(n), sparse.eye_array(n, n - 1) - sparse.eye_array(n, n - 1, k=-1)
+    blocks = [[one, -levels], [one, None], [-one, None], [None, -sparse.eye_array(n - 1)]]
+    return sparse.block_array(blocks, format="csr")
+
+
+def _dense_form(n: int) -> Any:
+    """In x alone."""
+    return sparse.csr_array(np.vstack([np.ones(n), np.eye(n), -np.eye(n), -np.tri(n)[:-1]]))
+
+
 def moreau(arrays: Arrays) -> Run:
-    """The sparse form, in x and the levels."""
     _, _, alpha, beta = arrays
     rows, n = alpha.shape
-    one, levels = sparse.eye_array(n), sparse.eye_array(n, n - 1) - sparse.eye_array(n, n - 1, k=-1)
-    A = sparse.block_array(
-        [[one, -levels], [one, None], [-one, None], [None, -sparse.eye_array(n - 1)]], format="csr"
-    )
-    return _on_moreau(arrays, A, np.hstack([alpha, beta, np.zeros((rows, 2 * n - 1))]), n, "ipm")
+    b = np.hstack([alpha, beta, np.zeros((rows, 2 * n - 1))])
+    return _on_moreau(arrays, _sparse_form(n), b, n, "ipm")
 
 
 def moreau_active_set(arrays: Arrays) -> Run:
-    """The dense form, in x alone."""
     _, _, alpha, beta = arrays
-    n, due = alpha.shape[1], np.cumsum(alpha, -1)
-    A = sparse.csr_array(np.vstack([np.ones(n), np.eye(n), -np.eye(n), -np.tri(n)[:-1]]))
+    due = np.cumsum(alpha, -1)
     b = np.hstack([due[:, -1:], beta, np.zeros_like(beta), -due[:, :-1]])
-    return _on_moreau(arrays, A, b, 1, "active_set")
+    return _on_moreau(arrays, _dense_form(alpha.shape[1]), b, 1, "active_set")
 
 
 def _with_gradient(allocate: Callable[..., jax.Array], arrays: Arrays, compile: bool) -> Run:
@@ -129,3 +137,33 @@ def qpax(arrays: Arrays) -> Run:
         )
 
     return _with_gradient(jax.vmap(allocate), arrays, compile=True)
+
+
+def moreau_layer(rows: int, n: int, method: str) -> Callable[..., Any]:
+    """Moreau's own PyTorch layer, in the form that suits each method."""
+    import moreau.torch
+    import torch
+
+    is_sparse = method == "ipm"
+    A, equalities = (_sparse_form(n), n) if is_sparse else (_dense_form(n), 1)
+    P = _diagonal(A.shape[1], n)
+    indices = (torch.tensor(each) for matrix in (P, A) for each in (matrix.indptr, matrix.indices))
+    cones = moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=A.shape[0] - equalities)
+    settings = moreau.Settings(device="cpu", batch_size=rows, enable_grad=True, solver=method)
+    solver = moreau.torch.Solver(A.shape[1], A.shape[0], *indices, cones, settings)  # type: ignore
+    values, zeros = (
+        torch.tensor(np.tile(A.data, (rows, 1))),
+        torch.zeros(rows, n, dtype=torch.float64),
+    )
+
+    def allocate(center: Any, weight: Any, alpha: Any, beta: Any) -> Any:
+        due = alpha.cumsum(-1)
+        b = (
+            [alpha, beta, zeros, zeros[:, 1:]]
+            if is_sparse
+            else [due[:, -1:], beta, zeros, -due[:, :-1]]
+        )
+        q = torch.nn.functional.pad(-weight * center, (0, A.shape[1] - n))
+        return solver.solve(weight, values, q, torch.hstack(b)).x[:, :n]
+
+    return allocate

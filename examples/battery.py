@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 from matplotlib import pyplot
 from tqdm import tqdm
 
@@ -21,29 +22,19 @@ import jaxasc
 import jaxasc.plot
 from examples.datasets import dutch_power
 
-CAPACITY, RATE = 2.0, 1.0  # MWh, and MW at the meter. The battery starts each day empty.
-EFFICIENCY = 0.88  # the part of what is bought that is stored
-RETENTION = 0.999  # the part of the charge that is left after an hour
-CYCLING = 10.0  # wear, in EUR for each MWh sold
-STRAIN = 2.0  # wear, in EUR for each hour at 1 MW; it grows with the square of the power
-AGEING = 0.1  # wear, in EUR for each hour at 1 MWh; it grows with the square of the charge
-
-# Each hour is two periods, one to buy and one to sell, with no bound or cost between them. That
-# stays convex at negative prices, where it pays to waste energy by doing both.
-SELLS = np.tile(np.array([0, 1], np.float32), 24)
-AT_THE_METER = np.where(SELLS, 1, 1 / np.float32(EFFICIENCY))
-BOUNDS: dict[str, Any] = {
-    "lower": -RATE * SELLS,
-    "upper": RATE / AT_THE_METER * (1 - SELLS),
-    "level_min": np.where(SELLS, 0 * SELLS, -np.inf),
-    "level_max": np.where(SELLS, CAPACITY * SELLS, np.inf),
+BATTERY: dict[str, Any] = {  # in MWh and EUR. It starts each day empty.
+    "capacity": 2.0,
+    "charge_max": 1.0,
+    "charge_efficiency": 0.94,
+    "discharge_efficiency": 0.94,
+    "retention": 0.999,
+    "wear": 10.0,
 }
-LEVEL_COST = jaxasc.Quadratic(0, 2 * AGEING * SELLS)
 
 SCALE = 50.0  # EUR/MWh
 HIDDEN, STEPS_PER_CHECK = 32, 25
 LEARNING_RATES = 3e-3, 1e-2
-SMOOTHINGS = 0.0, 10.0, 40.0  # strain added while training on regret
+SMOOTHINGS = 5.0, 20.0, 80.0  # added while training on regret
 LOSSES = "squared error", "SPO+", "smoothed regret"
 
 
@@ -51,61 +42,48 @@ class Days(NamedTuple):
     features: jax.Array
     prices: jax.Array
     yesterday: jax.Array
+    last_week: jax.Array
+    """Each hour's mean over the seven days before."""
 
 
-def load() -> tuple[Days, Days, Days]:
-    """Training, validation (every fourth week of 2023) and test days."""
-    hourly = dutch_power().tz_localize("UTC").tz_convert("Europe/Berlin")
+def load(hourly: pd.DataFrame) -> tuple[Days, Days, Days]:
+    """Training, validation (every fourth week of 2023) and test days.
+
+    Bids for a day are due at noon on the day before, whose own prices were set a day earlier.
+    """
+    local = hourly.price_eur_mwh.tz_localize("UTC").tz_convert("Europe/Amsterdam")
     # Local days, because those are auctioned together. Clock changes are evened out to 24 hours.
-    daily = hourly.groupby([hourly.index.date, hourly.index.hour]).mean().unstack()
-    price, wind, solar = (daily[column].interpolate(axis=1).to_numpy() for column in hourly)
-    dates = np.array(daily.index, "datetime64[D]")[7:]
+    daily = local.groupby([local.index.date, local.index.hour]).mean().unstack()
+    price, dates = daily.interpolate(axis=1).to_numpy(), np.array(daily.index, "datetime64[D]")[7:]
 
-    def before(values: np.ndarray, days: int) -> np.ndarray:
-        return values[7 - days : len(values) - days]
+    def before(days: int) -> np.ndarray:
+        return price[7 - days : len(price) - days]
 
-    last_week = np.mean([before(price, days) for days in range(1, 8)], 0)
-    curves = [each / SCALE for each in (before(price, 1), before(price, 7), last_week)]
-    curves += [before(forecast, days) / 2e4 for forecast in (wind, solar) for days in (0, 1)]
+    last_week = np.mean([before(days) for days in range(1, 8)], 0)
+    curves = [each / SCALE for each in (before(1), before(2), before(7), last_week)]
     means = [curve.mean(1, keepdims=True) for curve in curves]
     angle = 2 * np.pi * np.arange(24) / 24
     clock = [wave(k * angle) for wave in (np.sin, np.cos) for k in (1, 2)]
-    weekend = ~np.is_busday(dates)[:, None]
+    weekdays = [np.is_busday(dates, weekmask=day)[:, None] for day in ("Sat", "Sun", "Mon")]
     shapes = [curve - mean for curve, mean in zip(curves, means, strict=True)]
-    features = np.stack(np.broadcast_arrays(*shapes, *means, *clock, weekend), -1)
+    features = np.stack(np.broadcast_arrays(*shapes, *means, *clock, *weekdays), -1)
 
     def days(chosen: np.ndarray) -> Days:
-        return Days(
-            *(
-                jnp.asarray(each[chosen], jnp.float32)
-                for each in (features, price[7:], before(price, 1))
-            )
-        )
+        arrays = features, price[7:], before(1), last_week
+        return Days(*(jnp.asarray(each[chosen], jnp.float32) for each in arrays))
 
     past, held_out = dates < np.datetime64("2024"), np.arange(len(dates)) // 7 % 4 == 3
     return days(past & ~held_out), days(past & held_out), days(~past)
 
 
-def unit_cost(prices: jax.Array) -> jax.Array:
-    """Of x, which is what each period adds to the charge."""
-    return jnp.repeat(prices, 2, -1) * AT_THE_METER[None] - CYCLING * SELLS[None]
-
-
-def flow_cost(prices: jax.Array, strain: float = STRAIN) -> jaxasc.Objective:
-    return jaxasc.Linear(unit_cost(prices)) + jaxasc.Quadratic(0, 2 * strain * AT_THE_METER**2)
-
-
 @jax.jit
-def schedule(prices: jax.Array, strain: float = STRAIN) -> jaxasc.StorageSolution:
-    retention = np.where(SELLS, 1, np.float32(RETENTION))
-    return jaxasc.solve_storage(
-        flow_cost(prices, strain), LEVEL_COST, retention=retention, **BOUNDS
-    )
+def schedule(prices: jax.Array, smoothing: float = 0.0) -> jaxasc.BatterySolution:
+    return jaxasc.solve_battery(prices, smoothing=smoothing, **BATTERY)
 
 
-def cost(plan: jaxasc.StorageSolution, prices: jax.Array) -> jax.Array:
+def cost(plan: jaxasc.BatterySolution, prices: jax.Array) -> jax.Array:
     """Euros spent each day on energy and wear, less those earned."""
-    return jnp.sum(flow_cost(prices).value(plan.x) + LEVEL_COST.value(plan.level), -1)
+    return jnp.sum(prices * plan.grid + BATTERY["wear"] * plan.discharge, -1)
 
 
 @jax.jit
@@ -126,9 +104,9 @@ def initial_weights(seed: int, inputs: int) -> dict[str, jax.Array]:
 
 
 def predict(weights: dict[str, jax.Array], days: Days) -> jax.Array:
-    """A correction to yesterday's prices, from one network that serves every hour."""
+    """A correction to last week's mean, from one network that serves every hour."""
     hidden = jnp.tanh(days.features @ weights["first"] + weights["bias"])
-    return days.yesterday + SCALE * (hidden @ weights["second"] + days.features @ weights["direct"])
+    return days.last_week + SCALE * (hidden @ weights["second"] + days.features @ weights["direct"])
 
 
 def loss(
@@ -139,12 +117,10 @@ def loss(
     if name == "SPO+":
         exaggerated = 2 * forecast - prices
         plan = schedule(jax.lax.stop_gradient(exaggerated))
-        # The wear is left out, as it has no gradient. So is a failed day, whose plan is NaN.
-        change = jnp.nan_to_num(best.x - plan.x)
-        daily = jnp.sum(unit_cost(exaggerated) * change, -1)
+        daily = cost(best, exaggerated) - cost(plan, exaggerated)
     else:
-        # Most hours sit on a bound, and have no gradient. More curvature frees some of them.
-        plan = schedule(forecast, STRAIN + smoothing)
+        # With linear costs alone, the plan has no gradient in the prices. Curvature gives it one.
+        plan = schedule(forecast, smoothing)
         daily = cost(plan, prices)
     return jnp.where(plan.ok, daily, 0).mean()
 
@@ -197,8 +173,11 @@ def draw(regrets: dict[str, np.ndarray]) -> pyplot.Figure:
 def main(
     output: Path = Path("out/battery.png"), seeds: int = 5, checks: int = 24
 ) -> dict[str, np.ndarray]:
-    training, validation, test = load()
-    forecasts: dict[str, list[jax.Array]] = {"yesterday's prices": [test.yesterday]}
+    training, validation, test = load(dutch_power())
+    forecasts: dict[str, list[jax.Array]] = {
+        "yesterday's prices": [test.yesterday],
+        "last week's mean": [test.last_week],
+    }
     for name, seed in tqdm([(name, seed) for name in LOSSES for seed in range(seeds)], "training"):
         forecasts.setdefault(name, []).append(
             predict(fit(name, seed, training, validation, checks), test)
@@ -210,6 +189,7 @@ def main(
     }
 
     ideal = schedule(test.prices)
+    ideal.raise_for_status()
     most = -ideal.value.sum().item()
     print(f"{'2024, in EUR':20}{'regret':>8}{'std':>6}{'profit':>8}{'RMSE':>7}")
     for name, daily in regrets.items():
@@ -219,7 +199,9 @@ def main(
         print(f"{name:20}{total.mean():8.0f}{spread:6.0f}{most - total.mean():8.0f}{error:7.1f}")
     output.parent.mkdir(exist_ok=True)
     draw(regrets).savefig(output)
-    jaxasc.plot.solution(ideal, row=171, **BOUNDS).savefig(output.with_stem("battery_day"))
+    jaxasc.plot.solution(ideal, row=171, level_min=0, level_max=BATTERY["capacity"]).savefig(
+        output.with_stem("battery_day")
+    )
     print(f"Saved the plots in {output.parent}.")
     return regrets
 

@@ -21,11 +21,12 @@ def main(output: Path = Path("out/operators.png")) -> pyplot.Figure:
         "soft_rank(y, 0.2)": ops.soft_rank(y, 0.2),
     }
     fits = {
+        "project_permutahedron(y, y / 2)": ops.project_permutahedron(y, y / 2),
         "soft_sort(y, 8)": ops.soft_sort(y, 8),
         "isotonic(y)": ops.isotonic(y),
         "total_variation(y, 0.5)": ops.total_variation(y, 0.5),
     }
-    figure, grid = pyplot.subplots(2, 4, figsize=(12, 5), sharex=True, layout="constrained")
+    figure, grid = pyplot.subplots(3, 3, figsize=(11, 7), sharex=True, layout="constrained")
     for axes, (title, result) in zip(grid.flat, (weights | fits).items(), strict=True):
         if title in fits:
             axes.plot(y, "o", color="0.6", markersize=4)

@@ -96,9 +96,7 @@ def main() -> int:
     versions = ", ".join(
         f"{name} {_version(name)}" for name in ("jaxasc", "jax", "jaxlib", "numpy")
     )
-    print(
-        f"{versions}; Python {platform.python_version()} on {platform.system()} {platform.machine()}"
-    )
+    print(f"{versions}; Python {platform.python_version()} on {platform.platform(terse=True)}")
     devices = list(dict.fromkeys([*jax.local_devices(), *_cpu()]))
     print(f"Kernels: {', '.join(jaxasc.kernels()) or 'none'}")
     if library := libraries().get("cpu"):

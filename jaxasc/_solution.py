@@ -86,6 +86,9 @@ class StorageSolution(Solution):
 
     Attributes:
         level: the store's content at the end of each period, of shape (..., n).
+
+    >>> solve_storage(Linear([1, 2]), level_max=1, upper=3).level.tolist()
+    [1.0, 0.0]
     """
 
     level: Array
@@ -99,6 +102,9 @@ class BatterySolution(StorageSolution):
         charge: what the battery takes at the meter, 0 or more, of shape (..., n).
         discharge: what it gives at the meter, 0 or more, of shape (..., n).
         grid: `load + charge - discharge`, which is bought, or sold where it is negative.
+
+    >>> solve_battery([10, 50], capacity=1, charge_max=1, load=0.25).grid.tolist()
+    [1.25, -0.75]
     """
 
     charge: Array

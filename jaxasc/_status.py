@@ -15,7 +15,11 @@ NO_FAULT = MAX_CAUSES * MAX_VARIABLES
 
 
 class Status(enum.IntEnum):
-    """The outcome for one row."""
+    """The outcome for one row.
+
+    >>> Status(solve(Quadratic(), alpha=[2, 0], beta=1).status.item()).name
+    'INFEASIBLE'
+    """
 
     SOLVED = 0
     """The answer passed a check of its feasibility and optimality."""

@@ -29,9 +29,9 @@ def fenchel_young(
 ) -> Array:
     """How much more `target` costs than the optimum does: `W(target) - W(x)`.
 
-    The loss is 0 only where the target is optimal, and it is convex in any parameter that enters the cost
-    linearly. Its gradient in the objective needs no derivative of x, and so is useful even for a
-    linear cost; the bounds get none. For `Entropy` on the simplex it is the Kullback-Leibler
+    The loss is 0 only where the target is optimal, and it is convex in any parameter that enters
+    the cost linearly. Its gradient in the objective needs no derivative of x, and so is useful even
+    for a linear cost; the bounds get none. For `Entropy` on the simplex it is the Kullback-Leibler
     divergence from a softmax.
 
     Args:
@@ -106,6 +106,8 @@ def spo_plus(
     best: Solution | None = None,
 ) -> Array:
     """A convex upper bound on the regret of `predicted` unit costs, when the costs are `actual`.
+
+    ::
 
         SPO+ = c @ x*(actual) - min_x c @ x,    where c = 2 * predicted - actual.
 

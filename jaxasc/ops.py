@@ -1,8 +1,8 @@
 """Everyday operators that are allocations in disguise. Each works along one axis.
 
 Other arguments broadcast against the first. An entry is left out of the problem where it is `-inf`,
-or where `where` is False. A row that `where` leaves empty is zeros. A row that fails, for a NaN or a
-total that cannot be met, is NaN. Both have a zero gradient.
+or where `where` is False. A row that `where` leaves empty is zeros. A row that fails, for a NaN or
+a total that cannot be met, is NaN. Both have a zero gradient.
 """
 
 import math

@@ -26,8 +26,8 @@ def layer(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     `fn` is compiled with `jax.jit`. Its arguments and results may be any pytrees, a `Solution`
     included. Tensors, arrays and Python floats are traced. Ints, bools, strings and other objects
-    reach `fn` as they are: they must be hashable, and each new value compiles again. Tensors stay on
-    their device. Pass parameters as arguments: closing over one is refused.
+    reach `fn` as they are: they must be hashable, and each new value compiles again. Tensors stay
+    on their device. Pass parameters as arguments: closing over one is refused.
 
     If any argument is float64, the call runs with JAX's 64-bit mode on, for that call alone.
     Autograd, `torch.vmap` and `torch.func` all work.

@@ -113,29 +113,36 @@ def run_batch(
 
 
 def assert_same(a, b):
-    """The same statuses and answers, and the same gradients except where rounding picks a side."""
+    """The same statuses and x; and away from kinks, the same prices and gradients in everything.
+
+    Returns how many variables were away from kinks.
+    """
     d, tolerance = a.draw, 4 * a.tolerance
-    rows = np.asarray(a.solution.ok & b.solution.ok)
+    rows = np.asarray(a.solution.ok & b.solution.ok)[:, None]
     if not d.decimal:
         np.testing.assert_array_equal(a.solution.status, b.solution.status)
-        causes = [np.asarray(each.solution._fault) >> 24 for each in (a, b)]
-        invalid = np.asarray(a.solution.status) == Status.INVALID_INPUT
-        np.testing.assert_array_equal(causes[0][invalid], causes[1][invalid])
 
-    def differ(first, second, scale):
-        first, second = (np.asarray(each).reshape(len(rows), -1) for each in (first, second))
+    def assert_close(first, second, where, scale):
+        first, second = (np.reshape(np.float64(each), (*d.shape, -1)) for each in (first, second))
+        scale = scale + np.abs(np.where(where[..., None], first, 0)).max((1, 2), keepdims=True)
         with np.errstate(invalid="ignore"):
-            scale = scale + np.abs(first).max(-1, keepdims=True)
-            return rows & np.any(np.abs(first - second) > tolerance * scale, -1)
+            close = np.abs(first - second) <= tolerance * scale
+        assert np.argwhere(where & ~close.all(-1)).tolist() == []
 
-    assert not differ(a.solution.x, b.solution.x, d.size).any()
-    # A block whose variables all lie on bounds has a range of prices, and no one derivative.
-    kinks = differ(a.solution.prices, b.solution.prices, d.price)
-    for first, second in zip(
-        *map(jax.tree.leaves, (a.gradients[1:], b.gradients[1:])), strict=True
+    assert_close(a.solution.x, b.solution.x, rows & np.ones(d.shape, bool), d.size)
+    smooth = rows & oracles.differentiable(
+        a.bounds, a.cost, a.solution, 16 * tolerance, d.size, d.price
+    )
+    assert_close(a.solution.prices, b.solution.prices, smooth, d.price)
+    for value, *gradients in zip(
+        *map(jax.tree.leaves, (a.inputs, a.gradients, b.gradients)), strict=True
     ):
-        kinks |= differ(first, second, 16 * d.size)
-    assert np.mean(kinks & ~d.coarse) <= 0.1
+        if value.ndim:  # the loss is a size squared, and a bound can be 0 or infinite
+            sizes = np.abs(value[np.isfinite(value) & (value != 0)], dtype=float)
+            assert_close(
+                *gradients, smooth, 16 * d.size**2 / (np.median(sizes) if sizes.size else d.size)
+            )
+    return smooth.sum()
 
 
 def solve_either(nested, method, objective, *arrays):

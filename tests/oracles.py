@@ -75,6 +75,38 @@ def optimal(bounds, cost, x, prices, tolerance, size=1.0, price=1.0):
     return np.all(conditions, axis=(0, -1))
 
 
+def differentiable(bounds, cost, solution, margin, size, price):
+    """Which variables lie in a block that is, like its neighbours, well clear of any kink.
+
+    That is strict complementarity, with one free variable or more, and no tie among them.
+    """
+    x, prices = np.float64(solution.x), np.float64(solution.prices)
+    lower, step, jump = np.maximum(bounds.lower, cost.domain), margin * size, 32 * margin * price
+    with np.errstate(all="ignore"):
+        left = np.where(x - step <= lower, -np.inf, cost.slope(x - step))
+        right = np.where(x + step >= bounds.upper, np.inf, cost.slope(x + step))
+        held = (
+            (left < prices - jump)
+            & (right > prices + jump)
+            & ~(np.abs(cost.slope(x) - prices) <= jump)
+        )
+        free = right - left < jump
+        drop = prices - np.pad(prices[:, 1:], [(0, 0), (0, 1)])
+        prefix, ends = np.cumsum(x, -1), np.abs(drop) > jump
+        touches = np.minimum(prefix - bounds.prefix_min, bounds.prefix_max - prefix) <= step
+    closes = ends | (np.arange(x.shape[1]) == x.shape[1] - 1)
+    block = np.cumsum(closes) - closes.ravel()
+
+    def count(flags):
+        return np.bincount(block, flags.ravel())[block].reshape(x.shape)
+
+    open_total = count(closes & ~ends)  # acts as one more flat variable
+    good = (count(~(held | free) | (touches & ~ends)) == 0) & (count(free) + open_total > 0)
+    good &= count(free & (left == right)) + open_total <= 1
+    beside = np.pad(good, [(0, 0), (1, 1)], constant_values=True)
+    return count(~(beside[:, :-2] & good & beside[:, 2:])) == 0
+
+
 def precise_x(bounds, cost, x, prices):
     """Solve again in long double, on the blocks of an answer whose optimality has been checked.
 

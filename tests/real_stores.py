@@ -36,7 +36,7 @@ BOUNDS = "initial", "inflow", "level_max", "lower", "upper"
 
 @dataclass
 class Cost:
-    """slope * v + curvature / 2 * v**2 + penalty * max(side * (v - knot), 0), for v = x or level."""
+    """slope * v + curvature / 2 * v**2 + penalty * max(side * (v - knot), 0)"""
 
     slope: np.ndarray
     curvature: np.ndarray

@@ -31,7 +31,12 @@ def allocate(center, weight, alpha, beta):
     if "battery" in mode:  # the same problem, by the interior point method
         most = np.where(np.arange(16) == 15, 0, np.inf)
         solution = jaxasc.solve_storage(
-            objective, jaxasc.Linear(0), inflow=-alpha, level_max=most, lower=0, upper=beta
+            objective,
+            jaxasc.Piecewise([99], [0, 1]),
+            inflow=-alpha,
+            level_max=most,
+            lower=0,
+            upper=beta,
         )
     else:
         solution = jaxasc.solve(objective, alpha, beta)

@@ -30,6 +30,7 @@ PAIRS = [
     ("entropy+quadratic", "linear"),
     ("power", "log"),
     ("quadratic", "reciprocal"),
+    ("piecewise", "none"),
 ]
 
 
@@ -210,7 +211,8 @@ def run_batch(pair, dtype, seed, shape, log_size=0, log_price=0, decimal=False):
     d = families.Draw(
         seed, shape, 0.5, 2.0**log_size, 2.0**log_price, 0.5, dtype if decimal else None
     )
-    costs = [families.ALL[family](d) for family in pair]
+    nothing = families.Cost(None, np.zeros_like, far_slopes=(0, 0), curved=False)
+    costs = [nothing if family == "none" else families.ALL[family](d) for family in pair]
     inputs = (
         *(cost.at(dtype) for cost in costs),
         {name: dtype(each) for name, each in draw_store(d).items()},

@@ -11,6 +11,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxasc
+from benchmarks.instances import standard
 from jaxasc import Custom, Status, solve
 from jaxasc._inputs.binding import bind
 from tests import families, oracles
@@ -218,3 +219,23 @@ def test_a_callable_pytree_is_trained(wrap, unwrap):
     gradient = jax.jit(jax.grad(lambda objective: solve(objective, [0, 0, 1]).x[0]))(objective)
     assert jax.tree.structure(gradient) == jax.tree.structure(objective)
     np.testing.assert_allclose(unwrap(gradient.fn), [0.5, -0.5, 0], atol=1e-14)
+
+
+def test_hard_rows_change_no_other_row():
+    """More rows have a kink than are finished at one time."""
+    center, _, alpha, beta = (each.reshape(4, 25, 6) for each in standard(100, 6))
+    kinked = np.arange(100).reshape(4, 25, 1) % 5 == 0
+
+    def cost(x, center, kinked):
+        return jnp.where(kinked > 0, jnp.abs(x - center), jnp.exp(x - center))
+
+    mixed, smooth = (
+        jaxasc.solve(Custom(cost, center, each), alpha, beta)
+        for each in (1.0 * kinked, 0.0 * kinked)
+    )
+    rows, exact = (
+        kinked[..., 0],
+        jaxasc.solve(jaxasc.Piecewise(center[..., None], [-1, 1]), alpha, beta),
+    )
+    np.testing.assert_array_equal(np.asarray(mixed.x)[~rows], np.asarray(smooth.x)[~rows])
+    np.testing.assert_allclose(np.asarray(mixed.x)[rows], np.asarray(exact.x)[rows], atol=1e-12)

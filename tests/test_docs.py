@@ -2,17 +2,17 @@
 
 import doctest
 import importlib.util
+import inspect
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jaxasc
-from jaxasc import _solve
-from jaxasc._storage import solve
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -43,13 +43,28 @@ def test_readme_prints_what_its_comments_say():
     np.testing.assert_allclose(printed, promised, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "module", [_solve, solve, jaxasc.losses, jaxasc.ops], ids=lambda module: module.__name__
-)
-def test_docstrings(module):
-    failed, attempted = doctest.testmod(module, extraglobs=vars(jaxasc))
+PUBLIC = {name: getattr(jaxasc, name) for name in jaxasc.__all__}
+PUBLIC |= {
+    f"{name}.{each}": getattr(getattr(jaxasc, name), each)
+    for name in ("losses", "ops", "plot")
+    for each in getattr(jaxasc, name).__all__
+}
+DOCUMENTED = {name: each for name, each in PUBLIC.items() if callable(each)}
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_each_docstring_gives_every_argument_and_an_example_that_runs(name):
+    public = DOCUMENTED[name]
+    names = vars(jaxasc) | {"jnp": jax.numpy, public.__name__: public}
+    example = doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted
     assert not failed
+    if inspect.isfunction(public) or issubclass(public, jaxasc.Objective):
+        assert [
+            a for a in inspect.signature(public).parameters if f" {a}: " not in public.__doc__
+        ] == []
+    assert re.search(rf"\b{public.__name__}\b", (ROOT / "docs/reference.md").read_text())
 
 
 def test_links_lead_somewhere():

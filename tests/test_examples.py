@@ -76,11 +76,18 @@ def test_solar(tmp_path, capsys):
     np.testing.assert_allclose(solution.x[171], expected, atol=2e-6)
 
 
-def test_battery_training_beats_the_naive_forecast(tmp_path, defaults):
+def test_the_battery_example(tmp_path, defaults):
     regrets = battery.main(tmp_path / "battery.png", seeds=1, checks=2)
     assert regrets["SPO+"].shape == (1, 366)
     np.testing.assert_allclose(regrets["perfect foresight"], 0, atol=1e-3)
     assert all(regrets[name].sum() < regrets["yesterday's prices"].sum() for name in battery.LOSSES)
+
+
+def test_the_battery_forecast_sees_no_price_of_its_own_day_or_later(defaults):
+    hourly = battery.dutch_power()
+    changed = hourly + 1000 * (hourly.index >= "2024-03-01 23:00")[:, None]  # local 2 March
+    before, after = (np.asarray(battery.load(each)[2].features) for each in (hourly, changed))
+    assert np.flatnonzero((before != after).any((1, 2)))[0] == 31 + 29 + 2
 
 
 def test_learning_the_bounds():
@@ -90,7 +97,7 @@ def test_learning_the_bounds():
 
 
 def test_a_battery_with_little_or_nothing_to_gain_is_solved(defaults):
-    prices = battery.load()[2].prices
+    prices = battery.load(battery.dutch_power())[2].prices
     noise = np.random.default_rng(0).normal(0, 3, (3, 8, *prices.shape))
     flat = np.float32(200 + np.reshape([0, 0.2, 0.5], (3, 1, 1, 1)) * prices + noise)
     plans = battery.schedule(flat.reshape(-1, 24))

@@ -13,7 +13,7 @@ import pytest
 
 import jaxasc
 from benchmarks.instances import standard
-from tests import campaign, paths, stores
+from tests import campaign, families, oracles, paths, real_stores, stores
 
 ROOT = Path(__file__).parents[1]
 pytestmark = paths.needs_kernel
@@ -80,6 +80,53 @@ def allocate(center, weight, alpha, beta):
     return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta).x
 
 
+def test_gradients_of_a_long_row_match_the_closed_form(instruction_set):
+    center, weight, alpha, beta = standard(2, 4200)
+    solution = jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta)
+    x, cost = np.asarray(solution.x), families.Cost(None, lambda x: weight * (x - center))
+    assert oracles.optimal(
+        oracles.Bounds.ascending(alpha, beta), cost, x, solution.prices, 1e-12
+    ).all()
+    found = jax.grad(lambda *each: (allocate(*each) ** 2).sum(), (0, 1, 2, 3))(
+        center, weight, alpha, beta
+    )
+
+    tight, free = np.cumsum(x - alpha, -1) < 1e-9, (x > 0) & (x < beta)
+    block = np.cumsum(tight) - tight.ravel()
+    mean = np.divide(*(np.bincount(block, (free * a / weight).ravel())[block] for a in (2 * x, 1)))
+    excess = 2 * x - mean.reshape(x.shape)
+    expected = (
+        free * excess,
+        free * excess * (center - x) / weight,
+        2 * x - excess,
+        (x == beta) * excess,
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("kind", "rows", "n"), [("two pieces", 37, 24), ("curved x", 2, 4200)])
+def test_leaky_stores_and_their_derivatives(kind, rows, n, instruction_set):
+    batch = real_stores.draw(kind, 0, rows, n)
+    plan, gradient = real_stores.solve_and_differentiate(batch.inputs(np.float32))
+    assert real_stores.is_right(batch, plan, real_stores.reference(batch)).all()
+    assert next(real_stores.has_a_subgradient(batch, [gradient], 0)).all()
+    assert paths.kernels_in(real_stores.solve_and_differentiate, batch.inputs(np.float32)) == {
+        "find",
+        "blocks",
+    }
+
+
+@pytest.mark.parametrize("n", [3, 24, 96])
+def test_short_linear_rows_are_ranked_to_the_same_answers(n, instruction_set):
+    prices = np.float32(np.round(real_stores.PRICES[: 37 * n].reshape(37, n) / 20 - 3))
+    ranked, searched = (
+        jaxasc.solve_nested(cost, 0, 2, lower=np.arange(37)[:, None] % 2 - 1, upper=1)
+        for cost in (jaxasc.Linear(prices), jaxasc.Piecewise([9], np.stack([prices] * 2, -1)))
+    )
+    assert ranked.ok.all()
+    np.testing.assert_array_equal([ranked.x, ranked.prices], [searched.x, searched.prices])
+
+
 def test_shared_arguments_along_any_axes(instruction_set):
     center, weight, alpha, beta = (each.reshape(2, 3, 4, 5) for each in standard(24, 5))
     inputs = center[:, :1], weight[0, :, :1, :1], alpha[:1, :1], 1 + beta[:, :, :, :1]
@@ -125,6 +172,9 @@ def test_stores_and_sorting(instruction_set):
     batch = stores.run_batch(stores.PAIRS[2], np.float64, 0, (128, 6))
     assert batch.right().all()
     assert np.mean(batch.solution.ok) > 1 / 2
+    batch = real_stores.draw("curved and kinked", 0, 1, 300)
+    plan = real_stores.solve(batch.inputs(np.float64))
+    assert real_stores.is_right(batch, plan, real_stores.reference(batch)).all()
     values = np.random.default_rng(0).integers(0, 30, (19, 43)).astype(np.float32)
     np.testing.assert_allclose(jaxasc.ops.soft_sort(values, 1 / 64), np.sort(values), atol=1e-3)
 

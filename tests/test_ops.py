@@ -1,5 +1,7 @@
 """Each operator against its definition, or SciPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,6 +52,30 @@ def total_variation(y, strength):
 
 def ranks(values):
     return np.arange(len(values), 0.0, -1)
+
+
+def pooled_by_kl(top, bottom):
+    """The decreasing fit whose value on a block is logsumexp(top) - logsumexp(bottom)."""
+
+    def value(first, last):
+        return special.logsumexp(top[first : last + 1]) - special.logsumexp(
+            bottom[first : last + 1]
+        )
+
+    n = len(top)
+    return np.array(
+        [min(max(value(a, b) for b in range(e, n)) for a in range(e + 1)) for e in range(n)]
+    )
+
+
+def rank_by_kl(y, strength):
+    order = np.argsort(-y)
+    scores = (y[order] - y.max()) / strength
+    return np.exp(scores - pooled_by_kl(scores, np.log(ranks(y))))[np.argsort(order)]
+
+
+def sort_by_kl(y, strength):
+    return pooled_by_kl(ranks(y) / strength, -np.sort(y)) - ranks(y) / strength
 
 
 # Each operator, its definition, and a value for its second argument.
@@ -103,7 +129,15 @@ def test_definitions_ties_masks_and_failures(operator, definition, setting):
     assert not np.asarray(d_y)[-3:].any()
 
 
-@every_operator
+BY_KL = {
+    "soft_rank by kl": (functools.partial(ops.soft_rank, regularization="kl"), rank_by_kl, 1.6),
+    "soft_sort by kl": (functools.partial(ops.soft_sort, regularization="kl"), sort_by_kl, 1.7),
+}
+
+
+@pytest.mark.parametrize(
+    ("operator", "definition", "setting"), (OPERATORS | BY_KL).values(), ids=OPERATORS | BY_KL
+)
 def test_derivatives_under_vmap(operator, definition, setting):
     function, inputs = jax.vmap(operator, (1, None), 1), (SCORES.T, setting)
     gradient = jax.grad(lambda *inputs: jnp.sum(jnp.sin(function(*inputs)) * SCORES.T), (0, 1))
@@ -141,7 +175,7 @@ def test_one_entry_and_half_precision(operator, definition, setting, defaults):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-6), (np.float64, 1e-12)])
 def test_entmax_as_alpha_nears_1(dtype, tolerance):
-    alphas = dtype(1 + np.array([0, 1e-7, 1e-5, 1e-3, 0.1, 0.5, 1, 2]))[:, None]
+    alphas = dtype(1 + np.array([0, 1e-7, 1e-5, 1e-3, 0.1, 0.5, 1, 2, -1e-3, -0.5]))[:, None]
     y = dtype(SCORES[0])
     x, change = jax.jit(
         lambda alphas: jax.jvp(lambda a: ops.entmax(y, a), (alphas,), (jnp.ones_like(alphas),))

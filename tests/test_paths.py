@@ -1,19 +1,20 @@
 """The JAX implementation on each platform's sweeps, and JAX's transforms and modes."""
 
 import re
-import subprocess
-import sys
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxasc
 from benchmarks.instances import standard
+from jaxasc._methods.bisection import search
 from jaxasc._numerics import sweeps as _sweeps
 from jaxasc._numerics.maps import Clip, Restart
-from tests import campaign, families, oracles, paths
+from tests import campaign, families, oracles, paths, real_stores
 
 
 def allocate(center, weight, alpha, beta):
@@ -55,10 +56,84 @@ def test_the_accelerators_sweeps_give_the_same_answers(monkeypatch):
     monkeypatch.setattr(
         _sweeps, "_in_order", lambda *a, **k: calls.append(1) or _sweeps._in_stages(*a, **k)
     )
+    monkeypatch.setattr(search, "CHUNK", 0)
     for staged, plain in zip(run("bisection"), expected, strict=True):
         assert staged.right().all()
         campaign.assert_same(staged, plain)
     assert calls
+
+
+def in_jax(function, *inputs):
+    """An exported program holds no kernel."""
+    exported = jax.export.export(jax.jit(function))(*inputs)
+    assert "custom_call" not in exported.mlir_module()
+    return exported.call(*inputs)
+
+
+@pytest.mark.parametrize(
+    ("kind", "staged"),
+    [
+        ("two pieces", False),
+        ("two pieces", True),
+        ("linear penalty", False),
+        ("curved and kinked", False),
+        ("curved level", True),
+    ],
+)
+def test_stores_in_jax_and_float32(kind, staged, monkeypatch):
+    if staged:  # as on an accelerator
+        monkeypatch.setattr(_sweeps, "_in_order", _sweeps._in_stages)
+        monkeypatch.setattr(search, "CHUNK", 0)
+    batch = real_stores.draw(kind, 1, 61 + staged, 12 if staged else 24)
+    leaves, structure = jax.tree.flatten(batch.inputs(np.float32))
+
+    def solve(*leaves):
+        plan, gradient = real_stores.solve_and_differentiate(structure.unflatten(leaves))
+        return plan.x, plan.level, gradient[2]
+
+    x, level, gradient = in_jax(solve, *leaves)
+    plan = types.SimpleNamespace(x=np.asarray(x), level=np.asarray(level))
+    assert real_stores.is_right(batch, plan, real_stores.reference(batch)).all()
+    assert next(real_stores.has_a_subgradient(batch, [(None, None, gradient)], 0)).all()
+
+
+def test_sorting_in_jax():
+    values = np.float32(np.random.default_rng(0).integers(0, 9, (5, 17)))
+    ranks, ordered = in_jax(
+        lambda y: (jaxasc.ops.soft_rank(y, 0), jaxasc.ops.soft_sort(y, 0)), values
+    )
+    np.testing.assert_allclose(ranks, stats.rankdata(values, axis=-1), atol=1e-5)
+    np.testing.assert_array_equal(ordered, np.sort(values))
+
+
+def test_every_entry_point_exports_for_any_batch_size(defaults):
+    def everything(y):
+        cost, ops = jaxasc.Quadratic(y), jaxasc.ops
+        return [
+            *(
+                jaxasc.solve(cost, [0, 1, 1], **options).x
+                for options in ({}, {"method": "paper"}, {"integer": True})
+            ),
+            jaxasc.solve_nested(jaxasc.Custom(lambda x, y: (x - y) ** 2, y), 0, 1).x,
+            jaxasc.solve_storage(cost, jaxasc.Linear(0.5), retention=0.9).x,
+            jaxasc.solve_storage(cost, cost).x,
+            jaxasc.within_budget(lambda fee: jaxasc.solve_battery(y, 1, 1, wear=fee), 0.5)[0].x,
+            jaxasc.losses.fenchel_young(jaxasc.solve(cost, [0, 0, 1]), cost, [1, 0, 0]),
+            jaxasc.paper_trace(cost, [0, 0, 1]).gamma,
+            *(getattr(ops, name)(y, 2.0, where=y > -9) for name in ops.__all__),
+            *(sort(y, regularization="kl") for sort in (ops.soft_rank, ops.soft_sort)),
+        ]
+
+    def sparse_gradient(y):
+        return jax.grad(lambda y: jaxasc.ops.sparsemax(y)[:, 0].sum())(y)
+
+    any_batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), np.float32)
+    assert len(jax.export.export(jax.jit(everything))(any_batch).out_avals) == 20
+    exported = jax.export.export(jax.jit(sparse_gradient))(any_batch)
+    for rows in 1, 4:
+        np.testing.assert_allclose(
+            exported.call(np.float32([[0.5, 1, -1]] * rows)), [[0.5, -0.5, 0]] * rows
+        )
 
 
 def test_the_jax_implementation_on_long_rows():
@@ -125,16 +200,3 @@ def test_debugging_nans():
         np.testing.assert_allclose(allocate([0.5, 1, -1], 1, [0, 0, 1], 1).x, [0.25, 0.75, 0])
         with pytest.raises(FloatingPointError):
             allocate([0.5, 1, -1], 1, [0, 0, 1], 0.25)
-
-
-def test_without_a_kernel_everything_works_and_one_line_says_so(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXASC_KERNEL_DIR", str(tmp_path))
-    script = """
-import jaxasc
-print(jaxasc.solve(jaxasc.Quadratic([0.5, 1, -1]), [0, 0, 1]).x.round(4), jaxasc.kernels())
-"""
-    done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    )
-    assert done.stdout == "[0.25 0.75 0.  ] ()\n"
-    assert done.stderr.count("kernel is not loaded") == 1

@@ -48,12 +48,33 @@ def test_rows_are_right_independent_and_differentiable(family, dtype, nested):
 @pytest.mark.parametrize(("family", "dtype", "nested"), [CASES[k] for k in (0, 3, 6, 7)])
 def test_the_kernel_agrees_with_the_jax_implementation(family, dtype, nested):
     pairs = (batches(family, dtype, nested, 6, method) for method in ("auto", "bisection"))
+    compared = 0
     for fast, plain in zip(*pairs, strict=True):
         assert np.flatnonzero(~plain.right()).tolist() == []
-        campaign.assert_same(fast, plain)
+        compared += campaign.assert_same(fast, plain)
+    assert compared > 100
     for method, expected in ("auto", {"find", "blocks"}), ("bisection", set()):
         run = jax.tree_util.Partial(campaign.solve_and_differentiate, nested, method)
         assert paths.kernels_in(run, fast.inputs) == expected
+
+    # In each row, one number of one argument is made NaN, infinite or negative.
+    rng, (leaves, structure) = np.random.default_rng(0), jax.tree.flatten(fast.inputs)
+    leaves = [leaf.copy() for leaf in leaves]
+    for row in range(SHAPE[0]):
+        entries = leaves[row % len(leaves)][row]
+        entries.flat[rng.integers(entries.size)] = rng.choice(
+            [np.nan, np.inf, -np.inf, -1e3 * fast.draw.size]
+        )
+    fast, plain = (
+        campaign.solve_and_differentiate(nested, method, structure.unflatten(leaves))[0]
+        for method in ("auto", "bisection")
+    )
+    invalid = np.asarray(plain.status) == Status.INVALID_INPUT
+    assert invalid.sum() > 32
+    np.testing.assert_array_equal(
+        np.asarray(fast._fault)[invalid], np.asarray(plain._fault)[invalid]
+    )
+    np.testing.assert_array_equal(np.asarray(fast.status) == Status.INVALID_INPUT, invalid)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,12 @@ def test_losses_at_negative_prices(defaults):
     np.testing.assert_allclose(plan.value, -31, rtol=1e-6)
 
 
-@pytest.mark.parametrize("level_cost", [None, Linear(0.0)], ids=["bisection", "interior point"])
+BOTH_METHODS = pytest.mark.parametrize(
+    "level_cost", [None, Piecewise([1e3], [0, 1])], ids=["bisection", "interior point"]
+)
+
+
+@BOTH_METHODS
 def test_following_ones_own_plan(level_cost, defaults):
     hours = jnp.arange(8)
 
@@ -114,7 +119,10 @@ def test_real_prices_against_clarabel_and_highs(rows, n, dtype):
 
 @pytest.mark.parametrize(
     ("pair", "dtype"),
-    [(stores.PAIRS[k], dtype) for k, dtype in [(0, np.float32), (2, np.float64), (4, np.float32)]],
+    [
+        (stores.PAIRS[k], dtype)
+        for k, dtype in [(0, np.float32), (2, np.float64), (3, np.float32), (-1, np.float32)]
+    ],
 )
 def test_random_stores(pair, dtype):
     for seed in range(6):
@@ -122,7 +130,7 @@ def test_random_stores(pair, dtype):
         batch = stores.run_batch(pair, dtype, seed, (128, 6), scale, -scale // 2, seed % 2)
         assert np.flatnonzero(~batch.right()).tolist() == []
         assert batch.finite_gradients().all()
-        assert np.mean(np.asarray(batch.solution.status) == Status.INACCURATE) < 0.03
+        assert Status.INACCURATE not in np.asarray(batch.solution.status)
 
     odd = np.arange(128) % 2 == 1
     inputs = (
@@ -143,7 +151,9 @@ def test_the_kernel_agrees_with_the_jax_implementation():
         return solve_storage(*inputs[:2], **inputs[2])
 
     batch = stores.run_batch(stores.PAIRS[2], np.float64, 0, (128, 6))
-    assert paths.kernels_in(solve, batch.inputs) == ({"interior"} if on_a_cpu_kernel else set())
+    assert paths.kernels_in(solve, batch.inputs) == (
+        {"interior", "recurrence"} if on_a_cpu_kernel else set()
+    )
     exported = jax.export.export(jax.jit(lambda inputs: vars(solve(inputs)) | {"_causes": None}))(
         batch.inputs
     )
@@ -254,14 +264,14 @@ def test_derivatives_with_linear_costs():
         )
         return solution.x, solution.level, solution.prices, solution.value
 
-    assert_derivatives(plan, (PRICES[240:336].reshape(4, 24) / 50, 0.3, 0.97, 2.0, 0.7), 1e-6)
+    assert_derivatives(plan, (PRICES[264:360].reshape(4, 24) / 50, 0.3, 0.97, 2.0, 0.7), 1e-6)
 
 
-def test_a_tie_is_shared_and_its_derivative_goes_to_the_earliest():
+def test_with_a_kinked_level_cost_a_tie_is_shared_and_its_derivative_goes_to_the_earliest():
     def plan(wanted):
         return solve_storage(
             Linear([1.0, 1, 1]),
-            Linear(0.0),
+            Piecewise([9], [0, 1]),
             level_min=jnp.array([0.0, 0, 1]) * wanted,
             lower=0,
             upper=1,
@@ -294,7 +304,7 @@ def test_each_failure_has_its_status_and_cause():
         solve_storage(Linear([1, 2]), initial=[1, 2])
 
 
-def test_the_losses_take_a_leak_and_refuse_a_cost_on_the_level(small):
+def test_the_losses_take_a_leak_and_ask_for_a_cost_on_the_level(small):
     today, guess = (
         solve_storage(Linear(each), retention=0.9, **BATTERY) for each in PRICES[:48].reshape(2, 24)
     )
@@ -302,6 +312,29 @@ def test_the_losses_take_a_leak_and_refuse_a_cost_on_the_level(small):
     np.testing.assert_allclose(jaxasc.losses.regret(guess, Linear(PRICES[:24]), today), expected)
     with pytest.raises(ValueError, match="cost on the level"):
         jaxasc.losses.regret(small, Linear([3, 1, 2]), small)
+
+
+def test_the_losses_with_a_cost_on_the_level():
+    today, yesterday = PRICES[48:96].reshape(2, 24)
+
+    def plan(prices, weight):
+        return solve_storage(Linear(prices), Quadratic(1, weight), retention=0.9, **BATTERY)
+
+    def excess(weight, loss):
+        best, cost = plan(today, weight), {"level_cost": Quadratic(1, weight)}
+        if loss is jaxasc.losses.regret:
+            return loss(guess, Linear(today), best, **cost)
+        return loss(best, Linear(today), guess, **cost)
+
+    guess, best = plan(yesterday, 2.0), plan(today, 9.0)
+    ageing = np.sum((np.asarray(guess.level) - 1) ** 2 - (np.asarray(best.level) - 1) ** 2) / 2
+    for loss in jaxasc.losses.regret, jaxasc.losses.fenchel_young:
+        found = jax.jit(jax.value_and_grad(excess), static_argnums=1)(9.0, loss)
+        np.testing.assert_allclose(
+            found, [today @ np.asarray(guess.x - best.x) + 9 * ageing, ageing]
+        )
+    with pytest.raises(TypeError, match="solutions of solve_storage"):
+        jaxasc.losses.fenchel_young(best, Linear(today), guess.x, level_cost=Quadratic())
 
 
 def test_the_plot_draws_the_level_between_its_bounds(small):

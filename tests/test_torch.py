@@ -3,14 +3,18 @@ import doctest
 import gc
 import io
 import pickle
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jaxasc
+from jaxasc._inputs.compiling import PROGRAMS_KEPT
 
 torch = pytest.importorskip("torch")
+tensors = pytest.importorskip("jaxasc._torch.tensors")
 
 RNG = np.random.default_rng(0)
 OFFSET, ALPHA = RNG.uniform(0.1, 1, size=(2, 2, 4))
@@ -56,7 +60,7 @@ def test_memory_is_shared_and_no_gradient_is_recorded_unless_needed():
     assert result.tolist() == [2, 6, 10, 14]
     assert not result.requires_grad
     tensor = torch.ones(64)
-    assert jaxasc.torch._to_jax(tensor).unsafe_buffer_pointer() == tensor.data_ptr()
+    assert np.shares_memory(tensors.to_jax(tensor), tensor.numpy())
 
 
 def test_docstring():
@@ -157,3 +161,83 @@ def test_floats_are_traced_and_ints_are_not():
     assert [scale(torch.ones(1), each).item() for each in (1.0, 2.0, 3, 3, 4)] == [1, 2, 3, 3, 4]
     assert isinstance(seen[0], jax.core.Tracer)
     assert seen[1:] == [3, 4]
+
+
+def test_transforms_agree_with_autograd():
+    func, offset, alpha = torch.func, torch.tensor(OFFSET), torch.tensor(ALPHA[0])
+
+    def x(offset):
+        return layer(offset, alpha).x
+
+    def loss(offset):
+        return (x(offset) ** 3).sum() + layer(offset, alpha).value.sum()
+
+    jacobians = torch.stack([torch.autograd.functional.jacobian(x, row) for row in offset])
+    hessian = torch.autograd.functional.hessian(loss, offset[0])
+    gradient = torch.autograd.functional.jacobian(loss, offset)
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(offset[0], offset[1])
+        tangent = torch.autograd.forward_ad.unpack_dual(x(dual)).tangent
+    for found, expected in [
+        (torch.vmap(x, 1, 1)(offset.T), x(offset).T),
+        (torch.vmap(func.grad(loss))(offset), gradient),
+        (func.grad(lambda offset: torch.vmap(loss)(offset).sum())(offset), gradient),
+        (torch.vmap(func.jacrev(x))(offset), jacobians),
+        (torch.no_grad()(func.jacrev(x))(offset[0]), jacobians[0]),
+        (func.jacfwd(x)(offset[0]), jacobians[0]),
+        (func.jvp(x, (offset[0],), (offset[1],))[1], jacobians[0] @ offset[1]),
+        (tangent, jacobians[0] @ offset[1]),
+        (func.hessian(loss)(offset[0]), hessian),
+        (func.jacrev(func.jacfwd(loss))(offset[0]), hessian),
+        (func.jacfwd(func.jacfwd(loss))(offset[0]), hessian),
+    ]:
+        torch.testing.assert_close(found, expected)
+    assert hessian.abs().max() > 0.1
+    tracked = offset.clone().requires_grad_()
+    torch.vmap(loss)(tracked).sum().backward()
+    torch.testing.assert_close(tracked.grad, gradient)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "trace",
+    [
+        lambda model, x: torch.fx.experimental.proxy_tensor.make_fx(model)(x),
+        lambda model, x: torch.export.export(model, (x,)),
+        lambda model, x: torch.jit.trace(model, x),
+        lambda model, x: torch.fx.symbolic_trace(model),
+    ],
+    ids=["make_fx", "export", "jit.trace", "symbolic_trace"],
+)
+def test_no_tracer_records_a_constant(trace):
+    with pytest.raises(RuntimeError, match="jaxasc layer cannot be traced"):
+        trace(torch.nn.Sequential(sparsemax), torch.ones(3))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts memory maps")
+def test_a_new_length_on_every_call_keeps_a_bounded_number_of_programs():
+    square = jaxasc.torch.layer(lambda values: values * values)
+
+    def maps_after(lengths):
+        for n in lengths:
+            square(torch.ones(n, requires_grad=True)).sum().backward()
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    full = maps_after(range(2, 2 + PROGRAMS_KEPT // 2))
+    assert maps_after(range(1000, 1000 + PROGRAMS_KEPT // 2)) < full + PROGRAMS_KEPT
+
+
+def test_what_a_cpu_can_show_of_other_devices():
+    misaligned = torch.tensor([9, 0.5, 1, -1])[1:]
+    assert sparsemax(misaligned).tolist() == [0.25, 0.75, 0]
+    assert misaligned.data_ptr() % 16
+    assert not tensors.aligned(misaligned).data_ptr() % 16
+    assert sparsemax(misaligned.bfloat16()).tolist() == [0.25, 0.75, 0]
+
+    scores = torch.empty(5, 3, device="meta", requires_grad=True)
+    sparsemax(scores).sum().backward()
+    assert (scores.grad.shape, scores.grad.device.type) == ((5, 3), "meta")
+    for name in ["mps"] + ["cuda:1"] * (jax.default_backend() == "cpu"):
+        with pytest.raises(RuntimeError, match=rf"tensor on {name}.*tensor.cpu"):
+            tensors.check_device(torch.device(name))

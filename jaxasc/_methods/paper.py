@@ -25,7 +25,11 @@ MAX_ENTRIES = 1 << 28
 
 
 class Trace(NamedTuple):
-    """The steps of Algorithm 1. Entry j along an axis of steps is the paper's step j + 1."""
+    """The steps of Algorithm 1. Entry j along an axis of steps is the paper's step j + 1.
+
+    >>> paper_trace(Quadratic([0, 1, 1]), alpha=[1, 0, 1]).steps.item()
+    2
+    """
 
     a: Array
     """Shape (..., n steps, n): `a[j, l - 1]` is the least price at which the variables after

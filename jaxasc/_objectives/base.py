@@ -47,6 +47,10 @@ class Objective(Pytree):
     """A cost `sum_e w_e(x_e)`, with each `w_e` convex. Objectives are pytrees, and add with `+`.
 
     The families that jaxasc exports are the only subclasses; use `Custom` for any other cost.
+    Every parameter broadcasts to (..., n), and is differentiable.
+
+    >>> (Quadratic() + Linear([1, 2])).value([2, 2]).tolist()
+    [4.0, 6.0]
     """
 
     __array_ufunc__ = None

@@ -44,9 +44,17 @@ def _exposed(leaf: Any) -> Any:
 class Custom(Objective):
     """`fn(x, *params)`: any convex JAX function that acts on each element of the array `x` alone.
 
-    The parameters broadcast against `x`. They get gradients, and so does whatever `fn` closes
-    over. If `fn` is a pytree, such as a network, its arrays are leaves of the objective. `fn` may
-    have kinks, and may be undefined outside the bounds on x.
+    What `fn` closes over gets gradients too. If `fn` is a pytree, such as a network, its arrays are
+    leaves of the objective. Outside `jit` it is traced on each call, and compiled again only if
+    what it computes has changed.
+
+    Args:
+        fn: it needs forward-mode derivatives up to the second. It may have kinks, and may be
+            undefined at and beyond the bounds on x.
+        params: arrays that broadcast against `x`.
+
+    >>> solve(Custom(lambda x, c: jnp.cosh(x - c), [0, 1]), alpha=[0, 2]).x.round(4).tolist()
+    [0.5, 1.5]
     """
 
     params: tuple[Numbers, ...]

@@ -14,6 +14,12 @@ class Linear(Objective):
     """`cost * x`.
 
     A cost of `inf` masks its variable: it stays at its lower bound and costs nothing.
+
+    Args:
+        cost: of one unit.
+
+    >>> solve(Linear([2, 1]), alpha=[0, 3], beta=2).x.tolist()
+    [1.0, 2.0]
     """
 
     cost: Numbers
@@ -41,8 +47,13 @@ class Linear(Objective):
 class Piecewise(Objective):
     """A convex piecewise linear cost that is 0 at 0, plus `curvature / 2 * x**2`.
 
-    The pieces lie on an extra last axis: k `knots` and k + 1 `slopes`, both in rising order.
-    `Piecewise([1], [2, 5])` costs 2 a unit up to x = 1, and 5 a unit beyond.
+    Args:
+        knots: k rising numbers on an extra last axis, of shape (..., n, k). They may be infinite.
+        slopes: k + 1 rising numbers, of shape (..., n, k + 1).
+        curvature: 0 or more.
+
+    >>> Piecewise([1], [2, 5]).value([1, 3]).tolist()  # 2 a unit up to 1, and 5 beyond
+    [2.0, 12.0]
     """
 
     knots: Numbers

@@ -31,6 +31,13 @@ class Quadratic(Objective):
     """`weight / 2 * (x - center)**2`, with `weight >= 0`.
 
     A center of `-inf` masks its variable: it stays at its lower bound and costs nothing.
+
+    Args:
+        center: where the cost is least.
+        weight: its curvature.
+
+    >>> Quadratic(center=1, weight=2).value([0, 1, 3]).tolist()
+    [1.0, 0.0, 4.0]
     """
 
     center: Numbers = 0.0
@@ -71,6 +78,13 @@ class Power(Objective):
     """`weight * x**exponent`, for `x >= 0`, or for any x if the exponent is 2, 4, 6, ...
 
     It is convex when `weight * exponent * (exponent - 1) >= 0`: `Power(0.5, -1)` is `-sqrt(x)`.
+
+    Args:
+        exponent: any number.
+        weight: of the sign that makes the cost convex.
+
+    >>> Power(3).value([-1, 2]).tolist()
+    [inf, 8.0]
     """
 
     exponent: Numbers
@@ -116,7 +130,15 @@ class Power(Objective):
 
 
 class Log(Objective):
-    """`-weight * log(offset + x)`, with `weight >= 0`, for `x >= -offset`."""
+    """`-weight * log(offset + x)`, with `weight >= 0`, for `x >= -offset`.
+
+    Args:
+        offset: a channel's noise, in water-filling.
+        weight: 0 or more.
+
+    >>> solve(Log([1, 2]), alpha=[0, 3]).x.round(4).tolist()
+    [2.0, 1.0]
+    """
 
     offset: Numbers = 0.0
     weight: Numbers = 1.0
@@ -148,6 +170,13 @@ class Entropy(Objective):
     """`temperature * x * log(x) - score * x`, with `temperature >= 0`, for `x >= 0`.
 
     A score of `-inf` masks its variable: it stays at its lower bound and costs nothing.
+
+    Args:
+        score: the logit, in a softmax.
+        temperature: 0 or more.
+
+    >>> solve(Entropy(jnp.log(jnp.array([1, 3]))), alpha=[0, 1]).x.round(4).tolist()
+    [0.25, 0.75]
     """
 
     score: Numbers = 0.0
@@ -193,7 +222,16 @@ class Entropy(Objective):
 
 
 class Reciprocal(Objective):
-    """`weight / (offset + x)**exponent`, with `weight, exponent >= 0`, for `x >= -offset`."""
+    """`weight / (offset + x)**exponent`, with `weight, exponent >= 0`, for `x >= -offset`.
+
+    Args:
+        weight: 0 or more.
+        offset: minus the place of the pole.
+        exponent: 0 or more.
+
+    >>> Reciprocal(6, offset=1).value([1, 2]).tolist()
+    [3.0, 2.0]
+    """
 
     weight: Numbers = 1.0
     offset: Numbers = 0.0
@@ -228,7 +266,15 @@ class Reciprocal(Objective):
 
 
 class Exponential(Objective):
-    """`weight * exp(rate * x)`, with `weight >= 0` and a rate of either sign."""
+    """`weight * exp(rate * x)`, with `weight >= 0` and a rate of either sign.
+
+    Args:
+        weight: the cost of x = 0.
+        rate: the relative growth for each unit of x.
+
+    >>> Exponential(2, rate=-1).value(0).item()
+    2.0
+    """
 
     weight: Numbers = 1.0
     rate: Numbers = 1.0

@@ -89,7 +89,7 @@ class Hull(NamedTuple):
         )
 
     def powers(self, battery: Battery, x: Array, prices: Array) -> tuple[Array, Array]:
-        """Charge and discharge. At x = 0 a change goes to the side whose slope is nearer the price."""
+        """Charge and discharge. At x = 0, a change goes to the slope that is nearer the price."""
         left = jnp.where(self.corners[1] < 0, self.slopes[1], self.slopes[0])
         right = jnp.where(self.corners[2] > 0, self.slopes[1], self.slopes[2])
         charges = (x > 0) | ((x == 0) & (right - prices < prices - left))

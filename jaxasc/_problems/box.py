@@ -108,8 +108,8 @@ def retention_check(retention: Array) -> Check:
 
 
 def typical_size(values: Array) -> Array:
-    """The geometric mean of a row's sizes other than 0, which a few outliers hardly move. It is held
-    near their harmonic mean, which not even many large ones can raise."""
+    """The geometric mean of a row's sizes other than 0, which a few outliers hardly move. It is
+    held near their harmonic mean, which not even many large ones can raise."""
     counted = jnp.abs(values) > tiny(values.dtype) ** 0.75  # so that the inverses' sum is finite
     sizes, count = (
         jnp.where(counted, jnp.abs(values), 1),

@@ -17,8 +17,8 @@ from jaxasc._status import MAX_VARIABLES, NO_FAULT, Cause, Status, first_fault, 
 from jaxasc._storage.solve import check_one_for_a_row, may_leak, solve_bound_store
 
 _IN_A_BATTERYS_TERMS = {
-    "falls short": "Even at full charge, the level cannot reach final. Raise charge_max or initial, "
-    "or reduce final.",
+    "falls short": "Even at full charge, the level cannot reach final. Raise charge_max or "
+    "initial, or reduce final.",
     "is too large": "Even at full discharge, the level stays above capacity. Raise discharge_max "
     "or capacity.",
     "runs off": "The profit has no limit. Give a finite capacity, charge_max or discharge_max.",

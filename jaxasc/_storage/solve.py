@@ -28,12 +28,26 @@ def solve_storage(
     lower: Numbers = -math.inf,
     upper: Numbers = math.inf,
 ) -> StorageSolution:
-    """Minimise `sum(objective(x)) + sum(level_cost(level))` for a store:
+    """Minimise `sum(objective(x)) + sum(level_cost(level))` for a store::
 
         level[e] = retention[e] * level[e - 1] + x[e] + inflow[e],    starting from `initial`,
         lower <= x <= upper,    level_min <= level <= level_max.
 
-    `initial` is a scalar or has a last axis of length 1. All else broadcasts as in `solve`.
+    Arguments and parameters broadcast to (..., n), and any bound may be infinite.
+
+    Args:
+        objective: the convex cost of the flow x.
+        level_cost: a convex cost on the level. Any but a `Linear` one takes a slower method.
+        initial: the level before the first period, of shape (..., 1).
+        inflow: what arrives in each period by itself. A demand is negative.
+        retention: the part of the level that each period keeps: 0 or more.
+        level_min: the least level at the end of each period.
+        level_max: the greatest.
+        lower: the least x. **It defaults to -inf here, and to 0 in** `solve_nested`.
+        upper: the greatest x.
+
+    Returns:
+        A `StorageSolution`.
 
     >>> prices, wear = Linear([3, 1, 2]), Quadratic(1)
     >>> plan = solve_storage(prices, wear, initial=1, level_max=2, lower=-1, upper=1)

@@ -12,7 +12,7 @@ Positions = tuple[int, ...]
 
 
 def _of_some(function: Function, arrays: Sequence[Any]) -> Function:
-    """From some of the arguments, by position, to the float results by position; and all results."""
+    """From some arguments, by position, to the float results by position; and all results."""
 
     def call(chosen: dict[int, Any]) -> tuple[dict[int, jax.Array], Any]:
         results = function(*(chosen.get(i, each) for i, each in enumerate(arrays)))

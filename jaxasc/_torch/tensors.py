@@ -57,8 +57,8 @@ def check_device(device: torch.device) -> None:
         return
     remedy = 'install "jax[cuda13]", or ' if device.type == "cuda" else ""
     raise RuntimeError(
-        f"A jaxasc layer got a tensor on {device}, where this JAX cannot run. To go on, {remedy}pass "
-        "tensor.cpu() and move the result back: gradients flow through both moves."
+        f"A jaxasc layer got a tensor on {device}, where this JAX cannot run. To go on, "
+        f"{remedy}pass tensor.cpu() and move the result back: gradients flow through both."
     )
 
 

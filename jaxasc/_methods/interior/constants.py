@@ -18,7 +18,7 @@ RESIDUAL_ULPS = 64
 STEP_FRACTION = 0.99
 """How much of the way to the boundary a step may go."""
 REALIGNMENT = 0.0625
-"""A slack is measured afresh from its variable, unless that would change it by more than this part."""
+"""A slack is measured afresh from its variable, if that changes it by less than this part."""
 HALVINGS = 30
 """The most that the line search tries, for a cost that is not quadratic."""
 MODEL_TRUST = 0.9
