@@ -109,7 +109,7 @@ def _its_store(slopes: jax.Array, idle: jax.Array) -> jaxasc.StorageSolution:
 def against_itself() -> Iterator[Comparison]:
     for rows, n in (4096, 24), (1024, 96), (64, 8760), (1, 8760):
         slopes = instances.two_pieces(instances.real_prices(rows, n))
-        sides = [
+        mine, rival = [
             _by_value(
                 name,
                 _ours(leaky, slopes, *kept),
@@ -118,7 +118,7 @@ def against_itself() -> Iterator[Comparison]:
             )
             for name, kept in (("jaxasc", [RETENTION]), ("no leak", []))
         ]
-        yield Comparison(f"a traced leak, {rows} × {n}", *sides, internal=True)  # type: ignore[misc]
+        yield Comparison(f"a traced leak, {rows} × {n}", mine, rival, internal=True)
 
     center, weight, alpha, beta = instances.standard()
     arrays = cases.rounded(
@@ -154,5 +154,5 @@ def solves_for_a_budget() -> str:
         counts += [len(calls)] * bool(binds)
     return (
         f"`within_budget` holds that battery to 1.5 MWh a day in {np.mean(counts):.1f} solves on "
-        f"average, and {max(counts)} at most, over the {len(counts)} of 512 days on which that binds."
+        f"average, and {max(counts)} at most, on the {len(counts)} of 512 days where that binds."
     )

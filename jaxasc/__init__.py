@@ -1,6 +1,7 @@
 """Exact, batched, differentiable allocation under ascending constraints."""
 
 import importlib as _importlib
+from typing import Any as _Any
 
 from jaxasc import losses, ops
 from jaxasc._budget import within_budget
@@ -44,7 +45,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> object:
+def __getattr__(name: str) -> _Any:
     """`jaxasc.plot` and `jaxasc.torch` load on first use, because they need extras."""
     if name in ("plot", "torch"):
         return _importlib.import_module(f"jaxasc.{name}")

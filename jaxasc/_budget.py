@@ -53,7 +53,7 @@ def within_budget(plan: Callable[[Array], _Plan], budget: Numbers) -> tuple[_Pla
     >>> solution.discharge.tolist(), solution.value.item(), price.item()
     ([0.0, 1.0, 0.0, 0.5], -50.0, 20.0)
     """
-    budget = jnp.asarray(as_numbers(budget, "budget"))
+    budget = jnp.array(as_numbers(budget, "budget"))
     budget = budget[..., 0] if budget.shape[-1:] == (1,) else budget
     with jax.numpy_rank_promotion("allow"):
         sample = jax.eval_shape(lambda: plan(jnp.full((1,), 0.0)))
@@ -71,9 +71,9 @@ def within_budget(plan: Callable[[Array], _Plan], budget: Numbers) -> tuple[_Pla
     jaxpr, structure = traced.jaxpr, jax.tree.structure(result)
 
     def explicit(constants: Any, price: Array) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, price))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, price))
 
-    return _within(explicit, ([jnp.asarray(each) for each in traced.consts], budget))
+    return _within(explicit, ([jnp.array(each) for each in traced.consts], budget))
 
 
 def _check(solution: Any) -> None:

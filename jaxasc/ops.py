@@ -175,7 +175,7 @@ def soft_sort(
         descending: whether the greatest comes first.
 
     Returns:
-        Values of shape (..., n). Masked entries are `-inf`, and take their place in that order.
+        Values of shape (..., n). Masked entries are `-inf`, and come first.
 
     >>> soft_sort([5.0, 1.0, 1.5]).tolist()
     [1.5, 2.5, 3.5]

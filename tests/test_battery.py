@@ -99,7 +99,10 @@ def test_one_inverter_at_a_negative_price(defaults):
 
 def test_derivatives_in_every_number():
     rng = np.random.default_rng(0)
-    b = {name: a * rng.uniform(0.9, 0.99, a.shape) + 1e-3 for name, a in draw(0).items()}
+    b = {
+        name: a * rng.uniform(0.9, 0.99, a.shape) + rng.uniform(0, 1e-3)
+        for name, a in draw(0).items()
+    }
     b = {name: each[20:28] for name, each in b.items()} | {"smoothing": np.full((8, 1), 0.3)}
     b |= {name: b[name] / 50 for name in ("price", "sell_price", "wear")}
 

@@ -163,7 +163,7 @@ def test_derivatives_under_vmap(operator, definition, setting):
 @every_operator
 def test_one_entry_and_half_precision(operator, definition, setting, defaults):
     np.testing.assert_allclose(
-        operator([[2.5]], 1), np.float64([definition(np.array([2.5]), 1)]), rtol=1e-6
+        operator([[2.5]], 1.0), np.float64([definition(np.array([2.5]), 1)]), rtol=1e-6
     )
     y = jnp.asarray(SCORES[0], jnp.bfloat16)
     result = operator(y, setting)
@@ -202,7 +202,7 @@ def test_weights_directions_and_a_strength_for_each_difference():
     np.testing.assert_allclose(
         ops.total_variation(y, strength), total_variation(y, strength), atol=1e-14
     )
-    assert np.isnan(ops.soft_top_k(y, [[10], [2], [2]], [[1], [0], [1]])).all(-1).tolist() == [
+    assert np.isnan(ops.soft_top_k(y, [[10], [2], [2]], [[1], [-1], [1]])).all(-1).tolist() == [
         True,
         True,
         False,

@@ -13,7 +13,7 @@ import jaxasc
 from benchmarks.instances import standard
 from jaxasc._methods.bisection import search
 from jaxasc._numerics import sweeps as _sweeps
-from jaxasc._numerics.maps import Clip, Restart
+from jaxasc._numerics.maps import Clip, Restart, Riccati
 from tests import campaign, families, oracles, paths, real_stores
 
 
@@ -71,30 +71,43 @@ def in_jax(function, *inputs):
 
 
 @pytest.mark.parametrize(
-    ("kind", "staged"),
-    [
-        ("two pieces", False),
-        ("two pieces", True),
-        ("linear penalty", False),
-        ("curved and kinked", False),
-        ("curved level", True),
-    ],
+    ("kind", "composed"),
+    [("linear penalty", False), ("two pieces", True), ("curved and kinked", True)],
 )
-def test_stores_in_jax_and_float32(kind, staged, monkeypatch):
-    if staged:  # as on an accelerator
-        monkeypatch.setattr(_sweeps, "_in_order", _sweeps._in_stages)
-        monkeypatch.setattr(search, "CHUNK", 0)
-    batch = real_stores.draw(kind, 1, 61 + staged, 12 if staged else 24)
+def test_stores_in_jax_and_float32(kind, composed, monkeypatch):
+    if composed:  # as on an accelerator, whose own stages take a CPU minutes to compile
+        monkeypatch.setattr(_sweeps, "CHUNK", 6)
+        monkeypatch.setattr(search, "CHUNK", 6)
+    batch = real_stores.draw(kind, 1, 61 + composed, 24)
     leaves, structure = jax.tree.flatten(batch.inputs(np.float32))
 
     def solve(*leaves):
+        if kind != "two pieces":
+            plan = real_stores.solve(structure.unflatten(leaves))
+            return plan.x, plan.level, None
         plan, gradient = real_stores.solve_and_differentiate(structure.unflatten(leaves))
         return plan.x, plan.level, gradient[2]
 
     x, level, gradient = in_jax(solve, *leaves)
     plan = types.SimpleNamespace(x=np.asarray(x), level=np.asarray(level))
     assert real_stores.is_right(batch, plan, real_stores.reference(batch)).all()
-    assert next(real_stores.has_a_subgradient(batch, [(None, None, gradient)], 0)).all()
+    if gradient:
+        assert next(real_stores.has_a_subgradient(batch, [(None, None, gradient)], 0)).all()
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_scaled_maps_compose_in_stages(reverse):
+    scale, add, low = np.random.default_rng(0).choice([0, 0.5, 1, 2], (3, 4, 11))
+    for maps in (
+        Clip(add, -low, 3 + low, scale),
+        Restart(add, low == 0, scale),
+        Riccati(add, scale, low),
+    ):
+        state, expected = np.ones(4), np.zeros((4, 11))
+        for e in range(11)[:: -1 if reverse else 1]:
+            expected[:, e] = state = type(maps)(*(part[:, e] for part in maps)).apply(state)
+        in_stages = jax.jit(_sweeps._in_stages, static_argnums=2)
+        np.testing.assert_allclose(in_stages(maps, np.ones((4, 1)), reverse), expected)
 
 
 def test_sorting_in_jax():

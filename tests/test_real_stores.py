@@ -77,12 +77,13 @@ def test_the_gradient_at_a_degenerate_optimum(level_cost, defaults):
 
 @pytest.mark.parametrize("level", ["none", "linear", "curved"])
 def test_gradients_on_real_days_lie_between_one_sided_differences(level):
-    days = PRICES[:6144].reshape(256, 24)
+    # Where the plan ties as well as the prices, the value is a saddle in the retention.
+    days = PRICES[:6144].reshape(256, 24) + np.random.default_rng(0).uniform(0, 0.1, (256, 24))
     given = {"initial": 1, "inflow": 0, "retention": 1, "level_min": 0, "level_max": 2, **POWER}
     given = {name: np.full((256, 1), value, float) for name, value in given.items()}
     given |= {
         name: np.full((256, 1), value)
-        for name, value in [("price", 0.0), ("knot", 0.0), ("ageing", 2.0)]
+        for name, value in [("price", 0.0), ("knot", 0.5), ("ageing", 2.0)]
     }
 
     @jax.jit

@@ -46,10 +46,13 @@ def active_set_of(box: Box, x: Array, prices: Array, ok: Array) -> ActiveSet:
     movable = box.lower < box.upper
     at_upper = jnp.where(movable, x >= box.upper, slope < prices)
     at_lower = (x <= box.lower) & ~at_upper
-    free, left, right, kinks = ok & ~at_lower & ~at_upper, slope, slope, ()
+    free, left, right = ok & ~at_lower & ~at_upper, slope, slope
+    kinks: tuple[Array, ...] = ()
 
     if box.objective._traits.kinked:
-        reach = _KINK_ULPS * (epsilon(dtype) * jnp.abs(x) + box.resolution())
+        # A closed form puts x exactly on its kink, and an iteration only near it.
+        error = tiny(dtype) if box.objective._traits.invertible else box.resolution()
+        reach = _KINK_ULPS * (epsilon(dtype) * jnp.abs(x) + error)
         before, after = (clip(x + side, box.lower, box.upper) for side in (-reach, reach))
         left, right, jumps = _slopes_beside(box.objective, before, after, reach)
         left, right = jnp.where(jumps, left, slope), jnp.where(jumps, right, slope)

@@ -28,7 +28,7 @@ from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, Answer
 from jaxasc._problems.nested import Problem
 
 
-def attach(compiled: bool, problem: Problem, answer: Answer) -> tuple[Array, Array, tuple[Any]]:
+def attach(compiled: bool, problem: Problem, answer: Answer) -> tuple[Array, Array, Any]:
     """x and the prices as functions of the problem; and `ActiveSet.offset`."""
     held = active_set_of(problem, answer.x, answer.prices, answer.ok)
     system = block_system(held, answer, problem.objective)

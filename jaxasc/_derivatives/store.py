@@ -38,7 +38,7 @@ class _Structure(NamedTuple):
     """If the level's cost is linear, the system falls apart into blocks."""
 
 
-def attach(store: Store, answer: Answer) -> tuple[Array, Array, Array, tuple[Any, Any]]:
+def attach(store: Store, answer: Answer) -> tuple[Array, Array, Array, Any]:
     """x, the prices and the levels as functions of the store; and each `ActiveSet.offset`."""
     fixed = lax.stop_gradient(store)
     if answer.active is None:

@@ -62,7 +62,7 @@ class Bracket(NamedTuple):
     crossed: Array
     """Whether both ends are optimal at the last price."""
     going: Array
-    count: Array
+    taken: Array
 
 
 class _Search(NamedTuple):
@@ -85,16 +85,18 @@ def crossing(low: Trial, high: Trial) -> Array:
 def search(plan: Callable[[Array], Any], budget: Array) -> Bracket:
     eps, zeros = epsilon(budget.dtype), jnp.zeros_like(budget)
 
-    def same(a: Array, b: Array) -> Array:
-        return jnp.abs(a - b) <= _USE_ULPS * eps * jnp.minimum(jnp.abs(a), jnp.abs(b))
-
     def solve(now: _Search) -> _Search:
         old, trial = now.bracket, lax.stop_gradient(trial_at(plan, now.price))
+
+        def same(a: Array, b: Array) -> Array:
+            size = jnp.maximum(jnp.minimum(jnp.abs(a), jnp.abs(b)), jnp.abs(old.low.used))
+            return jnp.abs(a - b) <= _USE_ULPS * eps * size + tiny(budget.dtype) ** 0.75
+
         # A plan that has no optimum at this price may yet have one at a higher.
         runs_off = trial.solution.status == int(Status.UNBOUNDED)
         hit = trial.solution.ok & same(trial.used, budget)
         within = hit | (trial.solution.ok & (trial.used <= budget))
-        replaced, is_first = by_rows(within, old.high, old.low), old.count == 0
+        replaced, is_first = by_rows(within, old.high, old.low), old.taken == 0
         # If no new plan shows where the tangents cross, both ends are optimal there.
         at_kink = (
             (now.step == int(_Step.CROSSING)) & trial.solution.ok & same(trial.used, replaced.used)
@@ -105,7 +107,7 @@ def search(plan: Callable[[Array], Any], budget: Array) -> Bracket:
         narrow = width <= high.price * jnp.where(
             same(high.used, budget), 2 * eps**0.5, 4 * _PRICE_ULPS * eps
         )
-        done = jnp.where(met, at_kink | narrow, old.count >= _RAISES) | ~(
+        done = jnp.where(met, at_kink | narrow, old.taken >= _RAISES) | ~(
             trial.solution.ok | runs_off
         )
 
@@ -128,7 +130,7 @@ def search(plan: Callable[[Array], Any], budget: Array) -> Bracket:
         worth = jnp.abs(trial.cost / trial.used) + jnp.mean(jnp.abs(trial.solution.prices), -1) / 16
         guess = jnp.where((worth > tiny(budget.dtype)) & (worth < jnp.inf), worth, 1)
         raised = jnp.where(
-            is_first, guess, trial.price * 2 ** (2 ** old.count.astype(budget.dtype))
+            is_first, guess, trial.price * 2 ** (2 ** old.taken.astype(budget.dtype))
         )
         choices = [
             (~met, _Step.RAISE, raised),
@@ -139,7 +141,7 @@ def search(plan: Callable[[Array], Any], budget: Array) -> Bracket:
         price, step = low.price + width / 2, jnp.full_like(now.step, int(_Step.SECANT))
         for chosen, kind, candidate in reversed(choices):
             price, step = jnp.where(chosen, candidate, price), jnp.where(chosen, int(kind), step)
-        after = Bracket(low, high, trial, met, at_kink, ~done, old.count + 1)
+        after = Bracket(low, high, trial, met, at_kink, ~done, old.taken + 1)
         return by_rows(old.going, _Search(after, jnp.where(done, trial.price, price), step), now)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: trial_at(plan, zeros)))
@@ -150,6 +152,6 @@ def search(plan: Callable[[Array], Any], budget: Array) -> Bracket:
     )
 
     def unfinished(now: _Search) -> Array:
-        return jnp.any(now.bracket.going & (now.bracket.count < _SOLVES))
+        return jnp.any(now.bracket.going & (now.bracket.taken < _SOLVES))
 
     return lax.while_loop(unfinished, solve, start).bracket

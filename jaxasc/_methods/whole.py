@@ -68,7 +68,7 @@ def in_whole_units(find: Find, operands: Any, shape: Shape) -> tuple[Answer, lis
     if isinstance(first, Quadratic) and folded.objective._traits.invertible:
         chords = Objective._sum_of([WholeQuadratic(first.center, first.weight), *others])
         answer = solve(chords, whole.lower, whole.upper)
-        x, stationary = _rounded(answer.x), True
+        x, stationary = _rounded(answer.x), jnp.ones_like(like, bool)
     else:
         answer, stationary = _by_chords(whole, solve)
         x = answer.x
@@ -170,7 +170,7 @@ def _rounded(x: Array) -> Array:
 
 
 class _Descent(NamedTuple):
-    count: Array
+    taken: Array
     answer: Answer
     reach: Array
     stationary: Array
@@ -223,7 +223,7 @@ def _by_chords(problem: Problem, solve: Any) -> tuple[Answer, Array]:
         going = is_going(now)
         after = found._replace(x=moved), reach, stationary
         return _Descent(
-            now.count + 1, *jax.tree.map(lambda a, b: jnp.where(going, a, b), after, now[1:])
+            now.taken + 1, *jax.tree.map(lambda a, b: jnp.where(going, a, b), after, now[1:])
         )
 
     def is_going(now: _Descent) -> Array:
@@ -234,5 +234,5 @@ def _by_chords(problem: Problem, solve: Any) -> tuple[Answer, Array]:
     start = _Descent(
         jnp.int32(0), relaxed._replace(x=x), jnp.full_like(x, _FIRST_REACH), jnp.zeros_like(x, bool)
     )
-    last = lax.while_loop(lambda now: (now.count < _STEPS) & jnp.any(is_going(now)), step, start)
+    last = lax.while_loop(lambda now: (now.taken < _STEPS) & jnp.any(is_going(now)), step, start)
     return last.answer, last.stationary

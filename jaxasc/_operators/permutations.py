@@ -16,7 +16,7 @@ from jaxasc._solve import solve, solve_nested
 from jaxasc._storage.solve import solve_storage
 
 _DIGITS_LEFT = 2.0**24
-"""The least exponential stays this far above underflow, so that its rounding errors do too."""
+"""The least exponential or strength stays this far above underflow, as its rounding must."""
 
 
 def _negated(values: Array) -> Array:
@@ -33,7 +33,7 @@ def _ranks(masked: Array, like: Array) -> Array:
 def _inverse(strength: Array) -> Array:
     """1 / strength, but 0 where the operator is hard, and NaN for a strength out of range."""
     one_for_a_row("strength", strength)
-    soft = (strength > 1 / far_out(strength.dtype) ** 2) & (strength < jnp.inf)
+    soft = (strength > _DIGITS_LEFT * tiny(strength.dtype)) & (strength < jnp.inf)
     inverse = jnp.where(soft, 1 / jnp.where(soft, strength, 1), 0)
     return jnp.where((strength >= 0) & (strength < jnp.inf), inverse, jnp.nan)
 
@@ -112,7 +112,7 @@ def soft_sort(by_kl: bool, falling: bool, values: Array, strength: Array) -> Arr
     masked = ordered == -jnp.inf
     soft = (_sorted_by_kl if by_kl else _sorted_by_l2)(ordered, masked, inverse)
     soft = _unless_empty(soft, masked)
-    return _negated(soft) if falling else jnp.flip(soft, -1)
+    return jnp.flip(_negated(soft) if falling else soft, -1)
 
 
 def _sorted_by_l2(ordered: Array, masked: Array, inverse: Array) -> Array:

@@ -45,7 +45,7 @@ class Problem(Box):
 
     def is_final(self) -> Array:
         """Where no later period keeps any of the level, so that it is worth 0."""
-        return is_last(self.alpha) if self.retention is None else self.next_retention == 0
+        return is_last(self.alpha) if self.retention is None else following(self.retention, 0) == 0
 
     def searchable(self, like: Array) -> "Problem":
         """Folded, and with a finite box as large as `like`. Shared level bounds stay shared."""

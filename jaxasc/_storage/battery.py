@@ -127,7 +127,7 @@ def _solve(leaks: bool, _: Any, arrays: list[Array], shape: Shape) -> BatterySol
     later_fault = jnp.where(plan.ok, NO_FAULT, plan._fault + len(checks) * MAX_VARIABLES)
     fault = jnp.minimum(own_fault[..., 0], later_fault)
     causes = (*(check.cause for check in checks), *map(_reworded, plan._causes))
-    fields = {
+    fields: dict[str, Any] = {
         "value": value,
         "status": status_of(fault, causes),
         "_fault": fault,

@@ -43,7 +43,7 @@ _BLURRED = Cause(
 
 
 class _Pass(NamedTuple):
-    count: Array
+    taken: Array
     tilt: Array
     cut: Array
     """The side on which each level whose cost is cut must stay, or 0."""
@@ -135,13 +135,13 @@ def _with_level_cost(store: Store, like: Array, cause_if_blurred: int) -> Answer
         going = now.going & found.ok & jnp.any(bad | (blur > _WANTED_BLUR), -1, keepdims=True)
         # A row that has stopped keeps its tilt, and so its answer.
         tilt, side = jnp.where(going, tilt, now.tilt), jnp.where(going, side, now.cut)
-        return _Pass(now.count + 1, tilt, side, going, answer)
+        return _Pass(now.taken + 1, tilt, side, going, answer)
 
     rows = jnp.zeros_like(like[..., :1], jnp.int32)
     blank = Answer(like, like, like, like.astype(jnp.int32), rows, like.astype(jnp.int8), like)
     start = _Pass(jnp.int32(0), summed(onward, cost), like, rows == 0, blank)
     answer = lax.while_loop(
-        lambda now: (now.count < _PASSES) & jnp.any(now.going), solve, start
+        lambda now: (now.taken < _PASSES) & jnp.any(now.going), solve, start
     ).answer
     x, prices, level = jax.tree.map(lambda each: jnp.where(answer.ok, each, jnp.nan), answer[:3])
     return answer._replace(

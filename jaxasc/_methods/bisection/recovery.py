@@ -12,6 +12,10 @@ from jaxasc._problems.nested import Problem
 
 _ABSORBED_ULPS = 192
 """A long sum can swallow this much of a term. It is within what the verification allows."""
+_FILL_ULPS = 2
+"""A block that overshoots by this much of its last demand counts as just filled."""
+_FILLED = 2
+"""The share of such a block. Any share above 1 gives x_high."""
 _SWEEP_ULPS = 4
 """A sweep that adds in another order leaves this error, even where nothing was moved."""
 _TIE_ULPS = 64
@@ -40,8 +44,15 @@ def recover(problem: Problem, bracket: Bracket) -> tuple[Array, Array]:
     # A final block of price 0 is not pinned, and takes all that its ceiling allows.
     share = clip((bounds.high - least) / (most - least), 0, 1)
     share = jnp.where(most > least, share, jnp.where(bracket.at_minus_infinity, 0, 1))
-    wanted = interpolate(x_low, x_high, spread(share, bounds.ends | problem.is_final()))
-    return _repair(problem, bracket, wanted)
+    # Variables that are exactly at their upper bounds can overshoot by the last sum's rounding.
+    fills = jnp.abs(most - bounds.high) <= _FILL_ULPS * epsilon(share.dtype) * jnp.abs(
+        problem.alpha
+    )
+    share = jnp.where(fills & bounds.ends & (least < bounds.high), _FILLED, share)
+    share = spread(share, bounds.ends | problem.is_final())
+    is_narrow = x_high - x_low <= 2 * _ABSORBED_ULPS * epsilon(share.dtype) * jnp.abs(x_high)
+    bracket = bracket._replace(x_low=jnp.where((share == _FILLED) & is_narrow, x_high, x_low))
+    return _repair(problem, bracket, interpolate(x_low, x_high, share))
 
 
 def _repair(problem: Problem, bracket: Bracket, wanted: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ class Response(Protocol):
 
 
 class _State(NamedTuple):
-    count: Array
+    taken: Array
     x: Array
     low: Array
     high: Array

@@ -53,7 +53,7 @@ def search(problem: Problem) -> Bracket:
     least_key = jnp.full_like(problem.alpha, jnp.iinfo(keys).min, keys)
     found = _Brackets(least_key, problem.lower, problem.upper)
 
-    def price_at(decoding: tuple[Array, Array] | None, key: Array) -> Array:
+    def price_at(decoding: tuple[Array, Array | int] | None, key: Array) -> Array:
         if decoding is None:
             return from_key(jnp.clip(key, bottom, top))
         mantissa, offset = decoding

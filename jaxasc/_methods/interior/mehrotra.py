@@ -47,13 +47,13 @@ class _Residuals(NamedTuple):
 
 
 class _Iterations(NamedTuple):
-    count: Array
+    taken: Array
     state: _State
     going: Array
 
 
 class _Attempts(NamedTuple):
-    count: Array
+    taken: Array
     state: _State
     going: Array
     best: Best
@@ -67,7 +67,7 @@ def interior_point(program: Program) -> Point:
     )
 
     def attempt(last: _Attempts) -> _Attempts:
-        target = first_target ** (constants.TIGHTENING ** last.count.astype(mu.dtype))
+        target = first_target ** (constants.TIGHTENING ** last.taken.astype(mu.dtype))
         target = jnp.maximum(target, constants.LAST_TARGET * eps**2)
 
         def iterate(now: _Iterations) -> _Iterations:
@@ -75,7 +75,7 @@ def interior_point(program: Program) -> Point:
             far = residuals.relative_residual > jnp.maximum(target, constants.RESIDUAL_ULPS * eps)
             going = now.going & (far | (residuals.relative_mu > target))
             state = _where(going, _step(program, now.state, residuals), now.state)
-            return _Iterations(now.count + 1, state, going)
+            return _Iterations(now.taken + 1, state, going)
 
         start = _Iterations(jnp.int32(0), last.state, last.going)
         state = lax.while_loop(_at_most(constants.ITERATIONS), iterate, start).state
@@ -85,7 +85,7 @@ def interior_point(program: Program) -> Point:
             for each, at, model in zip(program.variables, state.iterates, models, strict=True)
         )
         best, settled = polish(program, Point(x, level, state.prices), size, last.going, last.best)
-        return _Attempts(last.count + 1, state, jnp.isfinite(size) & ~settled, best)
+        return _Attempts(last.taken + 1, state, jnp.isfinite(size) & ~settled, best)
 
     iterates = tuple(barrier.centred(each, mu) for each in program.variables)
     state = _State(iterates, jnp.zeros_like(program.inflow))
@@ -97,7 +97,7 @@ def interior_point(program: Program) -> Point:
 
 
 def _at_most(count: int) -> Any:
-    return lambda now: (now.count < count) & jnp.any(now.going)
+    return lambda now: (now.taken < count) & jnp.any(now.going)
 
 
 def _by_row(values: Array, like: Array) -> Array:
@@ -185,7 +185,7 @@ def _step(program: Program, state: _State, residuals: _Residuals) -> _State:
 
 
 class _Halvings(NamedTuple):
-    count: Array
+    taken: Array
     length: Array
     going: Array
 
@@ -207,7 +207,7 @@ def _line_search(
         parts = zip(program.variables, state.iterates, residuals.models, changes, strict=True)
         flows, levels = (excess(*each, now.length) for each in parts)
         going = now.going & ~(row_mean(flows + levels) <= 0)
-        return _Halvings(now.count + 1, jnp.where(going, now.length / 2, now.length), going)
+        return _Halvings(now.taken + 1, jnp.where(going, now.length / 2, now.length), going)
 
     start = _Halvings(jnp.int32(0), length, jnp.isfinite(length))
     return lax.while_loop(_at_most(constants.HALVINGS), halve, start).length

@@ -38,7 +38,7 @@ class Best(NamedTuple):
 
 
 class _Polishing(NamedTuple):
-    count: Array
+    taken: Array
     point: Point
     best: Best
     settled: Array
@@ -94,14 +94,14 @@ def polish(
         # The point's own size, as in the check: polishing can shrink it to nothing.
         rounding = epsilon(x.dtype) * (terms + FLOOR * program.size_at(x, level))
         flows, levels = (
-            _stationarity(each, value, *price, size, now.count == 0)
+            _stationarity(each, value, *price, size, now.taken == 0)
             for each, value, price in zip(
                 program.variables, (x, level), program.prices_of(prices), strict=True
             )
         )
         primal_error = jnp.max(jnp.abs(primal) / rounding, -1, keepdims=True)
         dual_error = jnp.max(jnp.maximum(flows.error, levels.error), -1, keepdims=True)
-        met = primal_error <= jnp.where(now.count < STRICT_STEPS, 1, SLOPE_ULPS)
+        met = primal_error <= jnp.where(now.taken < STRICT_STEPS, 1, SLOPE_ULPS)
         met &= dual_error <= SLOPE_ULPS
         error = jnp.maximum(primal_error, dual_error)
         is_better = ~now.settled & (met | (error < now.best.error))
@@ -119,9 +119,9 @@ def polish(
             jnp.where(levels.held, level, _within_piece(program.levels, level, level + ds)),
             prices + d_prices,
         )
-        return _Polishing(now.count + 1, moved, best, now.settled | met)
+        return _Polishing(now.taken + 1, moved, best, now.settled | met)
 
     def unsettled(now: _Polishing) -> Array:
-        return (now.count <= POLISH_STEPS) & ~jnp.all(now.settled)
+        return (now.taken <= POLISH_STEPS) & ~jnp.all(now.settled)
 
     return lax.while_loop(unsettled, step, _Polishing(jnp.int32(0), point, best, ~rows))[2:]

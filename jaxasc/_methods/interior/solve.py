@@ -12,7 +12,7 @@ from jaxasc._methods.interior.mehrotra import interior_point
 from jaxasc._methods.interior.variables import Point, Program, program_of
 from jaxasc._methods.interior.verification import bounded, reachable, verify
 from jaxasc._numerics.recurrences import recurrence
-from jaxasc._numerics.sweeps import preceding
+from jaxasc._numerics.sweeps import positions, preceding
 from jaxasc._objectives.compiled import FAMILIES, term_operands
 from jaxasc._problems.answer import Answer
 from jaxasc._problems.optimality import causes_for
@@ -37,14 +37,15 @@ class StoreByInteriorPoint:
         store = store_of(operands, shape)
         like = row_zeros(operands, shape, store.inflow.dtype)
         admitted, store = [check.met for check in store.checks()], store.folded()
-        program = program_of(store, like)
-        admitted += [
-            *reachable(store, program.retention, like),
-            bounded(store, program.retention, like),
-        ]
+        retention = 1 if store.retention is None else store.retention
+        retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
+        in_reach, feasible = reachable(store, retention, like)
+        admitted += [*in_reach, bounded(store, retention, like)]
+        program = program_of(feasible._replace(retention=retention), like)
         early_fault = first_fault(admitted, shape)
         program = program._replace(size=jnp.where(early_fault == NO_FAULT, program.size, jnp.nan))
         point = Point(*run(_InteriorPoint(True), program, shape, like.dtype))
+        point = point._replace(level=jnp.clip(point.level, store.level.lower, store.level.upper))
         fault = first_fault([True] * len(admitted) + verify(store, program, point), shape)
         fault = jnp.minimum(early_fault, fault)
 
@@ -66,8 +67,8 @@ class _InteriorPoint(Routine):
     def in_jax(self, operands: Program, like: Array) -> Point:
         flows, levels = (each._replace(start=each.start + like) for each in operands.variables)
         inflow, retention = operands.inflow + like, operands.retention + like
-        scales = (each + like[..., :1] for each in operands[2:5])
-        return interior_point(Program(inflow, retention, *scales, flows=flows, levels=levels))  # type: ignore[misc]
+        size, steepest, typical = (each + like[..., :1] for each in operands[2:5])
+        return interior_point(Program(inflow, retention, size, steepest, typical, flows, levels))
 
     def on_kernel(self, operands: Program, like: Array, kernel: Kernel) -> list[Array]:
         arrays, options = list(operands[:5]), []

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxasc._methods.interior.constants import FLOOR
 from jaxasc._numerics.floats import clip, epsilon, huge
-from jaxasc._numerics.sweeps import following, positions, preceding
+from jaxasc._numerics.sweeps import following, preceding
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Quadratic
@@ -126,9 +126,8 @@ def program_of(store: Store, like: Array) -> Program:
     typical = least_of(typical_size(jnp.where(flow > 0, flow, flow_jumps)), typical_size(level))
     typical = jnp.where(typical > 0, typical, typical_size(level_jumps))
     steepest, typical = jnp.where(steepest > 0, steepest, 1), jnp.where(typical > 0, typical, 1)
-    retention = 1 if store.retention is None else store.retention
-    retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
-    return Program(store.inflow, retention, size, steepest, typical, flows, levels)
+    assert store.retention is not None
+    return Program(store.inflow, store.retention, size, steepest, typical, flows, levels)
 
 
 def _variables(box: Box, like: Array) -> Variables:

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxasc._methods.interior.constants import CHECK_ULPS, FLOOR
 from jaxasc._methods.interior.variables import Point, Program
-from jaxasc._numerics.floats import epsilon, far_out, huge, tiny
+from jaxasc._numerics.floats import epsilon, far_out, huge, minimum, tiny
 from jaxasc._numerics.maps import times
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import following, preceding
@@ -25,25 +25,22 @@ def _highest(like: Array, scale: Array, add: Array, ceiling: Array, reverse: boo
     return times(scale, (following if reverse else preceding)(held, 0)) + add
 
 
-def reachable(store: Store, retention: Array, like: Array) -> list[Array]:
-    """Whether each level can be high enough, and low enough."""
+def reachable(store: Store, retention: Array, like: Array) -> tuple[list[Array], Store]:
+    """Whether each level can be high enough, and low enough, but for rounding. And the store with
+    its bounds moved by that rounding, since the method diverges on any that it cannot meet."""
 
-    def reaches(gain: Array, floor: Array, ceiling: Array) -> Array:
-        terms = (
-            jnp.abs(_highest(like, retention, gain, ceiling))
-            + 2 * jnp.abs(gain)
-            + jnp.abs(store.inflow)
-        )
-        return ~(
-            _highest(like, retention, gain + _SUM_ULPS * epsilon(like.dtype) * terms, ceiling)
-            < floor
-        )
+    def reaches(gain: Array, floor: Array, ceiling: Array) -> tuple[Array, Array]:
+        highest = _highest(like, retention, gain, ceiling)
+        terms = jnp.abs(highest) + 2 * jnp.abs(gain) + jnp.abs(store.inflow)
+        forgiven = gain + _SUM_ULPS * epsilon(like.dtype) * terms
+        return ~(_highest(like, retention, forgiven, ceiling) < floor), minimum(highest, floor)
 
     flow, level = store.flow, store.level
-    return [
-        reaches(store.inflow + flow.upper, level.lower, level.upper),
-        reaches(-store.inflow - flow.lower, -level.upper, -level.lower),
-    ]
+    high_enough, floor = reaches(store.inflow + flow.upper, level.lower, level.upper)
+    low_enough, ceiling = reaches(-store.inflow - flow.lower, -level.upper, -level.lower)
+    return [high_enough, low_enough], store._replace(
+        level=level._replace(lower=floor, upper=-ceiling)
+    )
 
 
 def bounded(store: Store, retention: Array, like: Array) -> Array:

@@ -24,7 +24,12 @@ JAXASC_PASS void share_out(const Work<Layout> w) {
     const V due = bounds.high - map.first.carried(before.first);
     const V width =
         map.first.carried(before.second - before.first) + (map.second.add - map.first.add);
-    const V part = clip((due - map.first.add) / width, V{}, F::all(1));
+    const V lack = due - map.first.add;
+    V part = clip(lack / width, V{}, F::all(1));
+    if (w.exact()) {  // variables exactly at their upper bounds can overshoot by a rounding
+      const Mask fills = F::abs(width - lack) <= kFillUlps * F::kEpsilon * F::abs(w.alpha[i]);
+      part = (fills & bounds.ends() & (lack > 0)) ? F::all(kFilled) : part;
+    }
     const V share = width > 0 ? part : F::flag(!w.at_minus_infinity(i));
     shares[i] = (bounds.ends() | w.template is_final<kLeaks>(i)) ? share : F::all(-1);
     // It also meets that bound exactly, which its share would not.
@@ -36,6 +41,10 @@ JAXASC_PASS void share_out(const Work<Layout> w) {
     const V share = map(after), high = w.template high_price<kLeaks>(i);
     shares[i] = share;
     const V x = F::interpolate(w.x_low[i], w.x_high[i], share);
+    if (w.exact()) {
+      const V room = 2 * kAbsorbedUlps * F::kEpsilon * F::abs(x);
+      w.x_low[i] = ((share == T(kFilled)) & (x - w.x_low[i] <= room)) ? x : w.x_low[i];
+    }
     w.x[i] = w.exact() ? x : (F::is_number(w.x[i]) ? w.x[i] : x);
     w.prices[i] = w.exact()
                       ? high
