@@ -37,15 +37,15 @@ class _Pivots(NamedTuple):
 def _pivots(retention: Array, flow: Array, level: Array) -> _Pivots:
     """From the priorities, which are positive where free and infinite where flat."""
 
-    def chain(starts: Array, goes_on: Array) -> Array:
+    def persists(starts: Array, goes_on: Array) -> Array:
         """y[e] = starts[e] or (goes_on[e] and y[e - 1])"""
         return recurrence(flow, goes_on, starts, 0, 1) > 0
 
     linked = retention > 0
     onward, level_flat = following(linked, False), level == jnp.inf
-    hands_on = chain((flow == jnp.inf) & level_flat & onward, linked & level_flat & onward)
+    hands_on = persists((flow == jnp.inf) & level_flat & onward, linked & level_flat & onward)
     inherited = linked & preceding(hands_on, False)
-    can_move = linked & preceding(chain((flow > 0) & (level > 0), linked & (level > 0)), False)
+    can_move = linked & preceding(persists((flow > 0) & (level > 0), linked & (level > 0)), False)
     # With no later period to set it, a flat level after a flat x is tied with it.
     tied = level_flat & (inherited | (flow == jnp.inf)) & ~onward
     held = (~(level > 0) & (can_move | (flow > 0))) | tied

@@ -19,7 +19,7 @@ from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.bisection.verification import ULPS
 from jaxasc._numerics.floats import clip, epsilon, huge, maximum, minimum, tiny
 from jaxasc._numerics.recurrences import recurrence
-from jaxasc._numerics.sweeps import following, is_last, positions, preceding
+from jaxasc._numerics.sweeps import following, is_last, preceding
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Piecewise, WholeQuadratic
 from jaxasc._objectives.smooth import Quadratic
@@ -46,25 +46,23 @@ TOO_LARGE = Cause(
 
 def in_whole_units(find: Find, operands: Any, shape: Shape) -> tuple[Answer, list[Cause]]:
     like = row_zeros(operands, shape, operands[1][0].dtype)
-    problem, admitted = find.problem(operands, shape), find.problem(operands, shape).checks()
-    folded, _ = problem.folded()
+    problem = find.problem(operands, shape)
+    folded, inner = problem.folded()[0], Find(find.compiled, _bounded(problem.kind))
     arrays, checks = _rounded_inward(folded, operands[1], like)
-    checks = admitted + checks
-    outcomes = [*causes_for(problem.kind, problem.objective._traits.trusted), TOO_LARGE]
+    checks = problem.checks() + checks
+    outcomes = causes_for(problem.kind, problem.objective._traits.trusted)
 
     def solve(objective: Objective, lower: Array, upper: Array) -> Answer:
-        """Faults count from the first of the outcomes."""
+        """Faults count from the first of the outcomes. A model that is not valid is the last."""
         operands = objective, [*arrays[:-2], lower, upper]
-        answer = Find(find.compiled, _bounded(problem.kind)).answer(operands, shape)
-        first = len(Find(find.compiled, _bounded(problem.kind)).problem(operands, shape).checks())
-        fault = answer.fault - first * MAX_VARIABLES
-        fault = jnp.where(fault < 0, (len(outcomes) - 2) * MAX_VARIABLES, fault)
-        return answer._replace(
-            fault=jnp.where(answer.ok, NO_FAULT, fault), level=like, active=None, flat_width=None
-        )
+        answer = inner.answer(operands, shape)
+        fault = answer.fault - len(inner.problem(operands, shape).checks()) * MAX_VARIABLES
+        fault = jnp.where(fault < 0, (len(outcomes) - 1) * MAX_VARIABLES, fault)
+        fault = jnp.where(answer.ok, NO_FAULT, fault)
+        return answer._replace(fault=fault, level=like, active=None, flat_width=None)
 
     first, *others = folded.objective._terms()
-    whole = _bounded(problem.kind)(folded.objective, shape, *arrays)
+    whole = inner.problem((folded.objective, arrays), shape)
     if isinstance(first, Quadratic) and folded.objective._traits.invertible:
         chords = Objective._sum_of([WholeQuadratic(first.center, first.weight), *others])
         answer = solve(chords, whole.lower, whole.upper)
@@ -84,18 +82,14 @@ def in_whole_units(find: Find, operands: Any, shape: Shape) -> tuple[Answer, lis
         & (x <= whole.upper)
     )
     countable = (jnp.abs(x) < limit) & (jnp.abs(totals) < 2 * limit) & (jnp.abs(level) < 2 * limit)
-    cause = jnp.where(countable, len(outcomes) - 2, len(outcomes) - 1)
-    fault = jnp.where(countable & optimal, NO_FAULT, cause * MAX_VARIABLES + positions(like))
-    # Numbers that cannot be counted are the reason for any other miss in their row.
-    fault = jnp.where(jnp.all(countable, -1, keepdims=True) | ~countable, fault, NO_FAULT)
-    fault = jnp.where(answer.ok, jnp.min(fault, -1, keepdims=True), answer.fault)
-    fault = jnp.where(fault == NO_FAULT, NO_FAULT, fault + len(checks) * MAX_VARIABLES)
-    fault = jnp.minimum(first_fault([check.met for check in checks], shape), fault)
+    met = [*(check.met for check in checks), *[True] * len(outcomes), countable, optimal]
+    unsolved = jnp.where(answer.ok, NO_FAULT, answer.fault + len(checks) * MAX_VARIABLES)
+    fault = jnp.minimum(first_fault(met, shape), unsolved)
 
     ok = fault == NO_FAULT
     x, prices = jnp.where(ok, x, jnp.nan), jnp.where(ok, answer.prices, jnp.nan)
     answer = Answer(x, prices, level, jnp.where(ok, answer.blocks, -1), fault)
-    return answer, [*(check.cause for check in checks), *outcomes]
+    return answer, [*(check.cause for check in checks), *outcomes, TOO_LARGE, outcomes[-1]]
 
 
 def _bounded(kind: str) -> Any:
@@ -183,8 +177,8 @@ def _by_chords(problem: Problem, solve: Any) -> tuple[Answer, Array]:
         """A cost may be undefined on its bounds, where its limit counts, or infinite."""
         hair = epsilon(start.dtype) * jnp.abs(start + end) / 2
         begin = jnp.where(jnp.isnan(objective._value(start)), start + hair, start)
-        finish = jnp.where(jnp.isnan(objective._value(end)), end - hair, end)
-        slope = objective._divergence(begin, finish, jnp.zeros_like(start)) / (end - start)
+        stop = jnp.where(jnp.isnan(objective._value(end)), end - hair, end)
+        slope = objective._divergence(begin, stop, jnp.zeros_like(start)) / (end - start)
         steepest = jnp.where(objective._value(begin) == jnp.inf, -1, 1).astype(start.dtype) * huge(
             start.dtype
         )

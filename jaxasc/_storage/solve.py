@@ -80,7 +80,7 @@ def check_one_for_a_row(value: Numbers, name: str) -> None:
 def may_leak(retention: Numbers) -> bool:
     """Without a leak the search is shorter. The answer is the same either way."""
     retention = as_numbers(retention, "retention")
-    return isinstance(retention, jax.Array) or not bool(np.all(retention == 1))
+    return isinstance(retention, jax.core.Tracer) or not np.all(np.asarray(retention) == 1)
 
 
 def solve_bound_store(
