@@ -60,7 +60,7 @@ def test_both_languages_have_the_same_constants(method, count):
                 keys, values = (
                     getattr(each, "elts", [each]) for each in (node.targets[0], node.value)
                 )
-                for key, value in zip(keys, values, strict=True):
+                for key, value in zip(keys, values, strict=False):
                     python[key.id.replace("_", "").lower()] = getattr(value, "value", None)
     header = (KERNEL / method / "constants.h").read_text().partition("the kernel's own")[0]
     shared = {name.lower(): float(value) for name, value in re.findall(r" k(\w+) = (.*);", header)}

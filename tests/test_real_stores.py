@@ -142,7 +142,7 @@ def test_following_ones_own_plan_with_a_leak(level_cost, defaults):
 
     charge, ok = jax.lax.scan(hour, jnp.full(730, 12.3), hours)
     assert ok.all()
-    assert charge.min() > 34.9999
+    assert charge.min() > 35 * (1 - 64 * np.finfo(np.float32).eps)  # what SOLVED promises
 
 
 def test_tracing_the_retention_changes_no_answer(defaults):

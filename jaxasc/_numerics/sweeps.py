@@ -23,7 +23,9 @@ def sweep(
     An accelerator composes `radix` maps in a launch. More moves fewer bytes, but compiles slower.
     """
     parts, structure = jax.tree.flatten(maps)
-    parts = jnp.broadcast_arrays(*parts)
+    # Under shard_map, every part must be typed as varying by device if one is.
+    never = jnp.zeros_like(functools.reduce(jnp.logical_or, parts), bool)
+    parts = [jnp.where(never, part, part) for part in parts]
     first = jnp.full_like(parts[0][..., :1], start)
     return _sweep(jax.tree.unflatten(structure, parts), first, reverse, radix)
 

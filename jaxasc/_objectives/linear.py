@@ -74,7 +74,7 @@ class Piecewise(Objective):
 
     def _edges(self) -> tuple[Array, Array]:
         """Where each piece begins and ends."""
-        far = jnp.full_like(self.knots, jnp.inf, shape=(*self.knots.shape[:-1], 1))
+        far = jnp.full_like(self.knots.sum(-1, keepdims=True), jnp.inf)
         return jnp.concatenate([-far, self.knots], -1), jnp.concatenate([self.knots, far], -1)
 
     def _value(self, x: Array) -> Array:
