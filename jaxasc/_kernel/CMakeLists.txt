@@ -34,12 +34,13 @@ if(NOT XLA_INCLUDE)
 endif()
 
 add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wno-psabi;-Wno-unused-local-typedefs;-ffp-contract=fast;-fno-math-errno;-falign-loops=32>")
-# GCC otherwise leaves the larger lambdas of a pass as calls, even under `flatten`.
-add_compile_options("$<$<COMPILE_LANG_AND_ID:CXX,GNU>:--param=max-inline-insns-single=600;--param=inline-unit-growth=200;--param=large-function-growth=400>")
 if(JAXASC_SANITIZE)
   add_compile_definitions(JAXASC_SMALL_BUILD)
   add_compile_options("$<$<COMPILE_LANGUAGE:CXX>:-O1;-g1;-fsanitize=address,undefined;-fno-sanitize-recover=all>")
   add_link_options("$<$<LINK_LANGUAGE:CXX>:-fsanitize=address,undefined>")
+else()
+  # GCC otherwise leaves the larger lambdas of a pass as calls, even under `flatten`.
+  add_compile_options("$<$<COMPILE_LANG_AND_ID:CXX,GNU>:--param=max-inline-insns-single=600;--param=inline-unit-growth=200;--param=large-function-growth=400>")
 endif()
 if(NOT JAXASC_TARGETS AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(JAXASC_TARGETS avx2 avx512)

@@ -82,7 +82,9 @@ def in_whole_units(find: Find, operands: Any, shape: Shape) -> tuple[Answer, lis
         & (x <= whole.upper)
     )
     countable = (jnp.abs(x) < limit) & (jnp.abs(totals) < 2 * limit) & (jnp.abs(level) < 2 * limit)
-    met = [*(check.met for check in checks), *[True] * len(outcomes), countable, optimal]
+    met: list[Array | bool] = [check.met for check in checks]
+    met += [True] * len(outcomes)
+    met += [countable, optimal]
     unsolved = jnp.where(answer.ok, NO_FAULT, answer.fault + len(checks) * MAX_VARIABLES)
     fault = jnp.minimum(first_fault(met, shape), unsolved)
 

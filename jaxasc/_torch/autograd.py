@@ -1,5 +1,7 @@
 """Call a JAX function on tensors. Each of PyTorch's transforms becomes the same one in JAX."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import functools
