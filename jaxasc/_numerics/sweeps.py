@@ -24,7 +24,7 @@ def sweep(
     """
     parts, structure = jax.tree.flatten(maps)
     # Under shard_map, every part must be typed as varying by device if one is.
-    never = jnp.zeros_like(functools.reduce(jnp.logical_or, parts), bool)
+    never = jnp.zeros_like(functools.reduce(jnp.logical_or, (jnp.bool(part) for part in parts)))
     parts = [jnp.where(never, part, part) for part in parts]
     first = jnp.full_like(parts[0][..., :1], start)
     return _sweep(jax.tree.unflatten(structure, parts), first, reverse, radix)
