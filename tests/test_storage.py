@@ -205,13 +205,14 @@ def assert_derivatives(plan, inputs, tolerance):
     return results
 
 
-def test_derivatives_in_every_argument():
+@pytest.mark.parametrize("on_level", [jaxasc.Exponential, Linear], ids=["interior", "bisection"])
+def test_derivatives_in_every_argument(on_level):
     rng = np.random.default_rng(1)
 
     def plan(center, weight, target, knots, initial, inflow, retention, low, high, lower, upper):
         solution = solve_storage(
             Quadratic(center, weight) + Piecewise(knots, [0, 1.5]),
-            jaxasc.Exponential(target),
+            on_level(target),
             initial=initial,
             inflow=inflow,
             retention=retention,
