@@ -154,8 +154,14 @@ class Batch:
                 sides, (x, level), (p, later - p), strict=True
             ):
                 met &= (low - nudge <= value) & (value <= high + nudge)
-                met &= (value - nudge <= low) | (cost.slope(value - nudge) <= price + slack)
-                met &= (value + nudge >= high) | (cost.slope(value + nudge) >= price - slack)
+                # An entropy that is held at 0 has an infinite price, and two of those say nothing.
+                silent = np.isinf(p) & (later == p) & (value is level)
+                met &= (
+                    silent | (value - nudge <= low) | (cost.slope(value - nudge) <= price + slack)
+                )
+                met &= (
+                    silent | (value + nudge >= high) | (cost.slope(value + nudge) >= price - slack)
+                )
         return met.all(-1)
 
     def feasible(self, room):

@@ -343,3 +343,10 @@ def test_the_plot_draws_the_level_between_its_bounds(small):
     np.testing.assert_allclose(
         [line.get_ydata()[-3:] for line in lines], [[0, 1, 0], [0] * 3, [2] * 3], atol=1e-6
     )
+
+
+def test_an_endless_gain_hides_no_shortfall_after_the_store_is_emptied(defaults):
+    plan = solve_storage(
+        Linear([-1, 1, 1]), retention=[1, 0, 1], level_min=[0, 0, 3], lower=0, upper=[np.inf, 1, 1]
+    )
+    assert plan.status == Status.INFEASIBLE

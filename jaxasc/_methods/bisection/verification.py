@@ -63,7 +63,10 @@ def _level_violations(
     most = jnp.sum(terms, -1, keepdims=True) + depth(n) * jnp.max(jnp.abs(level), -1, keepdims=True)
     initial = jnp.where(bounds.ends, _TERM_ULPS * jnp.abs(bounds.low), 0)
     limit, add = jnp.where(bounds.ends, initial, most), terms + jnp.abs(level)
-    error = sweep(Clip(add, preceding(initial, 0) + add, preceding(limit, 0) + add), 0)
+    inherited = [preceding(each, 0) for each in (initial, limit)]
+    if retention is not None:  # a store that keeps nothing keeps no error
+        inherited = [jnp.where(retention == 0, 0, each) for each in inherited]
+    error = sweep(Clip(add, inherited[0] + add, inherited[1] + add), 0)
     error += BOUND_ULPS * jnp.abs(problem.datum)
     tolerance = epsilon(x.dtype) * minimum(error, largest(x.dtype)) + n * tiny(x.dtype)
 

@@ -33,16 +33,22 @@ JAXASC_PASS void find_level_violations(const Work<Layout> w) {
                                        [=](int i) { return Two<V>{terms(i), F::abs(level[i])}; });
     most = minimum(sizes.first + T(w.tile.depth()) * sizes.second, most);
   }
+  // A store that keeps nothing keeps no error.
+  const auto if_emptied = [=](int i, V then, V otherwise) {
+    if constexpr (kLeaks) return w.retention[i] == 0 ? then : otherwise;
+    return otherwise;
+  };
   // A running bound on the rounding error, in units of epsilon.
   const auto accumulate = [=](int i) {
     const LevelBounds<V> bounds = w.template bounds<kLeaks>(i);
     const V initial = bounds.ends() ? kTermUlps * F::abs(bounds.low) : V{};
-    return Clip<V>{terms(i) + F::abs(level[i]), initial, bounds.ends() ? initial : most};
+    const V add = terms(i) + F::abs(level[i]);
+    return Clip<V>{add, initial, bounds.ends() ? initial : if_emptied(i, add, most)};
   };
   w.tile.halo(w.prices, V{}, V{});
   const T least = T(w.tile.n()) * F::kTiny;
   w.tile.template sweep<kForwards>(V{}, accumulate, [=](int i, V before, const Clip<V>& map) {
-    const V bound = before + map.add;
+    const V bound = if_emptied(i, V{}, before) + map.add;
     const V allowed =
         w.exact() ? bound + kBoundUlps * F::abs(w.datum(i)) : bound * T(kUsualRounding) + map.add;
     const V tolerance =
