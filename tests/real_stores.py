@@ -178,10 +178,14 @@ def reference(batch):
         assert "Solved" in str(found.status)
     else:
         options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}
-        found = optimize.linprog(
-            slopes, hinges, knots, balance, arrived, np.c_[low, high], options=options
+        program = slopes, hinges, knots, balance, arrived, np.c_[low, high]
+        # Under the steepest penalties, HiGHS's first way can give up.
+        attempts = (
+            optimize.linprog(*program, method=method, options=options | {"presolve": presolve})
+            for presolve in (True, False)
+            for method in ("highs", "highs-ipm")
         )
-        assert found.success
+        found = next(each for each in attempts if each.success)
     return np.reshape(found.x, (4, rows, n))[:2] * size
 
 
