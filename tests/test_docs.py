@@ -32,8 +32,9 @@ def code_blocks(page):
 def test_manual(page):
     namespace = {}
     for block in code_blocks(page):
-        if HAS_TORCH or "import torch" not in block:
-            exec(compile(block, page, "exec"), namespace)
+        if "import torch" in block and not HAS_TORCH:
+            pytest.skip("the rest of the page needs PyTorch")
+        exec(compile(block, page, "exec"), namespace)
 
 
 def test_readme_prints_what_its_comments_say():

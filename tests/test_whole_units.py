@@ -33,7 +33,7 @@ COSTS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype"), zip(COSTS, itertools.cycle([np.float32, np.float64]), strict=False)
+    ("name", "dtype"), list(zip(COSTS, itertools.cycle([np.float32, np.float64]), strict=False))
 )
 def test_against_enumeration(name, dtype):
     objective, cost = COSTS[name]
