@@ -29,9 +29,6 @@ class ActiveSet(NamedTuple):
     priority: Array
     """Positive for a free variable: 1 / curvature, which is inf on a flat stretch. For a held one,
     minus the distance from its slope to the price."""
-    room_below: Array
-    """How far the price could fall, and rise, before this variable would move."""
-    room_above: Array
     on_kink: Array | None = None
     reach: Array | None = None
     """How far from x the pieces on either side of a kink are probed."""
@@ -39,16 +36,60 @@ class ActiveSet(NamedTuple):
     """From x to a point on the piece whose slope is nearer to the price."""
 
 
-def active_set_of(box: Box, x: Array, prices: Array, ok: Array) -> ActiveSet:
-    box, x, prices, dtype = *lax.stop_gradient((box, x, prices)), x.dtype
+class _Kinks(NamedTuple):
+    jumps: Array
+    reach: Array
+    before: Array
+    after: Array
+
+
+class Subgradients(NamedTuple):
+    """Each cost's slope on either side of x."""
+
+    box: Box
+    x: Array
+    ok: Array
+    regular: Array
+    slope: Array
+    curvature: Array
+    left: Array
+    right: Array
+    kinks: _Kinks | None
+
+    def price_range(self, otherwise: Array) -> tuple[Array, Array]:
+        """The least and the greatest price at which each x is optimal."""
+        left, right = (jnp.where(jnp.isfinite(a), a, otherwise) for a in (self.left, self.right))
+        return (
+            jnp.where(self.x <= self.box.lower, -jnp.inf, left),
+            jnp.where(self.x >= self.box.upper, jnp.inf, right),
+        )
+
+    def active_set(self, prices: Array) -> ActiveSet:
+        box, x, ok, regular, slope, curvature, left, right, kinks = self
+        prices, movable, dtype = lax.stop_gradient(prices), box.lower < box.upper, x.dtype
+        at_upper = jnp.where(movable, x >= box.upper, slope < prices)
+        at_lower = (x <= box.lower) & ~at_upper
+        free = ok & ~at_lower & ~at_upper
+        on_kinks: tuple[Array, ...] = ()
+        if kinks is not None:
+            to_left = at_upper | (~at_lower & (prices - left < right - prices))
+            beside = jnp.where(to_left, kinks.before, kinks.after)
+            on_kinks = free & kinks.jumps, kinks.reach, jnp.where(ok & kinks.jumps, beside - x, 0)
+            slope, free = jnp.where(to_left, left, right), free & ~kinks.jumps
+
+        distance = jnp.where(slope == prices, 0, jnp.abs(slope - prices))
+        distance = jnp.where(movable, minimum(distance, largest(dtype) / 2), largest(dtype))
+        priority = jnp.where(regular & free, inverse(curvature), -distance)
+        return ActiveSet(
+            ok, regular, box.inside(), curvature, at_lower, at_upper, priority, *on_kinks
+        )
+
+
+def subgradients(box: Box, x: Array, ok: Array) -> Subgradients:
+    box, x, dtype = *lax.stop_gradient((box, x)), x.dtype
     slope, curvature = derivative(box.objective._slope, x)
     regular = ok & jnp.isfinite(slope) & (curvature < huge(dtype))
-    movable = box.lower < box.upper
-    at_upper = jnp.where(movable, x >= box.upper, slope < prices)
-    at_lower = (x <= box.lower) & ~at_upper
-    free, left, right = ok & ~at_lower & ~at_upper, slope, slope
-    kinks: tuple[Array, ...] = ()
-
+    left, right, kinks = slope, slope, None
     if box.objective._traits.kinked:
         # A closed form puts x exactly on its kink, and an iteration only near it.
         error = tiny(dtype) if box.objective._traits.invertible else box.resolution()
@@ -56,24 +97,12 @@ def active_set_of(box: Box, x: Array, prices: Array, ok: Array) -> ActiveSet:
         before, after = (clip(x + side, box.lower, box.upper) for side in (-reach, reach))
         left, right, jumps = _slopes_beside(box.objective, before, after, reach)
         left, right = jnp.where(jumps, left, slope), jnp.where(jumps, right, slope)
-        to_left = at_upper | (~at_lower & (prices - left < right - prices))
-        offset = jnp.where(ok & jumps, jnp.where(to_left, before, after) - x, 0)
-        slope, kinks, free = (
-            jnp.where(to_left, left, right),
-            (free & jumps, reach, offset),
-            free & ~jumps,
-        )
+        kinks = _Kinks(jumps, reach, before, after)
+    return Subgradients(box, x, ok, regular, slope, curvature, left, right, kinks)
 
-    distance = jnp.where(slope == prices, 0, jnp.abs(slope - prices))
-    distance = jnp.where(movable, minimum(distance, largest(dtype) / 2), largest(dtype))
-    priority = jnp.where(regular & free, inverse(curvature), -distance)
-    rooms = (
-        jnp.where(bound | ~movable, jnp.inf, jnp.where(free, 0, maximum(room, 0)))
-        for bound, room in ((at_lower, prices - left), (at_upper, right - prices))
-    )
-    return ActiveSet(
-        ok, regular, box.inside(), curvature, at_lower, at_upper, priority, *rooms, *kinks
-    )
+
+def active_set_of(box: Box, x: Array, prices: Array, ok: Array) -> ActiveSet:
+    return subgradients(box, x, ok).active_set(prices)
 
 
 def inverse(curvature: Array) -> Array:
