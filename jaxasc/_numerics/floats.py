@@ -90,6 +90,12 @@ def from_key(key: Array) -> Array:
     return lax.bitcast_convert_type(jnp.where(key < 0, _mirror(dtype) - key, key), dtype)
 
 
+def power_of_two_below(x: Array) -> Array:
+    """The greatest that is at most x, for a positive x."""
+    exponent_bits = key_range(x.dtype)[1]
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(x, key_dtype(x.dtype)) & exponent_bits, x.dtype)
+
+
 def key_midpoint(low: Array, high: Array) -> Array:
     """The float with as many floats between it and `low` as between it and `high`."""
     a, b = to_key(low), to_key(high)

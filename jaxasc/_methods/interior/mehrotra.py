@@ -61,6 +61,7 @@ class _Attempts(NamedTuple):
 
 def interior_point(program: Program) -> Point:
     """Get near, and polish. Rows that do not settle get nearer and try again."""
+    program, units = program.in_its_own_units()
     mu, eps = program.size * program.steepest_price, epsilon(program.size.dtype)
     first_target = (
         constants.FIRST_TARGET_32 if mu.dtype == jnp.float32 else constants.FIRST_TARGET_64
@@ -93,7 +94,8 @@ def interior_point(program: Program) -> Point:
         Point(program.flows.start, program.levels.start, state.prices), jnp.full_like(mu, jnp.inf)
     )
     start = _Attempts(jnp.int32(0), state, jnp.isfinite(mu), best)
-    return lax.while_loop(_at_most(constants.ATTEMPTS), attempt, start).best.point
+    x, level, prices = lax.while_loop(_at_most(constants.ATTEMPTS), attempt, start).best.point
+    return Point(x * units.amount, level * units.amount, prices * units.price)
 
 
 def _at_most(count: int) -> Any:

@@ -58,7 +58,7 @@ def _stationarity(
     least = jnp.where(value <= each.lower, -jnp.inf, left)
     most = jnp.where(value >= each.upper, jnp.inf, right)
     miss = price - slope - jnp.clip(price - slope, least, most)
-    terms = jnp.nan_to_num(jnp.where(each.movable, each.smooth._slope_scale(value), 0), posinf=0)
+    terms = jnp.nan_to_num(jnp.where(each.movable, each.slope_scale(value), 0), posinf=0)
     rounding = eps * (price_scale + terms + curvature * (jnp.abs(value) + FLOOR * size))
 
     met = jnp.abs(miss) <= SLOPE_ULPS * rounding

@@ -6,13 +6,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._methods.interior.constants import FLOOR
-from jaxasc._numerics.floats import clip, epsilon, huge
+from jaxasc._numerics.floats import clip, epsilon, huge, power_of_two_below
 from jaxasc._numerics.sweeps import following, preceding
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Quadratic
 from jaxasc._problems.box import Box, nearest_to_zero, typical_size
 from jaxasc._problems.store import Store
+
+
+class Units(NamedTuple):
+    """Powers of two, for each row."""
+
+    amount: Array
+    price: Array
 
 
 class Variables(NamedTuple):
@@ -27,6 +34,8 @@ class Variables(NamedTuple):
     knots: Array
     jumps: Array
     smooth: Objective
+    units: Units | None = None
+    """Those of all the arrays above, while the method runs. `smooth` keeps the user's."""
 
     @property
     def movable(self) -> Array:
@@ -40,8 +49,18 @@ class Variables(NamedTuple):
         """Of the smooth part, taken a hair inside the bounds, where there may be a pole."""
         hair = jnp.minimum(epsilon(value.dtype) * FLOOR * size, (self.upper - self.lower) / 2)
         at = clip(value, self.lower + hair, self.upper - hair)
-        slope, curvature = derivative(self.smooth._slope, at)
+        amount, price = self.units or (1, 1)
+        slope, curvature = derivative(lambda v: self.smooth._slope(v * amount) / price, at)
         return jnp.where(self.movable, slope, 0), jnp.where(self.movable, curvature, 0)
+
+    def slope_scale(self, value: Array) -> Array:
+        amount, price = self.units or (1, 1)
+        return self.smooth._slope_scale(value * amount) / price
+
+    def measured_in(self, units: Units) -> "Variables":
+        amounts = (each / units.amount for each in self[:3])
+        knots, jumps = self.knots / units.amount[..., None], self.jumps / units.price[..., None]
+        return Variables(*amounts, knots, jumps, self.smooth, units)
 
 
 class Point(NamedTuple):
@@ -66,6 +85,15 @@ class Program(NamedTuple):
     @property
     def variables(self) -> tuple[Variables, Variables]:
         return self.flows, self.levels
+
+    def in_its_own_units(self) -> tuple["Program", Units]:
+        """A barrier's curvature reaches the square of a penalty over μ, which in the user's units
+        can overflow. These are in the middle of the row's range."""
+        middle = jnp.sqrt(self.steepest_price) * jnp.sqrt(self.typical_price)
+        amount, price = units = Units(power_of_two_below(self.size), power_of_two_below(middle))
+        scales = self.size / amount, self.steepest_price / price, self.typical_price / price
+        flows, levels = (each.measured_in(units) for each in self.variables)
+        return Program(self.inflow / amount, self.retention, *scales, flows, levels), units
 
     def primal_residual(self, x: Array, level: Array) -> tuple[Array, Array]:
         """What flows in less what the level gains, and the size of those terms."""

@@ -40,9 +40,7 @@ class Mehrotra : Program<Layout> {
       going = F::is_finite(size_) & !polish<Layout>(*this, size_, going, least_error);
       target = maximum(std::pow(target, T(kTightening)), kLeastTarget);
     }
-    tile.store(0, flows.best, !F::never());
-    tile.store(1, levels.best, !F::never());
-    tile.store(2, this->best_prices, !F::never());
+    this->store_best();
   }
 
  private:

@@ -26,7 +26,7 @@ struct Program {
   Variables<Layout> flows, levels;
   Col inflow, retention, prices, polished_prices, best_prices, primal_residual, flow_inverse,
       compliance, damping, drift, d_prices;
-  V guessed_size, steepest_price, typical_price;
+  V guessed_size, steepest_price, typical_price, amount_unit, price_unit;
 
   static int columns(const Call& call) {
     return Variables<Layout>::after(call, Variables<Layout>::after(call, kFirst)).column;
@@ -52,6 +52,29 @@ struct Program {
     tile.load(retention, kRetention, 0);
     tile.halo(retention, V{}, V{});
     tile.each([&](int i) { prices[i] = best_prices[i] = V{}; });
+    choose_units();
+  }
+
+  // As in_its_own_units in variables.py.
+  JAXASC_PASS void choose_units() {
+    amount_unit = F::power_of_two_below(guessed_size);
+    price_unit = F::power_of_two_below(P::sqrt(steepest_price) * P::sqrt(typical_price));
+    guessed_size /= amount_unit;
+    steepest_price /= price_unit;
+    typical_price /= price_unit;
+    tile.each([&, per_amount = 1 / amount_unit](int i) { inflow[i] *= per_amount; });
+    flows.measure_in(amount_unit, price_unit);
+    levels.measure_in(amount_unit, price_unit);
+  }
+
+  JAXASC_PASS void store_best() const {
+    const auto store = [&](int result, Col values, V unit) {
+      tile.each([&](int i) { values[i] *= unit; });
+      tile.store(result, values, !F::never());
+    };
+    store(0, flows.best, amount_unit);
+    store(1, levels.best, amount_unit);
+    store(2, best_prices, price_unit);
   }
 
   // Calls visit(the variables, whether they are the levels).

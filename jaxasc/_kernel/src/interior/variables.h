@@ -39,6 +39,7 @@ struct Variables {
   Col lower, upper, value, slope, curvature, dual_residual, hessian, right_side, move, polished,
       best, slope_terms;
   V* inequalities;  // each variable's lie together
+  V amount_unit{}, per_price_unit{};  // the terms keep the user's units
 
   static Cursor after(const Call& call, Cursor at) {
     at.column +=
@@ -87,6 +88,18 @@ struct Variables {
     }
   }
 
+  JAXASC_PASS void measure_in(V amount, V price) {
+    amount_unit = amount;
+    per_price_unit = 1 / price;
+    tile.each([&, per_amount = 1 / amount](int i) {
+      for (const Col& each : {lower, upper, value}) each[i] *= per_amount;
+      each_hinge(i, [&](Hinge& at) {
+        at.knot *= per_amount;
+        at.jump *= per_price_unit;
+      });
+    });
+  }
+
   // The lower bound, and after it the upper.
   [[nodiscard]] JAXASC_FN Inequality* bounds(int i) const {
     return reinterpret_cast<Inequality*>(
@@ -118,14 +131,14 @@ struct Variables {
       terms[t].visit([&](auto at) {
         tile.each([&](int i) {
           const V hair = minimum(F::kEpsilon * T(kFloor) * size, (upper[i] - lower[i]) / 2);
-          const V inside = clip(of[i], lower[i] + hair, upper[i] - hair);
-          const V own = movable(i) ? at(i).slope(inside) : V{};
+          const V inside = clip(of[i], lower[i] + hair, upper[i] - hair) * amount_unit;
+          const V own = movable(i) ? at(i).slope(inside) * per_price_unit : V{};
           slopes[i] = (t > 0 ? slopes[i] : V{}) + own;
           curvatures[i] =
-              (t > 0 ? curvatures[i] : V{}) + (movable(i) ? at(i).curvature(inside) : V{});
+              (t > 0 ? curvatures[i] : V{}) + (movable(i) ? at(i).curvature(inside) * amount_unit * per_price_unit : V{});
           if (kWithTerms)
             slope_terms[i] =
-                (t > 0 ? slope_terms[i] : V{}) + F::abs(own) + at(i).slope_scale(inside);
+                (t > 0 ? slope_terms[i] : V{}) + F::abs(own) + at(i).slope_scale(inside) * per_price_unit;
         });
       });
     }

@@ -94,6 +94,8 @@ struct Floats : P {
     return x <= -kTiny ? bit_cast<I>(mirror - bit_cast<U>(x)) : (x < kTiny ? I{} : bits(x));
   }
 
+  static JAXASC_INLINE V power_of_two_below(V x) { return from_bits(bits(x) & kTop); }
+
   static JAXASC_INLINE V interpolate(V low, V high, V share) {
     const V from_high = share < 1 ? high - (1 - share) * (high - low) : high;
     return share < T(0.5) ? low + share * (high - low) : from_high;
