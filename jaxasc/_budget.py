@@ -16,7 +16,7 @@ from jaxasc._methods.budget import Bracket, Trial, by_rows, search, trial_at
 from jaxasc._methods.whole import TOO_LARGE
 from jaxasc._numerics.floats import clip, epsilon, interpolate
 from jaxasc._solution import Solution
-from jaxasc._status import MAX_VARIABLES, NO_FAULT, Cause, Status, status_of
+from jaxasc._status import NO_FAULT, Cause, Status, first_fault, status_of
 
 _Plan = TypeVar("_Plan", bound=Solution)
 
@@ -149,8 +149,8 @@ def _result(
     bracket: Bracket, low: Trial, high: Trial, settled: Trial, budget: Array
 ) -> tuple[Any, Array]:
     last, first = bracket.last.solution, len(settled.solution._causes)
-    own = jnp.where(jnp.isnan(budget), 0, jnp.where(bracket.met, 2, 1))
-    fault = jnp.where(bracket.met & ~bracket.going, NO_FAULT, (first + own) * MAX_VARIABLES)
+    met = [each[..., None] for each in (~jnp.isnan(budget), bracket.met, ~bracket.going)]
+    fault = first_fault(met, met[0].shape, first_cause=first)[..., 0]
     fault = jnp.where(last.ok, fault, last._fault).astype(jnp.int32)
     ok, causes = fault == NO_FAULT, (*last._causes, *_CAUSES)
 

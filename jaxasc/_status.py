@@ -38,11 +38,13 @@ class Cause(NamedTuple):
     message: str
 
 
-def first_fault(conditions: Sequence[Array | bool], shape: tuple[int, ...]) -> Array:
+def first_fault(
+    conditions: Sequence[Array | bool], shape: tuple[int, ...], first_cause: int = 0
+) -> Array:
     """For each row, its first unmet condition and the first index that fails it, in one code."""
-    _check_count(len(conditions))
+    _check_count(first_cause + len(conditions))
     code = jnp.full((1,) * len(shape), NO_FAULT, jnp.int32)
-    for cause, met in reversed(list(enumerate(conditions))):
+    for cause, met in reversed(list(enumerate(conditions, first_cause))):
         code = jnp.where(met, code, cause * MAX_VARIABLES)
     index = lax.broadcasted_iota(jnp.int32, (1,) * (len(shape) - 1) + shape[-1:], len(shape) - 1)
     return jnp.min(

@@ -13,7 +13,7 @@ import jaxasc
 from benchmarks.instances import standard
 from jaxasc._methods.bisection import search
 from jaxasc._numerics import sweeps as _sweeps
-from jaxasc._numerics.maps import Clip, Restart, Riccati
+from jaxasc._numerics.maps import Clip, Latest, Restart, Riccati
 from tests import campaign, families, oracles, paths, real_stores
 
 
@@ -31,11 +31,13 @@ def test_sweeps_match_a_loop(n, reverse):
         np.random.default_rng(0).integers(-9, 9, (3, 2, n))
         + np.array([0.0, -20, 20])[:, None, None]
     )
-    for maps in Clip(add, low, high), Restart(add, low < -28):
+    for maps in Clip(add, low, high), Restart(add, low < -28), Latest(add * (low < -28)):
         state, expected = np.ones(2), np.zeros((2, n))
         for e in range(n)[:: -1 if reverse else 1]:
             if isinstance(maps, Clip):
                 expected[:, e] = state = np.clip(state + add[:, e], low[:, e], high[:, e])
+            elif isinstance(maps, Latest):
+                expected[:, e] = state = np.where(maps.value[:, e], add[:, e], state)
             else:
                 expected[:, e] = state = add[:, e] + state * ~maps.restart[:, e]
         np.testing.assert_array_equal(_sweeps.sweep(maps, 1.0, reverse), expected)

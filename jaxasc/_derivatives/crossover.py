@@ -14,12 +14,13 @@ The least of them are longest paths along a line: one sweep each way. They are b
 slopes, since the method's own prices can be as large as a penalty, and then keep no digits.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._derivatives.active_set import ActiveSet, inverse, subgradients
+from jaxasc._kernel.dispatch import Deferred, Result, run
 from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.maps import times
 from jaxasc._numerics.recurrences import recurrence
@@ -46,24 +47,34 @@ def basic_active_sets(store: Store, answer: Answer) -> tuple[ActiveSet, ActiveSe
     )
     retention = jnp.where(ok, 1 if store.retention is None else store.retention, 1)
     retention = jnp.where(positions(prices) > 0, retention, 0).astype(prices.dtype)
-    low, high = flows.price_range(prices)
-    level_low, level_high = levels.price_range(level_prices(retention, prices))
-
-    down = _least(retention, jnp.minimum(low, prices), prices, level_low, level_high)
-    fell = down.prices > -jnp.inf
-    bounds = -jnp.where(fell, down.prices, high), jnp.where(fell, -down.prices, jnp.inf)
-    up = _least(retention, *bounds, -level_high, -level_low, settled=fell)
-    prices = jnp.where(up.prices > -jnp.inf, -up.prices, prices)
+    ranges = *flows.price_range(prices), *levels.price_range(level_prices(retention, prices))
+    found = _Extreme(*run(_Crossover(), (retention, prices, *ranges), prices.shape, prices.dtype))
 
     def released(held: ActiveSet, freed: Array) -> ActiveSet:
         free = jnp.where(held.regular, inverse(held.curvature), jnp.inf)
         return held._replace(priority=jnp.where(freed & held.ok, free, held.priority))
 
-    earned = level_prices(retention, prices)
+    earned = level_prices(retention, found.prices)
     return (
-        released(flows.active_set(prices), down.frees_flow | up.frees_flow),
-        released(levels.active_set(earned), down.frees_level | up.frees_level),
+        released(flows.active_set(found.prices), found.frees_flow),
+        released(levels.active_set(earned), found.frees_level),
     )
+
+
+class _Crossover(Deferred):
+    results = Result(), Result("bool"), Result("bool")
+
+    def in_jax(self, operands: Any, like: Array) -> _Extreme:
+        retention, prices, low, high, level_low, level_high = operands
+        down = _least(retention, jnp.minimum(low, prices), prices, level_low, level_high)
+        fell = down.prices > -jnp.inf
+        bounds = -jnp.where(fell, down.prices, high), jnp.where(fell, -down.prices, jnp.inf)
+        up = _least(retention, *bounds, -level_high, -level_low, settled=fell)
+        return _Extreme(
+            jnp.where(up.prices > -jnp.inf, -up.prices, prices),
+            down.frees_flow | up.frees_flow,
+            down.frees_level | up.frees_level,
+        )
 
 
 def _least(

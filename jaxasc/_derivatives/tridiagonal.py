@@ -14,12 +14,14 @@ Two things would still make the system singular:
 - A flat flow whose price an earlier flat one has set. It is held, so the earlier takes all.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._derivatives.active_set import ActiveSet
+from jaxasc._inputs.arrays import with_rank
+from jaxasc._kernel.dispatch import Deferred, Result, run
 from jaxasc._numerics.recurrences import recurrence, riccati
 from jaxasc._numerics.sweeps import following, positions, preceding
 
@@ -57,20 +59,32 @@ def _over(where: Array, divisor: Array) -> Array:
 
 
 def solve_tridiagonal(
-    flows: ActiveSet,
-    levels: ActiveSet,
-    retention: Array | None,
-    dual: Array,
-    primal: Array,
-    level_dual: Array,
+    flows: ActiveSet, levels: ActiveSet, retention: Array | None, *sides: Array
+) -> list[Array]:
+    """dx, dp and ds, from the dual, the primal and the level's dual."""
+    shape, dtype = sides[0].shape, sides[0].dtype
+    retention = with_rank(1, len(shape), dtype) if retention is None else retention
+    operands = flows.priority, levels.priority, retention, *sides
+    return run(_Tridiagonal(), operands, shape, dtype)
+
+
+class _Tridiagonal(Deferred):
+    results = (Result(),) * 3
+
+    def in_jax(self, operands: Any, like: Array) -> tuple[Array, Array, Array]:
+        return _solve(*operands)
+
+
+def _solve(
+    flow: Array, level: Array, retention: Array, dual: Array, primal: Array, level_dual: Array
 ) -> tuple[Array, Array, Array]:
-    """dx, dp and ds."""
+    """`flow` and `level` are the priorities."""
     like = jnp.zeros_like(dual)
-    retention = jnp.where(positions(like) > 0, like + (1 if retention is None else retention), 0)
-    flat, inherited, held, hands_on = _pivots(retention, flows.priority, levels.priority)
-    is_set, curved = flat | inherited, (flows.priority > 0) & (flows.priority < jnp.inf)
-    inverse_curvature = jnp.where(curved, flows.priority, 0)
-    level_curvature = _over(levels.priority > 0, levels.priority)
+    retention = jnp.where(positions(like) > 0, like + retention, 0)
+    flat, inherited, held, hands_on = _pivots(retention, flow, level)
+    is_set, curved = flat | inherited, (flow > 0) & (flow < jnp.inf)
+    inverse_curvature = jnp.where(curved, flow, 0)
+    level_curvature = _over(level > 0, level)
 
     # `compliance` counts the level's own curvature, and `supplied` does not.
     restarts, own_damping = is_set | held, 1 / (1 + inverse_curvature * level_curvature)

@@ -77,6 +77,14 @@ class Routine:
         raise NotImplementedError
 
 
+@dataclasses.dataclass(frozen=True)
+class Deferred(Routine):
+    """A routine with no kernel of its own. It is traced once, when it is lowered, and not again
+    for each transformation."""
+
+    compiled: bool = False
+
+
 def run(routine: Routine, operands: Any, shape: Shape, dtype: Any) -> list[Array]:
     """The routine's results. They have no derivatives."""
     leaves, tree = jax.tree.flatten(operands)

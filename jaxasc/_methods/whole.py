@@ -82,11 +82,10 @@ def in_whole_units(find: Find, operands: Any, shape: Shape) -> tuple[Answer, lis
         & (x <= whole.upper)
     )
     countable = (jnp.abs(x) < limit) & (jnp.abs(totals) < 2 * limit) & (jnp.abs(level) < 2 * limit)
-    met: list[Array | bool] = [check.met for check in checks]
-    met += [True] * len(outcomes)
-    met += [countable, optimal]
+    invalid = first_fault([check.met for check in checks], shape)
+    unchecked = first_fault([countable, optimal], shape, first_cause=len(checks) + len(outcomes))
     unsolved = jnp.where(answer.ok, NO_FAULT, answer.fault + len(checks) * MAX_VARIABLES)
-    fault = jnp.minimum(first_fault(met, shape), unsolved)
+    fault = jnp.minimum(jnp.minimum(invalid, unsolved), unchecked)
 
     ok = fault == NO_FAULT
     x, prices = jnp.where(ok, x, jnp.nan), jnp.where(ok, answer.prices, jnp.nan)

@@ -93,7 +93,9 @@ def from_key(key: Array) -> Array:
 def power_of_two_below(x: Array) -> Array:
     """The greatest that is at most x, for a positive x."""
     exponent_bits = key_range(x.dtype)[1]
-    return lax.bitcast_convert_type(lax.bitcast_convert_type(x, key_dtype(x.dtype)) & exponent_bits, x.dtype)
+    return lax.bitcast_convert_type(
+        lax.bitcast_convert_type(x, key_dtype(x.dtype)) & exponent_bits, x.dtype
+    )
 
 
 def key_midpoint(low: Array, high: Array) -> Array:

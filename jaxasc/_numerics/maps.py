@@ -64,6 +64,21 @@ class Restart(NamedTuple):
         return Restart(0, False, None if self.scale is None else 1)
 
 
+class Latest(NamedTuple):
+    """state -> value, unless that is 0."""
+
+    value: Any
+
+    def apply(self, state: Array) -> Array:
+        return jnp.where(self.value != 0, self.value, state)
+
+    def then(self, later: Self) -> "Latest":
+        return Latest(later.apply(self.value))
+
+    def identity(self) -> "Latest":
+        return Latest(0)
+
+
 class Riccati(NamedTuple):
     """state -> add + scale * state / (1 + damping * state), a step of a scalar Riccati recursion.
 

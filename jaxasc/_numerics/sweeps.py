@@ -6,17 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasc._numerics.maps import Clip, Restart, Riccati
+from jaxasc._numerics.maps import Clip, Latest, Restart, Riccati
 
 CHUNK = 512
 """The most maps that are applied one after another, which keeps long sums accurate."""
 
 
 def sweep(
-    maps: Clip | Restart | Riccati, start: ArrayLike, reverse: bool = False, radix: int = 4
+    maps: Clip | Latest | Restart | Riccati, start: ArrayLike, reverse: bool = False, radix: int = 4
 ) -> Array:
     """The state after each variable's map, applied in turn from the first or from the last.
 
@@ -39,7 +40,7 @@ def _sweep(maps: Any, start: Array, reverse: bool, radix: int) -> Array:
 
 def _in_stages(maps: Any, start: Array, reverse: bool, radix: int = 4) -> Array:
     """For an accelerator: each stage composes a few shifted copies of the maps."""
-    n = maps[1].shape[-1]
+    n = _a_part(maps).shape[-1]
     stages = next(count for count in itertools.count(1) if radix**count >= n)
     radix = next(least for least in itertools.count(1) if least**stages >= n)
     for stage in range(stages):
@@ -53,11 +54,11 @@ def _in_stages(maps: Any, start: Array, reverse: bool, radix: int = 4) -> Array:
 
 def _in_order(maps: Any, start: Array, reverse: bool) -> Array:
     """For a CPU, where the stages take ten times as long. A long row is swept in chunks."""
-    *batch, n = maps[1].shape
+    *batch, n = _a_part(maps).shape
 
     def scan(step: Any, first: Any, maps: Any) -> Any:
         """In place along the last axis: moving that axis first would cost more than the scan."""
-        length, last = maps[1].shape[-1], maps[1].ndim - 1
+        length, last = _a_part(maps).shape[-1], _a_part(maps).ndim - 1
 
         def advance(k: Array, carry: Any) -> Any:
             e = length - 1 - k if reverse else k
@@ -68,7 +69,7 @@ def _in_order(maps: Any, start: Array, reverse: bool) -> Array:
                 lambda a, b: lax.dynamic_update_index_in_dim(a, b, e, last), carry[1], state
             )
 
-        blank = jax.tree.map(lambda a: jnp.zeros_like(maps[1], a.dtype), first)
+        blank = jax.tree.map(lambda a: jnp.zeros_like(_a_part(maps), a.dtype), first)
         return lax.fori_loop(jnp.uint32(0), jnp.uint32(length), advance, (first, blank))[1]
 
     if n <= CHUNK:
@@ -128,6 +129,20 @@ def block_sum(values: Array, ends: Array) -> Array:
 def block_max(values: Array, ends: Array) -> Array:
     highest = Clip(None, values, jnp.where(preceding(ends, True), values, jnp.inf))
     return spread(sweep(highest, -jnp.inf), ends)
+
+
+def row_sums(*arrays: Array) -> list[Array]:
+    """Rough sums along the last axis, all in one pass. Separate ones compile far slower."""
+    zeros = [np.zeros((), each.dtype) for each in arrays]
+    arrays = tuple(jnp.broadcast_arrays(*arrays))
+    sums = lax.reduce(
+        list(arrays), zeros, lambda a, b: list(map(lax.add, a, b)), [arrays[0].ndim - 1]
+    )
+    return [each[..., None] for each in sums]
+
+
+def _a_part(maps: Any) -> Array:
+    return jax.tree.leaves(maps)[0]
 
 
 def _shifted_maps(maps: Any, distance: int) -> Any:

@@ -1,13 +1,18 @@
 """Costs that are linear, or linear in pieces."""
 
-from collections.abc import Iterator
-from typing import Self
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._inputs.reading import Numbers
+from jaxasc._numerics.floats import maximum, minimum
 from jaxasc._objectives.base import Objective, Requirement, Traits
+
+_FEW_PIECES = 6
+"""Beyond this, writing out the pieces compiles slower than summing along their axis."""
 
 
 class Linear(Objective):
@@ -77,28 +82,41 @@ class Piecewise(Objective):
         far = jnp.full_like(self.knots.sum(-1, keepdims=True), jnp.inf)
         return jnp.concatenate([-far, self.knots], -1), jnp.concatenate([self.knots, far], -1)
 
+    def _over_pieces(
+        self, term: Callable[..., Array], *per_variable: Array, greatest: bool = False
+    ) -> Array:
+        """The sum, or the greatest, of `term(begin, end, slope, *per_variable)`. Written out, it
+        fuses with its neighbours, where a reduction would be a pass of its own."""
+        if self.slopes.shape[-1] > _FEW_PIECES:
+            terms = term(*self._edges(), self.slopes, *(a[..., None] for a in per_variable))
+            return jnp.max(terms, -1) if greatest else jnp.sum(terms, -1)
+        edges = -jnp.inf, *jnp.unstack(self.knots, axis=-1), jnp.inf
+        pieces = zip(edges, edges[1:], jnp.unstack(self.slopes, axis=-1), strict=False)
+        combine: Any = maximum if greatest else jnp.add
+        return functools.reduce(combine, (term(*piece, *per_variable) for piece in pieces))
+
     def _value(self, x: Array) -> Array:
         return self._divergence(jnp.zeros_like(x), x, jnp.zeros_like(x))
 
     def _divergence(self, start: Array, end: Array, price: Array) -> Array:
-        low, high = self._edges()
+        def rise(low: Array, high: Array, slope: Array, price: Array, *ends: Array) -> Array:
+            first, last = (jnp.where(x < low, low, jnp.where(x >= high, high, x)) for x in ends)
+            return (slope - price) * (last - first)
 
-        def within_piece(x: Array) -> Array:
-            return jnp.where(x < low, low, jnp.where(x >= high, high, x))
-
-        lengths = within_piece(end[..., None]) - within_piece(start[..., None])
         curved = self.curvature / 2 * (end - start) * (end + start)
-        return jnp.sum((self.slopes - price[..., None]) * lengths, -1) + curved
+        return self._over_pieces(rise, price, start, end) + curved
 
     def _slope(self, x: Array) -> Array:
-        begin, end = self._edges()
-        on_piece = (begin <= x[..., None]) & (x[..., None] < end)
-        return jnp.sum(jnp.where(on_piece, self.slopes, 0), -1) + self.curvature * x
+        def if_on_piece(begin: Array, end: Array, slope: Array, x: Array) -> Array:
+            return jnp.where((begin <= x) & (x < end), slope, 0)
+
+        return self._over_pieces(if_on_piece, x) + self.curvature * x
 
     def _inverse_slope(self, price: Array) -> Array:
-        end = self._edges()[1]
-        unclipped = (price[..., None] - self.slopes) * (1 / jnp.abs(self.curvature))[..., None]
-        return jnp.max(jnp.where(unclipped < end, unclipped, end), -1)
+        def up_to_end(_: Array, end: Array, slope: Array, price: Array, rate: Array) -> Array:
+            return minimum((price - slope) * rate, end)
+
+        return self._over_pieces(up_to_end, price, 1 / jnp.abs(self.curvature), greatest=True)
 
     def _gentlest_slope(self, x: Array) -> Array:
         least = jnp.min(jnp.where(self.slopes == 0, jnp.inf, jnp.abs(self.slopes)), -1)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxasc._numerics.floats import clip, epsilon, interior_point, tiny
 from jaxasc._numerics.pytree import Pytree
+from jaxasc._numerics.sweeps import row_sums
 from jaxasc._objectives.base import Objective
 from jaxasc._status import Cause, Status
 
@@ -111,12 +112,11 @@ def typical_size(values: Array) -> Array:
     """The geometric mean of a row's sizes other than 0, which a few outliers hardly move. It is
     held near their harmonic mean, which not even many large ones can raise."""
     counted = jnp.abs(values) > tiny(values.dtype) ** 0.75  # so that the inverses' sum is finite
-    sizes, count = (
-        jnp.where(counted, jnp.abs(values), 1),
-        jnp.sum(counted, -1, values.dtype, keepdims=True),
+    sizes = jnp.where(counted, jnp.abs(values), 1)
+    count, logarithms, inverses = row_sums(
+        counted.astype(values.dtype), jnp.log(sizes), jnp.where(counted, 1 / sizes, 0)
     )
-    geometric = jnp.exp(jnp.sum(jnp.log(sizes), -1, keepdims=True) / count)
-    harmonic = count / jnp.sum(jnp.where(counted, 1 / sizes, 0), -1, keepdims=True)
+    geometric, harmonic = jnp.exp(logarithms / count), count / inverses
     return jnp.where(count > 0, jnp.minimum(geometric, _NEAR_HARMONIC * harmonic), 0)
 
 

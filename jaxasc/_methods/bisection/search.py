@@ -29,12 +29,14 @@ from jaxasc._methods.bisection.bracket import (
 from jaxasc._methods.bisection.discount import Discount, discount_of, exponent_bits
 from jaxasc._methods.bisection.response import response_of
 from jaxasc._numerics.floats import clip, from_key, key_dtype, key_range
-from jaxasc._numerics.maps import Clip, times
+from jaxasc._numerics.maps import Latest, times
 from jaxasc._numerics.sweeps import CHUNK, sweep
 from jaxasc._problems.nested import Problem
 
-_RADIX = 7
+_LEVEL_RADIX = 10
 """These sweeps move most of all the bytes on an accelerator, so they are worth a longer compile."""
+_VERDICT_RADIX = 21
+"""A verdict is one byte, and one step to compose. Three stages reach across a year of hours."""
 
 _PriceAt = Callable[[Any, Array], Array]
 """(what each variable needs to decode a key, the key) -> the price."""
@@ -115,16 +117,20 @@ def _by_sweeps(
     price_at: _PriceAt, first: int, last: int, problem: Problem, decoding: Any, start: _Brackets
 ) -> _Brackets:
     respond = response_of(problem)
+    if problem.retention is not None:  # what is shared would be a launch of its own in each round
+        retention = problem.retention + jnp.zeros_like(problem.alpha)
+        problem = problem._replace(retention=lax.optimization_barrier(retention))
 
     def one_round(count: Array, now: _Brackets) -> _Brackets:
         bit, below_zero = _bit_and_zero(count, now.low.dtype)
         x = respond(price_at(decoding, now.low ^ bit), now.x_low, now.x_high)
         bounds = bounds_by_key(problem, now.low, below_zero)
-        level = clipped_levels(problem, x, bounds, _RADIX)
-        surely, maybe = ((level < each).astype(jnp.int8) for each in bounds)
+        level = clipped_levels(problem, x, bounds, _LEVEL_RADIX)
+        surely, maybe = (level < each for each in bounds)
         if problem.retention is not None:
             maybe = jnp.where(problem.is_final(), surely, maybe)
-        too_low = sweep(Clip(None, surely, maybe), 0, reverse=True, radix=_RADIX) > 0
+        verdict = jnp.where(surely, 1, jnp.where(maybe, 0, -1)).astype(jnp.int8)
+        too_low = sweep(Latest(verdict), 0, reverse=True, radix=_VERDICT_RADIX) > 0
         now = now._replace(low=jnp.where(too_low, now.low ^ bit, now.low))
         if problem.objective._traits.invertible:
             return now

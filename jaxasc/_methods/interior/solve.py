@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._inputs.arrays import Shape
-from jaxasc._kernel.dispatch import Kernel, Result, Routine, row_zeros, run
+from jaxasc._kernel.dispatch import Deferred, Kernel, Result, Routine, run
 from jaxasc._methods.interior.mehrotra import interior_point
 from jaxasc._methods.interior.variables import Point, Program, program_of
 from jaxasc._methods.interior.verification import bounded, reachable, verify
@@ -24,8 +24,8 @@ _MOST_TERMS_ON_THE_KERNEL = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class StoreByInteriorPoint:
-    compiled = True
+class StoreByInteriorPoint(Deferred):
+    results = (*(Result(),) * 3, Result("int32"), Result("int32", per_row=True))
     problem = staticmethod(store_of)
 
     def causes(self, operands: Any, shape: Shape) -> list[Cause]:
@@ -34,8 +34,11 @@ class StoreByInteriorPoint:
         return [*(check.cause for check in store_of(operands, shape).checks()), *outcomes]
 
     def answer(self, operands: Any, shape: Shape) -> Answer:
-        store = store_of(operands, shape)
-        like = row_zeros(operands, shape, store.inflow.dtype)
+        return Answer(*run(self, operands, shape, operands[2][0].dtype))
+
+    def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
+        store, shape = store_of(operands, like.shape), like.shape
+        like = jnp.zeros_like(like)
         admitted, store = [check.met for check in store.checks()], store.folded()
         retention = 1 if store.retention is None else store.retention
         retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
@@ -45,14 +48,18 @@ class StoreByInteriorPoint:
         early_fault = first_fault(admitted, shape)
         program = program._replace(size=jnp.where(early_fault == NO_FAULT, program.size, jnp.nan))
         point = Point(*run(_InteriorPoint(True), program, shape, like.dtype))
-        point = point._replace(level=jnp.clip(point.level, store.level.lower, store.level.upper))
-        fault = first_fault([True] * len(admitted) + verify(store, program, point), shape)
+        x, level = (
+            jnp.clip(a, box.lower, box.upper)
+            for a, box in zip(point, (store.flow, store.level), strict=False)
+        )
+        point = point._replace(x=x, level=level)
+        fault = first_fault(verify(store, program, point), shape, first_cause=len(admitted))
         fault = jnp.minimum(early_fault, fault)
 
         x, level, prices = (jnp.where(fault == NO_FAULT, each, jnp.nan) for each in point)
         ends = (level <= store.level.lower) | (level >= store.level.upper)
         blocks = recurrence(like, 1, preceding(ends, False)).astype(jnp.int32)
-        return Answer(x, prices, level, jnp.where(fault == NO_FAULT, blocks, -1), fault)
+        return x, prices, level, jnp.where(fault == NO_FAULT, blocks, -1), fault
 
 
 @dataclasses.dataclass(frozen=True)

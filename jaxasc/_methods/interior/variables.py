@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxasc._methods.interior.constants import FLOOR
 from jaxasc._numerics.floats import clip, epsilon, huge, power_of_two_below
-from jaxasc._numerics.sweeps import following, preceding
+from jaxasc._numerics.sweeps import following, preceding, row_sums
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Quadratic
@@ -118,26 +118,34 @@ def row_mean(values: Array) -> Array:
     return jnp.mean(values, -1, keepdims=True)
 
 
+def _over_hinges(values: Array) -> Array:
+    return sum(jnp.unstack(values, axis=-1), jnp.zeros(values.shape[:-1], values.dtype))
+
+
 def program_of(store: Store, like: Array) -> Program:
     """Each variable starts well within its bounds."""
     both = [_variables(box, like) for box in (store.flow, store.level)]
 
-    def mean_size(values: Array) -> Array:
-        """Of the entries that have one. Shared data stay small."""
-        counted = jnp.isfinite(values) & (values != 0)
-        total = jnp.sum(jnp.where(counted, jnp.abs(values), 0), -1, keepdims=True)
-        return total / jnp.maximum(jnp.sum(counted, -1, like.dtype, keepdims=True), 1)
+    def mean_sizes(*arrays: Array) -> list[Array]:
+        """For each array, of the entries that have one."""
+        counted = [jnp.isfinite(each) & (each != 0) for each in arrays]
+        sizes = (jnp.where(a, jnp.abs(b), 0) for a, b in zip(counted, arrays, strict=True))
+        sums = row_sums(*sizes, *(each.astype(like.dtype) for each in counted))
+        return [a / jnp.maximum(b, 1) for a, b in zip(sums, sums[len(arrays) :], strict=False)]
 
     def least_of(first: Array, second: Array) -> Array:
         return jnp.where((first > 0) & ((first < second) | (second == 0)), first, second)
 
-    forced = mean_size(store.inflow) + sum(mean_size(each.start) for each in both)
-    size = jnp.maximum(forced, least_of(*(mean_size(each.upper - each.lower) for each in both)))
+    def measures(each: Variables) -> list[Array]:
+        newton_step = jnp.divide(*derivative(each.smooth._slope, each.start + like))
+        knots = _over_hinges(jnp.abs(each.knots))
+        return [each.start, each.upper - each.lower, each.lower, each.upper, knots, newton_step]
+
+    inflow, *sizes = mean_sizes(store.inflow, *measures(both[0]), *measures(both[1]))
+    starts, widths, *marks, steps = zip(sizes[:6], sizes[6:], strict=True)
+    size = jnp.maximum(inflow + sum(starts), least_of(*widths))
     # With no width to go by, the size is that of the other bounds, the knots or a Newton step.
-    bounds = sum(mean_size(bound) for each in both for bound in (each.lower, each.upper))
-    knots = sum(mean_size(jnp.sum(jnp.abs(each.knots), -1)) for each in both)
-    steps = (jnp.divide(*derivative(each.smooth._slope, each.start + like)) for each in both)
-    for fallback in bounds + knots, least_of(*map(mean_size, steps)), 1:
+    for fallback in sum(map(sum, marks)), least_of(*steps), 1:
         size = jnp.where(size > 0, size, fallback)
 
     def started(each: Variables) -> Variables:
@@ -146,11 +154,11 @@ def program_of(store: Store, like: Array) -> Program:
 
     def steepness(each: Variables) -> tuple[Array, Array]:
         slope, curvature = each.slope_and_curvature(each.start + like, size)
-        return jnp.abs(slope) + size * curvature / 4, jnp.sum(jnp.abs(each.jumps), -1)
+        return jnp.abs(slope) + size * curvature / 4, _over_hinges(jnp.abs(each.jumps))
 
     flows, levels = map(started, both)
     (flow, flow_jumps), (level, level_jumps) = steepness(flows), steepness(levels)
-    steepest = mean_size(flow + flow_jumps) + mean_size(level + level_jumps)
+    steepest = jnp.add(*mean_sizes(flow + flow_jumps, level + level_jumps))
     typical = least_of(typical_size(jnp.where(flow > 0, flow, flow_jumps)), typical_size(level))
     typical = jnp.where(typical > 0, typical, typical_size(level_jumps))
     steepest, typical = jnp.where(steepest > 0, steepest, 1), jnp.where(typical > 0, typical, 1)

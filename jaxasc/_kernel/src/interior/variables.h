@@ -38,7 +38,7 @@ struct Variables {
   Term<P> terms[kMostTerms] = {};
   Col lower, upper, value, slope, curvature, dual_residual, hessian, right_side, move, polished,
       best, slope_terms;
-  V* inequalities;  // each variable's lie together
+  V* inequalities;                    // each variable's lie together
   V amount_unit{}, per_price_unit{};  // the terms keep the user's units
 
   static Cursor after(const Call& call, Cursor at) {
@@ -135,10 +135,11 @@ struct Variables {
           const V own = movable(i) ? at(i).slope(inside) * per_price_unit : V{};
           slopes[i] = (t > 0 ? slopes[i] : V{}) + own;
           curvatures[i] =
-              (t > 0 ? curvatures[i] : V{}) + (movable(i) ? at(i).curvature(inside) * amount_unit * per_price_unit : V{});
+              (t > 0 ? curvatures[i] : V{}) +
+              (movable(i) ? at(i).curvature(inside) * amount_unit * per_price_unit : V{});
           if (kWithTerms)
-            slope_terms[i] =
-                (t > 0 ? slope_terms[i] : V{}) + F::abs(own) + at(i).slope_scale(inside) * per_price_unit;
+            slope_terms[i] = (t > 0 ? slope_terms[i] : V{}) + F::abs(own) +
+                             at(i).slope_scale(inside) * per_price_unit;
         });
       });
     }
