@@ -12,7 +12,7 @@ from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.binding import bound_call
 from jaxasc._inputs.reading import Numbers
 from jaxasc._methods import paper
-from jaxasc._methods.bisection.find import Find, Form
+from jaxasc._methods.bisection.find import Find, FindWithActiveSet, Form
 from jaxasc._methods.whole import in_whole_units
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.nested import ascending, nested
@@ -162,6 +162,8 @@ def _solve(
     find = (paper.FindByPaper if method == "paper" else Find)(method == "auto", form)
     operands = objectives[0], arrays
     if not integer or 0 in shape:
+        if find.compiled and FindWithActiveSet.suits(objectives[0]):
+            find = FindWithActiveSet(True, form)
         return solved_by(find, operands, shape, arrays[0].dtype)[0]
     answer, causes = in_whole_units(find, lax.stop_gradient(operands), shape)
     value = find.problem(operands, shape).cost(answer.x, answer.ok)

@@ -19,13 +19,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._derivatives.active_set import ActiveSet
 from jaxasc._inputs.arrays import with_rank
 from jaxasc._kernel.dispatch import Kernel, Result, Routine, run
 from jaxasc._numerics.floats import clip, maximum, tiny
 from jaxasc._numerics.maps import Clip, Restart, times
 from jaxasc._numerics.sweeps import block_max, block_sum, following, preceding, sweep
 from jaxasc._objectives.base import Objective
+from jaxasc._problems.active_set import ActiveSet
 from jaxasc._problems.answer import SEVERED, Answer
 
 

@@ -19,12 +19,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._derivatives.active_set import ActiveSet, inverse, subgradients
 from jaxasc._kernel.dispatch import Deferred, Result, run
 from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.maps import times
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import following, positions, preceding
+from jaxasc._problems.active_set import ActiveSet, inverse, subgradients
 from jaxasc._problems.answer import Answer
 from jaxasc._problems.store import Store, level_prices
 

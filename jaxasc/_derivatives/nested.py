@@ -15,15 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._derivatives.active_set import (
-    ActiveSet,
-    active_set_of,
-    live_curvature,
-    slopes_and_holds,
-)
 from jaxasc._derivatives.blocks import BlockSystem, block_system
+from jaxasc._derivatives.conditions import live_curvature, slopes_and_holds
 from jaxasc._derivatives.tangents import jvp_of_moving, symmetric_solve
 from jaxasc._numerics.sweeps import preceding
+from jaxasc._problems.active_set import ActiveSet, active_set_of
 from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, Answer
 from jaxasc._problems.nested import Problem
 
@@ -31,22 +27,25 @@ from jaxasc._problems.nested import Problem
 def attach(compiled: bool, problem: Problem, answer: Answer) -> tuple[Array, Array, Any]:
     """x and the prices as functions of the problem; and `ActiveSet.offset`."""
     held = active_set_of(problem, answer.x, answer.prices, answer.ok)
+    if answer.roles is not None and answer.priority is not None:
+        held = held.with_roles(answer.roles, answer.priority)
     system = block_system(held, answer, problem.objective)
-    x, prices = _attached(compiled, problem, held, system, answer.x, answer.prices)
-    return x, prices, (held.offset,)
+    x, price_change = _attached(compiled, problem, held, system, answer.x)
+    return x, answer.prices + price_change, (held.offset,)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attached(
-    compiled: bool, problem: Problem, held: ActiveSet, system: BlockSystem, x: Array, prices: Array
+    compiled: bool, problem: Problem, held: ActiveSet, system: BlockSystem, x: Array
 ) -> tuple[Array, Array]:
-    return x, prices
+    """x, and a 0 with the prices' derivative. Prices passed through here could not be dropped."""
+    return x, jnp.zeros_like(x)
 
 
 @functools.partial(_attached.defjvp, symbolic_zeros=True)
 def _attached_jvp(compiled: bool, primals: Any, tangents: Any) -> Any:
-    problem, held, system, _, _ = primals
-    x, prices = _attached(compiled, *primals)  # so that the rule differentiates again
+    problem, held, system, _ = primals
+    x, zero = _attached(compiled, *primals)  # so that the rule differentiates again
 
     def conditions(problem: Problem) -> tuple[Array, ...]:
         ceiling = jnp.where(system.active == ON_CEILING, problem.ceiling, 0)
@@ -55,11 +54,11 @@ def _attached_jvp(compiled: bool, primals: Any, tangents: Any) -> Any:
         return *slopes_and_holds(held, x, problem), jnp.where(held.ok, demand, 0)
 
     d_slope, d_held, d_demand = jvp_of_moving(conditions, problem, tangents[0])[1]
-    curvature = live_curvature(held, x, prices, problem.objective)
+    curvature = live_curvature(held, x, problem.objective)
     move, d_prices = symmetric_solve(
         lambda move, price: (jnp.where(held.priority > 0, curvature, 0) * move - price, -move),
         functools.partial(system.solve, compiled),
         -d_slope - curvature * d_held,
         d_held - d_demand,
     )
-    return (x, prices), (jnp.where(held.ok, d_held + move, 0), jnp.where(held.ok, d_prices, 0))
+    return (x, zero), (jnp.where(held.ok, d_held + move, 0), jnp.where(held.ok, d_prices, 0))

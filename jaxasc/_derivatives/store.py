@@ -17,18 +17,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._derivatives.active_set import (
-    ActiveSet,
-    active_set_of,
-    live_curvature,
-    slopes_and_holds,
-)
 from jaxasc._derivatives.blocks import BlockSystem, block_system
+from jaxasc._derivatives.conditions import live_curvature, slopes_and_holds
 from jaxasc._derivatives.crossover import basic_active_sets
 from jaxasc._derivatives.tangents import jvp_of_moving, symmetric_solve
 from jaxasc._derivatives.tridiagonal import solve_tridiagonal
+from jaxasc._problems.active_set import ActiveSet, active_set_of
 from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, Answer
-from jaxasc._problems.store import Store, carried_in, level_prices, next_worth
+from jaxasc._problems.store import Store, carried_in, next_worth
 
 
 class _Structure(NamedTuple):
@@ -77,9 +73,8 @@ def _attached_jvp(primals: Any, tangents: Any) -> Any:
     changes = jvp_of_moving(conditions, store, tangents[0])[1]
     d_slope, d_held, d_level_slope, d_level_held, d_arrived = changes
     retention = retention_of(store)
-    curvature = live_curvature(flows, x, prices, store.flow.objective)
-    earned = level_prices(retention, prices)
-    level_curvature = live_curvature(levels, level, earned, store.level.objective)
+    curvature = live_curvature(flows, x, store.flow.objective)
+    level_curvature = live_curvature(levels, level, store.level.objective)
 
     def apply(move: Array, d_prices: Array, level_move: Array) -> tuple[Array, ...]:
         stiffness = jnp.where(levels.priority > 0, level_curvature, 0)

@@ -19,11 +19,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._derivatives.active_set import ActiveSet
 from jaxasc._inputs.arrays import with_rank
 from jaxasc._kernel.dispatch import Deferred, Result, run
 from jaxasc._numerics.recurrences import recurrence, riccati
 from jaxasc._numerics.sweeps import following, positions, preceding
+from jaxasc._problems.active_set import ActiveSet
 
 
 class _Pivots(NamedTuple):

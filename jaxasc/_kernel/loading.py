@@ -15,7 +15,7 @@ import jaxlib
 ROUTINES = ("find", "blocks", "sort", "interior", "recurrence")
 """In the order of `Routine` in call.h."""
 
-_INTERFACE = 2
+_INTERFACE = 3
 """`kInterface` in call.h. An editable install can leave an older library behind."""
 
 _XLA_NAMES = {"cpu": "cpu", "cuda": "CUDA"}

@@ -48,7 +48,7 @@ class Batch {
   Batch& each(const Entry& entry, int pieces = 1) {
     std::vector<T>& values = operands_.emplace_back();
     for (int e = 0; e < call_.n; ++e) values.push_back(T(entry(e)));
-    call_.operands[call_.operand_count++] = {values.data(), {}, 1, pieces};
+    call_.operands[call_.operand_count++] = {values.data(), {}, 1, sizeof(T), pieces};
     return *this;
   }
   Batch& all(double value, int pieces = 1) {

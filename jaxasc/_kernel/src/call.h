@@ -24,10 +24,10 @@
 
 namespace jaxasc {
 
-constexpr int kInterface = 2;
+constexpr int kInterface = 3;
 constexpr int kMaxRank = 6;
 constexpr int kMaxOperands = 40;
-constexpr int kMaxResults = 7;
+constexpr int kMaxResults = 9;
 constexpr int kMaxOptions = 16;
 
 enum class Routine : std::uint8_t { kFind, kBlocks, kSort, kInterior, kRecurrence };
@@ -36,6 +36,7 @@ struct Operand {
   const void* data;
   std::int64_t strides[kMaxRank];  // 0 along an axis of the batch that shares it
   int step;                        // from one variable to the next; 0 if they share it
+  int width;                       // of an entry, in bytes
   int pieces;                      // the length of an extra last axis, or 1
 };
 

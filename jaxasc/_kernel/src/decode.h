@@ -45,6 +45,7 @@ inline ffi::Error decode(ffi::RemainingArgs arguments, ffi::RemainingRets result
     shapes[k] = buffer.dimensions();
     Operand& operand = call.operands[k];
     operand.data = buffer.untyped_data();
+    operand.width = int(ffi::ByteWidth(buffer.element_type()));
     operand.pieces = shapes[k].size() > rank + 1 ? int(shapes[k][rank + 1]) : 1;
     operand.step = shapes[k][rank] == 1 ? 0 : operand.pieces;
     inner[k] = std::int64_t(buffer.element_count());

@@ -17,7 +17,10 @@ from jaxasc._methods.bisection.search import search
 from jaxasc._methods.bisection.verification import verify
 from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.sweeps import following, preceding, sweep
+from jaxasc._objectives.base import Objective
 from jaxasc._objectives.compiled import has_struct, term_operands
+from jaxasc._objectives.smooth import Quadratic
+from jaxasc._problems.active_set import active_set_of
 from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, SEVERED, Answer
 from jaxasc._problems.nested import Problem
 from jaxasc._problems.optimality import causes_for
@@ -119,3 +122,19 @@ class Find(Routine):
             return solve(operands, like)
         can_gather = kernel.partitions == 1 and not any(t._spans_rows for t in operands[0]._terms())
         return Newton(self.problem, solve, find).solve(operands, like, can_gather)
+
+
+class FindWithActiveSet(Find):
+    """The kernel classifies the variables while their row is in its cache. Around a solve as quick
+    as a quadratic one, that saves a derivative several passes over the whole batch."""
+
+    results = (*Find.results, Result("int8"), Result())  # type: ignore[assignment]
+
+    @staticmethod
+    def suits(objective: Objective) -> bool:
+        return has_struct(objective) and type(objective._terms()[0]) is Quadratic
+
+    def in_jax(self, operands: Any, like: Array) -> Answer:
+        answer, box = super().in_jax(operands, like), self.problem(operands, like.shape).folded()[0]
+        held = active_set_of(box, answer.x, answer.prices, answer.ok)
+        return answer._replace(roles=held.roles(), priority=held.priority)

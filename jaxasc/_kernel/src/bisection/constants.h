@@ -35,6 +35,8 @@ constexpr int kStopCost = 6;
 constexpr int kGreatestSkew = 24;
 // and takes about this many rounds to narrow down from the one to the other.
 constexpr int kSkewRounds = 4;
+// The next tile is fetched over this many rounds, which nearly every search takes.
+constexpr int kPrefetchRounds = 16;
 // The grid's width over the largest slope: both signs, and a margin so that no price is at its end.
 constexpr double kGridWidth = 2.0625;
 

@@ -4,12 +4,11 @@
 #include "bisection/schedule.h"
 #include "bisection/search.h"
 #include "bisection/verify.h"
+#include "derivatives/active_set.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
 struct Find {
-  enum Result : std::uint8_t { kX, kPrices, kLevel, kBlocks, kFault, kActive, kFlatWidth };
-
   template <class Layout>
   static JAXASC_FN int columns(const Call& call) {
     return Work<Layout>::columns(call);
@@ -84,6 +83,11 @@ struct Find {
     write(kX, w.x);
     write(kPrices, w.prices);
     if (w.stored) write(kLevel, w.level);
+    if (call.results[kRoles] || call.results[kPriority]) {
+      classify(w, ok, out, w.x_low);
+      w.tile.template store<std::int8_t>(kRoles, out, rows);
+      w.tile.store(kPriority, w.x_low, rows);
+    }
   }
 };
 

@@ -9,6 +9,20 @@ namespace jaxasc::JAXASC_TARGET {
 
 enum Kind : std::uint8_t { kNested, kAscending, kStored };
 
+// As in Answer.
+enum Result : std::uint8_t {
+  kX,
+  kPrices,
+  kLevel,
+  kBlocks,
+  kFault,
+  kActive,
+  kFlatWidth,
+  kRoles,
+  kPriority
+};
+constexpr unsigned kUsualResults = 1U << kX | 1U << kPrices | 1U << kPriority;
+
 template <class Layout>
 struct Problem {
   JAXASC_TYPES(Layout);

@@ -127,6 +127,7 @@ JAXASC_INLINE void search_with_no_leak(Work<Layout>& w, int done, int rounds) {
   const auto each_round = [&](const auto& round) {
     JAXASC_LOOP for (int count = done; count < rounds; ++count) {
       w.unit = w.even ? F::kOne >> (count + 1) : bit_of_round<Int>(count, F::kBits);
+      w.tile.prefetch(count, kPrefetchRounds, kUsualResults);
       round(count);
     }
   };

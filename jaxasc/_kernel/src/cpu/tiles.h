@@ -16,7 +16,8 @@ constexpr int kLongestInLanes = 4096;
 // A row in chunks does about twice the work, and more unless each lane gets this many variables.
 constexpr int kShortestChunk = 16;
 constexpr int kChunkSteps = 512;
-constexpr int kLongestOnOneThread = 1 << 16;
+// With less scratch than this, a pass is over before another thread could join it.
+constexpr int kMostEntriesOnOneThread = 1 << 19;
 constexpr std::int64_t kVariablesInATask = 4096;
 
 template <class Task>
@@ -82,7 +83,9 @@ class Scratch {
 template <class Job, class P>
 Outcome rows_across_lanes(const Call& call, Team team) {
   const std::int64_t rows =
-      P::kLanes * maximum<std::int64_t>(1, kVariablesInATask / P::kLanes / call.n);
+      P::kLanes * maximum<std::int64_t>(
+                      1, maximum(kVariablesInATask, call.rows * call.n / (32 * team.workers)) /
+                             P::kLanes / call.n);
   const std::int64_t tasks = (call.rows + rows - 1) / rows;
   team.workers = int(minimum<std::int64_t>(team.workers, tasks));
   const int columns = Job::template columns<Rows<P>>(call);
@@ -102,12 +105,12 @@ Outcome solve_with(const Call& call, const Team& team) {
   const bool too_few_rows = 2 * call.rows <= P::kLanes && call.n >= kShortestChunk * P::kLanes;
   if (call.n <= kLongestInLanes && !too_few_rows) return rows_across_lanes<Job, P>(call, team);
   using Layout = Chunks<P, Crew>;
+  const int columns = Job::template columns<Layout>(call);
   const Cut cut(call.n, P::kLanes, kChunkSteps);
   // The threads take either a row each, or a row's groups.
   Team across = team, within = team;
-  (call.n <= kLongestOnOneThread ? within : across).workers = 1;
+  (std::int64_t{call.n} * columns <= kMostEntriesOnOneThread ? within : across).workers = 1;
   across.workers = int(minimum<std::int64_t>(across.workers, call.rows));
-  const int columns = Job::template columns<Layout>(call);
   const Scratch<typename P::V> scratch(cut.vectors(columns), across.workers);
   if (!scratch) return Outcome::kOutOfMemory;
   in_parallel(across, call.rows, [&](std::int64_t row, int worker) {

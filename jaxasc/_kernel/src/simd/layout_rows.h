@@ -66,6 +66,29 @@ class Rows {
     P::gather(row, call_.operands[operand].step, n_, to.at);
   }
 
+  // Asks the cache for one of so many parts of the next tile's operands, and of this tile's results
+  // whose bits are set. Those then arrive while the processor is busy with a pass.
+  JAXASC_PASS void prefetch(int part, int parts, unsigned results) const {
+    using T = typename P::T;
+    constexpr int kLine = 64 / sizeof(T), kIntoSecondLevel = 2;
+    asm volatile("");  // or GCC drops the call, as one with no effect
+    if (part >= parts || first_ + (2 * P::kLanes) > call_.rows) return;
+    const int size = n_ * P::kLanes, end = size * (part + 1) / parts;
+    const auto fetch = [&](const T* tile) {
+      for (int k = size * part / parts; k < end; k += kLine)
+        __builtin_prefetch(tile + k, 0, kIntoSecondLevel);
+    };
+    for (int k = 0; k < call_.operand_count; ++k) {
+      const Operand& operand = call_.operands[k];
+      if (operand.width == sizeof(T) && operand.strides[call_.rank - 1] == n_)
+        fetch(call_.row<T>(k, first_ + P::kLanes));
+    }
+    for (int k = 0; k < kMaxResults; ++k) {
+      if ((results >> k & 1U) != 0 && call_.results[k])
+        fetch(static_cast<const T*>(call_.results[k]) + (first_ * n_));
+    }
+  }
+
   template <class Out = typename P::T>
   JAXASC_PASS void store(int result, Column<P> from, typename P::Mask wanted) const {
     if (!call_.results[result]) return;

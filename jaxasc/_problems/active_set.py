@@ -13,8 +13,8 @@ _KINK_ULPS = 8
 """A kink this near to x holds it."""
 _JUMP_RATIO = 64
 """A kink is a rise in slope of this many times what curvature and rounding explain."""
-_HEADROOM = 2.0**16
-"""How far below overflow the square of a curvature must be, for its derivative to be taken."""
+_REGULAR, _AT_LOWER, _AT_UPPER = 1, 2, 4
+"""The bits of a role, as in active_set.h."""
 
 
 class ActiveSet(NamedTuple):
@@ -23,6 +23,7 @@ class ActiveSet(NamedTuple):
     """The row is solved, and the cost has a finite slope and curvature at x."""
     harmless: Array
     """An x at which to evaluate the cost instead, where the result is not wanted."""
+    slope: Array
     curvature: Array
     at_lower: Array
     at_upper: Array
@@ -34,6 +35,15 @@ class ActiveSet(NamedTuple):
     """How far from x the pieces on either side of a kink are probed."""
     offset: Array | None = None
     """From x to a point on the piece whose slope is nearer to the price."""
+
+    def roles(self) -> Array:
+        """The three flags in one byte."""
+        flags = (self.regular, _REGULAR), (self.at_lower, _AT_LOWER), (self.at_upper, _AT_UPPER)
+        return jnp.int8(sum(jnp.where(flag, bit, 0) for flag, bit in flags))
+
+    def with_roles(self, roles: Array, priority: Array) -> "ActiveSet":
+        regular, lower, upper = (roles & bit != 0 for bit in (_REGULAR, _AT_LOWER, _AT_UPPER))
+        return self._replace(regular=regular, at_lower=lower, at_upper=upper, priority=priority)
 
 
 class _Kinks(NamedTuple):
@@ -80,9 +90,8 @@ class Subgradients(NamedTuple):
         distance = jnp.where(slope == prices, 0, jnp.abs(slope - prices))
         distance = jnp.where(movable, minimum(distance, largest(dtype) / 2), largest(dtype))
         priority = jnp.where(regular & free, inverse(curvature), -distance)
-        return ActiveSet(
-            ok, regular, box.inside(), curvature, at_lower, at_upper, priority, *on_kinks
-        )
+        costs = box.inside(), self.slope, curvature
+        return ActiveSet(ok, regular, *costs, at_lower, at_upper, priority, *on_kinks)
 
 
 def subgradients(box: Box, x: Array, ok: Array) -> Subgradients:
@@ -119,39 +128,3 @@ def _slopes_beside(
     rounding = epsilon(reach.dtype) * (jnp.abs(left) + jnp.abs(right)) + tiny(reach.dtype)
     explained = reach * maximum(left_curvature, right_curvature) + rounding
     return left, right, (right - left > _JUMP_RATIO * explained) & jnp.isfinite(right - left)
-
-
-def _probe(held: ActiveSet, x: Array, where: Array) -> Array:
-    return jnp.where(where, x if held.offset is None else x + held.offset, held.harmless)
-
-
-def slopes_and_holds(held: ActiveSet, x: Array, box: Box) -> tuple[Array, Array]:
-    """What the problem sets, with x fixed: each slope, and where each x is held."""
-    slope = box.objective._detached(~held.regular, ~held.ok)._slope(_probe(held, x, held.regular))
-    place = jnp.where(held.at_upper, box.upper, jnp.where(held.at_lower, box.lower, 0))
-    if held.on_kink is not None and held.reach is not None:
-        kink = _kink_position(held, held.on_kink, held.reach, x, box.objective)
-        place = jnp.where(held.on_kink, kink, place)
-    return jnp.where(held.regular, slope, 0), jnp.where(held.ok, place, 0)
-
-
-def live_curvature(held: ActiveSet, x: Array, prices: Array, objective: Objective) -> Array:
-    """Curvature enters the higher derivatives, except where its own derivative would overflow."""
-    limit = largest(x.dtype) ** 0.5 / _HEADROOM * (1 + jnp.abs(lax.stop_gradient(prices)))
-    moderate = held.regular & (held.curvature < limit)
-    curvature = objective._detached(~moderate, ~held.ok)._curvature(_probe(held, x, moderate))
-    return jnp.where(moderate, curvature, jnp.where(held.regular, held.curvature, 0))
-
-
-def _kink_position(
-    held: ActiveSet, on_kink: Array, reach: Array, x: Array, objective: Objective
-) -> Array:
-    """A function that has the derivative of the kink's position.
-
-    Two pieces meet there, so it moves by the difference of their changes over the jump in slope.
-    """
-    objective = objective._detached(~on_kink, ~held.ok)
-    before, after = (jnp.where(on_kink, x + side, held.harmless) for side in (-reach, reach))
-    jump = jnp.where(on_kink, objective._slope(after) - objective._slope(before), 1)
-    scale = lax.stop_gradient(1 / jump)  # or the square of a small jump would underflow
-    return (objective._value(before) - objective._value(after)) * scale / (jump * scale)
