@@ -112,6 +112,23 @@ def test_scaled_maps_compose_in_stages(reverse):
         np.testing.assert_allclose(in_stages(maps, np.ones((4, 1)), reverse), expected)
 
 
+def plan_and_gradient(method, center, weight, alpha, beta):
+    cost = jaxasc.Quadratic(center, weight)
+    x, back = jax.vjp(lambda cost: jaxasc.solve(cost, alpha, beta, method=method).x, cost)
+    return x, back(x)[0].center
+
+
+def test_a_large_batch_in_jax_is_cut_into_tiles_that_miss_no_row():
+    center, weight, alpha, beta = (a.reshape(3, 533, -1) for a in standard(1599, 130))
+    weight = weight[..., :1, :]
+    (x, gradient), expected = (
+        jax.jit(plan_and_gradient, static_argnums=0)(method, center, weight, alpha, beta)
+        for method in ("bisection", "auto")
+    )
+    np.testing.assert_allclose((x, gradient), expected, atol=1e-11)
+    np.testing.assert_allclose(np.sum(x, -1), alpha.sum(-1))
+
+
 def test_sorting_in_jax():
     values = np.float32(np.random.default_rng(0).integers(0, 9, (5, 17)))
     ranks, ordered = in_jax(

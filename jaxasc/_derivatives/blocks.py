@@ -114,6 +114,9 @@ def _solve_store(
 class _SolveBlocks(Routine):
     results = (Result(),) * 2
 
+    def is_worth_tiling(self, operands: Any) -> bool:
+        return True
+
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
         return _solve_blocks(*operands[:-1])
 

@@ -16,6 +16,7 @@ from jax.sharding import AxisType
 from jaxasc import _kernel
 from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.compiling import compiled_call
+from jaxasc._kernel.tiling import in_tiles
 
 
 class Result(NamedTuple):
@@ -68,6 +69,10 @@ class Routine:
 
     def takes(self, platform: str, operands: Any, n: int) -> bool:
         return platform == "cpu" or n <= _kernel.LONGEST_ROW_ON_A_WARP
+
+    def is_worth_tiling(self, operands: Any) -> bool:
+        """Whether `in_jax` can take any part of the batch, and makes many passes over it."""
+        return False
 
     def in_jax(self, operands: Any, like: Array) -> Sequence[Array]:
         """`like` is a float array with the shape of the batch and its rows."""
@@ -167,6 +172,13 @@ def _lower(
         and routine.takes(platform, tree.unflatten(types), like_type.shape[-1])
     )
 
+    tiled = (
+        platform == "cpu"
+        and not on_kernel
+        and _partitions(ctx) == 1  # a tile would gather rows from other devices
+        and routine.is_worth_tiling(tree.unflatten(types))
+    )
+
     def compute(like: Array, *leaves: Array) -> list[Array]:
         operands = tree.unflatten(leaves)
         if on_kernel:
@@ -174,15 +186,16 @@ def _lower(
             results = routine.on_kernel(operands, like, kernel)
         else:
             results = routine.in_jax(operands, like)
+        types = (_result_type(jax.typeof(like), routine.results[i]) for i in wanted)
         return [
             jnp.broadcast_to(results[i], each.shape).astype(each.dtype)
-            for i, each in zip(wanted, ctx.avals_out, strict=True)
+            for i, each in zip(wanted, types, strict=True)
         ]
 
     def on_any_mesh(*arrays: Array) -> list[Array]:
         mesh = like_type.sharding.mesh
         if AxisType.Explicit not in mesh.axis_types:
-            return compute(*arrays)
+            return in_tiles(compute, ctx.avals_out, *arrays) if tiled else compute(*arrays)
         shardings = [each.sharding for each in ctx.avals_out]
         return jax.sharding.auto_axes(compute, axes=mesh.explicit_axes, out_sharding=shardings)(
             *arrays

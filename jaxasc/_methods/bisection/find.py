@@ -59,6 +59,10 @@ def find(problem: Problem, like: Array, search: Callable[[Problem], Bracket] = s
     return Answer(x, prices, level, jnp.where(ok, blocks, -1), fault, active, flat_width)
 
 
+def _has_separate_rows(objective: Objective) -> bool:
+    return not any(term._spans_rows for term in objective._terms())
+
+
 @dataclasses.dataclass(frozen=True)
 class Find(Routine):
     """`find` for (objective, the arrays of the form)."""
@@ -86,6 +90,9 @@ class Find(Routine):
 
     def answer(self, operands: Any, shape: Shape) -> Answer:
         return Answer(*run(self, operands, shape, operands[1][0].dtype))
+
+    def is_worth_tiling(self, operands: Any) -> bool:
+        return _has_separate_rows(operands[0])
 
     def in_jax(self, operands: Any, like: Array) -> Any:
         return find(self.problem(operands, like.shape), like)
@@ -120,7 +127,7 @@ class Find(Routine):
 
         if has_struct(operands[0]):
             return solve(operands, like)
-        can_gather = kernel.partitions == 1 and not any(t._spans_rows for t in operands[0]._terms())
+        can_gather = kernel.partitions == 1 and _has_separate_rows(operands[0])
         return Newton(self.problem, solve, find).solve(operands, like, can_gather)
 
 
