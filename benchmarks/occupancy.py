@@ -1,4 +1,4 @@
-"""Print what the CUDA kernel needs of a GPU, from its build. Fail if float32 spills.
+"""Print what the CUDA kernel needs of a GPU, from its build. Fail if float32 needs too much.
 
 python -m benchmarks.occupancy BUILD_FOLDER
 """
@@ -10,9 +10,10 @@ from pathlib import Path
 
 SHARED_KILOBYTES = {"sm_80": 164, "sm_90": 228}
 """Of one multiprocessor. Both have 65,536 registers, and hold at most 64 warps in 32 blocks."""
+FEWEST_WARPS = 16
 
 ENTRY = (
-    r"entry function '\w*(Find|Blocks)E([fd])\w*' for '(sm_\d+)'"
+    r"entry function '\w*(Find|Blocks)E([fd])Lb([01])\w*' for '(sm_\d+)'"
     r".*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
 )
 
@@ -25,7 +26,9 @@ def main(folder: Path, n: int = 256) -> None:
         "| Kernel | Type | GPU | Registers | Stack | Spills | Shared bytes a block | Warps of 64 |"
     )
     print("|---|---|---|--:|--:|--:|--:|--:|")
-    for job, letter, gpu, stack, spills, registers in entries:
+    for job, letter, on_chip, gpu, stack, spills, registers in entries:
+        if (letter, on_chip) == ("f", "0"):  # it takes only the rows that do not fit on the chip
+            continue
         chip, block = 1024 * SHARED_KILOBYTES[gpu], (ctypes.c_int * 2)()
         library.jaxasc_block(int(job == "Blocks"), int(letter == "d"), n, chip - 1024, block)
         warps, shared = block[0] // 32, block[1]
@@ -34,8 +37,10 @@ def main(folder: Path, n: int = 256) -> None:
         dtype = {"f": "float32", "d": "float64"}[letter]
         cells = job, dtype, gpu, registers, stack, spills, shared, blocks * warps
         print("|", " | ".join(map(str, cells)), "|")
-    if [each[4] for each in entries if each[1] == "f"] != ["0"] * 4:
-        sys.exit("ptxas must report no spills for both float32 kernels, on sm_80 and sm_90.")
+        if letter == "f" and blocks * warps < FEWEST_WARPS:
+            sys.exit(f"A multiprocessor must hold {FEWEST_WARPS} warps in float32.")
+    if [each[5] for each in entries if each[1] == "f"] != ["0"] * 8:
+        sys.exit("ptxas must report no spills for any float32 kernel, on sm_80 and sm_90.")
 
 
 if __name__ == "__main__":

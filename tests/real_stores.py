@@ -6,7 +6,7 @@ For the long campaign: python -m tests.real_stores [instances [kind ...]]
 import collections
 import itertools
 import sys
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 
 import clarabel
 import jax
@@ -61,6 +61,14 @@ class Batch:
     bounds: dict
     size: float
     price: float
+
+    def part(self, rows):
+        flow, level = (
+            Cost(*(each[rows] for each in astuple(cost)[:-1]), cost.side)
+            for cost in (self.flow, self.level)
+        )
+        bounds = {name: each[rows] for name, each in self.bounds.items()}
+        return replace(self, flow=flow, level=level, bounds=bounds)
 
     def inputs(self, dtype):
         def objective(cost):
@@ -185,7 +193,10 @@ def reference(batch):
             for presolve in (True, False)
             for method in ("highs", "highs-ipm")
         )
-        found = next(each for each in attempts if each.success)
+        found = next((each for each in attempts if each.success), None)
+        if found is None and rows > 1:  # it may still manage fewer rows at a time
+            halves = slice(rows // 2), slice(rows // 2, rows)
+            return np.concatenate([reference(batch.part(each)) for each in halves], 1)
     return np.reshape(found.x, (4, rows, n))[:2] * size
 
 

@@ -77,6 +77,15 @@ def test_two_years_of_battery_arbitrage_match_highs(dtype, tolerance):
     assert np.abs(solution.x).max() <= dtype(rate)
 
 
+@pytest.mark.parametrize("method", ["auto", "bisection"])
+def test_a_cap_just_out_of_reach_blurs_no_variable_of_a_long_block(method):
+    center = np.float32(np.random.default_rng(0).uniform(1, 2, (16, 500)))
+    beta = np.where(np.arange(500) % 50 == 0, center * np.float32(1 + 2e-5), np.float32(3))
+    alpha = np.float32(np.arange(500) == 499) * center.sum(-1, keepdims=True)
+    solution = jaxasc.solve(jaxasc.Quadratic(center), alpha, beta, method=method)
+    np.testing.assert_allclose(solution.x, center, atol=3e-6)
+
+
 def test_long_float32_rows_stay_accurate():
     center, weight, alpha, beta = (np.float32(each) for each in standard(2, 100_003))
     solution = jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta)

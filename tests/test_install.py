@@ -9,6 +9,7 @@ import pytest
 
 import jaxasc
 from jaxasc import __main__ as self_check
+from jaxasc._kernel.loading import _INTERFACE
 
 SCRIPT = """
 import jaxasc
@@ -33,10 +34,10 @@ def run(folder, *arguments):
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="it builds a library")
 @pytest.mark.parametrize(
     ("interface", "minor", "cause"),
-    [(1, 0, "from other sources"), (2, 999, "version 0.999 of XLA")],
+    [(1, 0, "from other sources"), (_INTERFACE, 999, "version 0.999 of XLA")],
 )
 def test_an_unfit_kernel_gives_one_warning_and_jax_runs(interface, minor, cause, tmp_path):
-    for name, numbers in ("cpu", (interface, minor)), ("cuda", (2, 0)):
+    for name, numbers in ("cpu", (interface, minor)), ("cuda", (_INTERFACE, 0)):
         command = ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / f"libjaxasc_{name}.so"]
         subprocess.run(command, input=STAND_IN % numbers, text=True, check=True)
     done = run(tmp_path, "-c", SCRIPT)

@@ -13,17 +13,22 @@ import pytest
 
 import jaxasc
 from benchmarks.instances import standard
+from jaxasc._methods.bisection.find import FindWithActiveSet
+from jaxasc._problems.active_set import active_set_of
+from jaxasc._problems.nested import ascending
 from tests import campaign, families, oracles, paths, real_stores, stores
 
 ROOT = Path(__file__).parents[1]
 pytestmark = paths.needs_kernel
 on_a_cpu = pytest.mark.skipif(paths.PLATFORM != "cpu", reason="this is about the CPU kernel")
 
-# 37 rows fill no pack. 33 and 70 variables leave a warp's chunks ragged, and 4,200 do not fit on
-# the chip.
+# 37 rows fill no pack. 33 and 70 variables leave a warp's chunks ragged, 130 and 300 take several
+# warps, and 4,200 do not fit on the chip.
 CASES = [
     ("quadratic", np.float32, False, (37, 33)),
     ("quadratic", np.float64, True, (5, 4200)),
+    ("quadratic", np.float32, False, (9, 300)),
+    ("linear", np.float32, True, (9, 130)),
     ("power", np.float64, False, (37, 1)),
     ("log+linear", np.float32, True, (37, 7)),
     ("entropy", np.float32, False, (2, 9000)),
@@ -156,6 +161,20 @@ def test_a_row_of_one_block_is_the_same_beside_a_row_of_many(family, instruction
     )
     np.testing.assert_allclose(alone.sum(-1), alpha[:, -1], rtol=1e-4)
     np.testing.assert_array_equal(alone[1::2], beside[1::2])
+
+
+def test_the_active_set_of_a_quadratic_is_the_one_that_jax_finds(instruction_set):
+    rng = np.random.default_rng(0)
+    center, weight, alpha, room = rng.integers(0, 4, (4, 37, 9)) / 2
+    center[rng.random(center.shape) < 0.05], alpha[0, 0] = -np.inf, np.nan
+    operands = jax.device_put((jaxasc.Quadratic(center, weight), [alpha, 2 * room]))
+    routine = FindWithActiveSet(True, ascending)
+    found = routine.answer(operands, center.shape)
+    box = routine.problem(operands, center.shape).folded()[0]
+    expected = active_set_of(box, found.x, found.prices, found.ok)
+    assert set(np.ravel(found.roles).tolist()) >= {0, 1, 3, 5}
+    np.testing.assert_array_equal(found.roles, expected.roles())
+    np.testing.assert_allclose(found.priority, expected.priority, atol=1e-14)
 
 
 def test_subnormal_inputs(instruction_set):

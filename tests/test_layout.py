@@ -51,7 +51,7 @@ def test_the_map_names_every_folder_and_only_files_that_exist():
     assert set(re.findall(r"(\w+\.(?:py|h|cc|cu))`", page)) <= files
 
 
-@pytest.mark.parametrize(("method", "count"), [("bisection", 9), ("interior", 16)])
+@pytest.mark.parametrize(("method", "count"), [("bisection", 10), ("interior", 16)])
 def test_both_languages_have_the_same_constants(method, count):
     python = {}
     for name, tree in MODULES.items():

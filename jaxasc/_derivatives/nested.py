@@ -39,7 +39,7 @@ def _attached(
     compiled: bool, problem: Problem, held: ActiveSet, system: BlockSystem, x: Array
 ) -> tuple[Array, Array]:
     """x, and a 0 with the prices' derivative. Prices passed through here could not be dropped."""
-    return x, jnp.zeros_like(x)
+    return x, jnp.where(True, 0, x)  # vmap fails unless it is batched as x is
 
 
 @functools.partial(_attached.defjvp, symbolic_zeros=True)

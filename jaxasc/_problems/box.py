@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._numerics.floats import clip, epsilon, interior_point, tiny
+from jaxasc._numerics.floats import clip, epsilon, from_key, interior_point, tiny, to_key
 from jaxasc._numerics.pytree import Pytree
 from jaxasc._numerics.sweeps import row_sums
 from jaxasc._objectives.base import Objective
@@ -113,10 +113,12 @@ def typical_size(values: Array) -> Array:
     held near their harmonic mean, which not even many large ones can raise."""
     counted = jnp.abs(values) > tiny(values.dtype) ** 0.75  # so that the inverses' sum is finite
     sizes = jnp.where(counted, jnp.abs(values), 1)
-    count, logarithms, inverses = row_sums(
-        counted.astype(values.dtype), jnp.log(sizes), jnp.where(counted, 1 / sizes, 0)
+    one = to_key(jnp.ones((), values.dtype))
+    logarithms = (to_key(sizes) - one).astype(values.dtype)  # in other units, and to within 6%
+    count, total, inverses = row_sums(
+        counted.astype(values.dtype), logarithms, jnp.where(counted, 1 / sizes, 0)
     )
-    geometric, harmonic = jnp.exp(logarithms / count), count / inverses
+    geometric, harmonic = from_key((total / count).astype(one.dtype) + one), count / inverses
     return jnp.where(count > 0, jnp.minimum(geometric, _NEAR_HARMONIC * harmonic), 0)
 
 

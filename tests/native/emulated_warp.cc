@@ -1,7 +1,8 @@
 // Runs the CUDA kernel's device code on an x86-64 host, for the tests.
 //
 // Each thread of a warp has a stack of its own, and runs alone until it reaches a shuffle or a
-// vote. As on a GPU, subnormals are kept and multiply-adds are fused.
+// vote. Each warp runs alone until it reaches a barrier. As on a GPU, subnormals are kept and
+// multiply-adds are fused.
 
 #include <xmmintrin.h>
 
@@ -36,7 +37,7 @@ struct Dimension {
 };
 thread_local Dimension threadIdx, blockIdx, blockDim, gridDim;
 
-enum class Meeting : std::uint8_t { kShuffle, kVote, kExit };
+enum class Meeting : std::uint8_t { kShuffle, kVote, kBarrier, kExit };
 
 class Warp {
  public:
@@ -45,14 +46,18 @@ class Warp {
   // For the test that shows that the others can fail.
   const bool broken = std::getenv("JAXASC_BREAK_A_SHUFFLE") != nullptr;
 
-  void run(unsigned first_thread, std::function<void()> body) {
+  void reset(std::function<void()> body) {
     body_ = std::move(body);
-    current = this;
     for (Thread& thread : threads_) {
       void** top = thread.stack.data() + thread.stack.size() - 2;
       *top = reinterpret_cast<void*>(&Warp::start);
       thread.resume = static_cast<void*>(top - 6);
     }
+  }
+
+  // Returns where it stopped: at a barrier, or at its exit.
+  Meeting run(unsigned first_thread) {
+    current = this;
     do {
       for (unsigned lane = 0; lane < kThreads; ++lane) {
         threadIdx.x = first_thread + lane;
@@ -65,7 +70,8 @@ class Warp {
         }
       }
       for (unsigned lane = 0; lane < kThreads; ++lane) offers_[lane] = threads_[lane].offer;
-    } while (threads_[0].meeting != Meeting::kExit);
+    } while (threads_[0].meeting < Meeting::kBarrier);
+    return threads_[0].meeting;
   }
 
   // Waits for the whole warp, and returns what each thread brought.
@@ -132,7 +138,25 @@ int __any_sync(unsigned /*mask*/, bool vote) {
   for (unsigned lane = 0; lane < Warp::kThreads; ++lane) any |= offers[lane];
   return int(any);
 }
+
+void __syncthreads() { Warp::current->meet(Meeting::kBarrier, 0, 0); }
 // NOLINTEND(bugprone-reserved-identifier)
+
+// The warps take turns in either order, so that a missing barrier shows.
+void run_warps(std::vector<Warp>& warps, const std::function<void()>& body) {
+  for (Warp& warp : warps) warp.reset(body);
+  for (std::size_t exits = 0, phase = 0; exits == 0; ++phase) {
+    const bool reversed = (phase * 2654435761U >> 16 & 1U) != 0;
+    for (std::size_t k = 0; k < warps.size(); ++k) {
+      const auto index = unsigned(reversed ? warps.size() - 1 - k : k);
+      exits += warps[index].run(index * Warp::kThreads) == Meeting::kExit ? 1 : 0;
+    }
+    if (exits != 0 && exits != warps.size()) {
+      std::fputs("The warps of a block did not meet at one barrier.\n", stderr);
+      std::abort();
+    }
+  }
+}
 
 }  // namespace
 
@@ -156,16 +180,15 @@ Outcome solve(const Call& call, const Team& team) {  // NOLINT(misc-use-internal
     const Launch launch = plan<Job, T>(call, 166912, 1);
     const T garbage = Floats<WarpPack<T>>::kNaN;
     std::vector<T> global(launch.global_bytes / sizeof(T), garbage);
-    Warp warp;
+    std::vector<Warp> warps(launch.threads / kWarp);
     gridDim.x = launch.blocks;
-    blockDim.x = launch.warps * kWarp;
+    blockDim.x = launch.threads;
     for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
       std::vector<T> shared(launch.shared_bytes / sizeof(T), garbage);
-      for (unsigned first = 0; first < blockDim.x; first += kWarp) {
-        warp.run(first, [&] {
-          run_warp<Job>(call, launch, shared.data(), global.empty() ? nullptr : global.data());
-        });
-      }
+      run_warps(warps, [&] {
+        run_block<Job>(call, launch, reinterpret_cast<char*>(shared.data()),
+                       global.empty() ? nullptr : global.data());
+      });
     }
   });
   _mm_setcsr(control);

@@ -4,14 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._methods.bisection.bracket import Bracket, block_levels, clipped_levels
-from jaxasc._numerics.floats import clip, epsilon, far_out, huge, interpolate
+from jaxasc._numerics.floats import clip, epsilon, far_out, huge, interpolate, minimum
 from jaxasc._numerics.maps import Clip, Restart, times
-from jaxasc._numerics.sweeps import following, preceding, spread, sweep
+from jaxasc._numerics.sweeps import block_sum, following, preceding, spread, sweep
 from jaxasc._problems.answer import ON_CEILING, ON_FLOOR
 from jaxasc._problems.nested import Problem
 
 _ABSORBED_ULPS = 192
 """A long sum can swallow this much of a term. It is within what the verification allows."""
+_MOST_SHARERS = 24
+"""A block's free variables share what it swallows, down to the few ulps of their own rounding."""
 _FILL_ULPS = 2
 """A block that overshoots by this much of its last demand counts as just filled."""
 _FILLED = 2
@@ -25,10 +27,14 @@ _TIE_ULPS = 64
 def up_to_bounds(problem: Problem, bracket: Bracket) -> Bracket:
     """The search takes the least price whose rounded sum is enough, which can leave a variable
     just short of its upper bound. Let it reach that: the sum then decides whether it does."""
-    room = _ABSORBED_ULPS * epsilon(bracket.x_high.dtype) * jnp.abs(problem.upper)
-    reaches = (bracket.x_high >= problem.upper - room) & (bracket.x_high > problem.lower)
-    reaches &= (bracket.key != 0) & (not problem.objective._traits.stepped)
-    return bracket._replace(x_high=jnp.where(reaches, problem.upper, bracket.x_high))
+    if problem.objective._traits.stepped:
+        return bracket
+    x, upper = bracket.x_high, problem.upper
+    is_free = (problem.lower < x) & (x < upper)
+    sharers = block_sum(is_free.astype(x.dtype), bracket.bounds.ends | problem.is_final())
+    room = _ABSORBED_ULPS * epsilon(x.dtype) * jnp.abs(upper) / minimum(sharers, _MOST_SHARERS)
+    reaches = is_free & (x >= upper - room) & (bracket.key != 0)
+    return bracket._replace(x_high=jnp.where(reaches, upper, x))
 
 
 def recover(problem: Problem, bracket: Bracket) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ struct Work : Problem<Layout> {
   static constexpr int kShared = 8, kForALeak = 5;
   static constexpr Int kEvenStart = F::kBias * F::kOne;
 
-  Col low_keys, x_low, x_high, x, prices;
+  Col low_keys, prices, x_low, x_high, x;
   Col level;  // only a store's outlasts the recovery
   // Under a leak, the low keys only order the blocks, and each period has a key of its own. The
   // bounds are those that the search of the exponents has pinned. See discount.h.
@@ -64,10 +64,10 @@ struct Work : Problem<Layout> {
   JAXASC_INLINE Work(const Call& call, const Layout& tile)
       : Base(call, tile, {own_columns(call)}),
         low_keys(tile.column(0)),
-        x_low(tile.column(1)),
-        x_high(tile.column(2)),
-        x(tile.column(3)),
-        prices(tile.column(4)),
+        prices(tile.column(1)),
+        x_low(tile.column(2)),
+        x_high(tile.column(3)),
+        x(tile.column(4)),
         level(tile.column(this->stored ? kShared : 5)),
         own_keys(this->leaks ? tile.column(kShared + 1) : low_keys),
         offsets(this->leaks ? tile.column(kShared + 2) : low_keys),

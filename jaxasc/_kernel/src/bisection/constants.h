@@ -8,6 +8,7 @@ constexpr int kUlps = 256;
 constexpr int kTermUlps = 4;
 constexpr int kBoundUlps = 8;
 constexpr int kAbsorbedUlps = 192;
+constexpr int kMostSharers = 24;
 constexpr int kFillUlps = 2;
 constexpr int kFilled = 2;
 constexpr int kSweepUlps = 4;

@@ -77,7 +77,7 @@ JAXASC_INLINE I binade(const Work<Layout>& w, int i, I exponent) {
 template <class Layout>
 JAXASC_PASS void pin_exponents(const Work<Layout> w) {
   JAXASC_TYPES(Layout);
-  w.tile.halo(w.low_keys, V{}, V{});
+  w.tile.look_ahead(w.low_keys);
   w.tile.each([=](int i) {
     const LevelBounds<V> bounds = w.bounds(i);
     w.search_floors[i] = bounds.low;

@@ -53,7 +53,7 @@ struct Find {
     const Mask ok = fault == kNoFault;
     const Column<P> out = w.outgoing();
     w.tile.store_per_row(kFault, fault, rows);
-    if (w.leaks) w.tile.halo(w.own_keys, V{}, V{});
+    if (w.leaks) w.tile.look_ahead(w.own_keys);
     if (call.results[kActive]) {
       w.tile.each([=](int i) {
         const V side = held_side(w, i), tie = w.exact() ? w.between_ties()[i] : V{};

@@ -30,7 +30,7 @@ JAXASC_PASS void choose_prices(const Work<Layout> w, const typename Layout::F::T
     const V after = w.linked(i) ? F::times(kept(i + 1), neighbour(i + 1)) : -inf;
     return maximum(w.movable(i) ? minimum(sign * w.slopes()[i], inf) : -inf, after);
   };
-  w.tile.halo(w.prices, V{}, V{});
+  w.tile.look_ahead(w.prices);
   const auto forwards = [=](int i) {
     const V handed_on = (w.linked(i) & !w.is_final(i)) ? neighbour(i) : -inf;
     return Map{kept(i) > 0 ? 1 / kept(i) : F::all(1), V{}, ends(i) ? handed_on : own(i),

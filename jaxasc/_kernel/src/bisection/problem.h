@@ -163,9 +163,9 @@ struct Problem {
         report(low <= high + kBoundUlps * F::kEpsilon * F::abs(datum));
       });
     });
-    if (leaks) tile.halo(retention, V{}, V{});
+    if (leaks) tile.look_ahead(retention);
     if (stored) return fault;
-    tile.halo(datums, V{}, V{});
+    tile.look_back(datums);
     tile.each([*this](int i) { alpha[i] = datums[i] - datums[i - 1]; });
     return fault;
   }

@@ -5,6 +5,31 @@
 
 namespace jaxasc::JAXASC_TARGET {
 
+// Completes up_to_bounds of recovery.py. `x` holds the responses that x_high was raised from.
+template <class Layout>
+JAXASC_PASS void share_room(const Work<Layout> w) {
+  JAXASC_TYPES(Layout);
+  const auto falls_short = [=](int i, V sharers) {
+    const V room = kAbsorbedUlps * F::kEpsilon * F::abs(w.upper[i]);
+    return Mask((w.x_high[i] - w.x[i]) * minimum(sharers, F::all(kMostSharers)) > room);
+  };
+  const auto could = [=](int i) { return F::flag(falls_short(i, F::all(kMostSharers))); };
+  if (!P::any(w.tile.reduce(V{}, Most{}, could) > 0)) return;
+  const Column<P> count = w.shares();
+  const auto ends = [=](int i) { return Mask(w.bounds(i).ends() | w.is_final(i)); };
+  const auto is_free = [=](int i) {
+    return F::flag((w.lower[i] < w.x[i]) & (w.x[i] < w.upper[i]));
+  };
+  w.tile.template sweep<kForwards>(
+      V{}, [=](int i) { return Restart<V>{ends(i) ? V{} : is_free(i), ends(i)}; },
+      [=](int i, V before, const Restart<V>& /*map*/) { count[i] = before + is_free(i); });
+  w.tile.template sweep<kBackwards>(
+      V{}, [=](int i) { return Restart<V>{ends(i) ? count[i] : V{}, ends(i)}; },
+      [=](int i, V after, const Restart<V>& map) {
+        w.x_high[i] = falls_short(i, map(after)) ? w.x[i] : w.x_high[i];
+      });
+}
+
 // Gives the variables of a block the same share of their intervals. In a wide bracket this is a
 // secant step, which places the price too.
 template <bool kLeaks, class Layout>
@@ -121,7 +146,7 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
         (w.template is_final<kLeaks>(i) & !idle & (F::abs(most) < limit)) ? most : least, most};
   };
   const auto follow_levels = [=](Mask rows) {
-    w.tile.halo(w.level, V{}, V{});
+    w.tile.look_back(w.level);
     w.tile.each([=](int i) {
       const V level = w.level[i], low = w.x_low[i], high = w.x_high[i];
       const V before = kLeaks ? w.retention[i] * w.level[i - 1] : w.level[i - 1];
@@ -172,7 +197,7 @@ JAXASC_PASS void mark_ties(const Work<Layout> w) {
     tied[i] = F::flag(is_tied(w, i, F::abs(w.level[i]) + typical));
     side[i] = w.level[i] <= w.floor(i) ? F::all(1) : -F::flag(w.level[i] >= w.ceiling(i));
   });
-  w.tile.halo(tied, V{}, V{});
+  w.tile.look_ahead(tied);
   const auto earlier = [=](int i) {
     const Mask restart = w.bounds(i).ends() | w.is_final(i) | (side[i] != 0);
     return Restart<V>{restart ? V{} : tied[i], restart};
@@ -192,6 +217,7 @@ JAXASC_PASS void mark_ties(const Work<Layout> w) {
 
 template <class Layout>
 JAXASC_INLINE void recover(const Work<Layout>& w, bool with_ties) {
+  if (w.exact()) share_room(w);
   w.leaks ? share_out<true>(w) : share_out<false>(w);
   if (!w.exact()) return;
   const auto limit = w.term.visit([&](auto at) { return runaway_limit(w, at); });

@@ -22,7 +22,7 @@ JAXASC_PASS void two_sided_round(const Work<Layout>& work, const Gain& gain_at) 
   const Column<P> level = w.trial_levels();
   const Int bit = w.unit;
   const I below_zero = F::keys(w.below_zero());
-  w.tile.halo(w.low_keys, V{}, F::from_bits(below_zero));
+  w.tile.look_ahead(w.low_keys, F::from_bits(below_zero));
   const auto add_up = [=](int i) {
     const I low = w.low_key(i);
     const auto bounds = pinned(w.search_floors[i], w.search_ceilings[i], low, w.low_key(i + 1));
@@ -52,7 +52,7 @@ JAXASC_PASS void one_sided_round(const Work<Layout>& work, const Gain& gain_at) 
   const Work<Layout> w = work;
   const Gain gain = gain_at;
   const Int bit = w.unit;
-  w.tile.halo(w.low_keys, V{}, V{});
+  w.tile.look_ahead(w.low_keys);
   const auto add_up = [=](int i) {
     return Clip<V>{gain(i, w.low_key(i) ^ bit), V{},
                    w.low_key(i) == w.low_key(i + 1) ? F::all(F::kInf) : V{}};

@@ -67,14 +67,15 @@ JAXASC_PASS void respond_at_ends(const Work<Layout> w, const At at) {
     w.own_keys[i] = F::from_bits(low);
     w.x_low[i] = w.respond(at, i, w.price_at(i, maximum(low, F::keys(w.bottom()))));
     const V x = w.respond(at, i, w.price_at(i, low + w.unit)), upper = w.upper[i];
+    w.x[i] = x;
     if constexpr (At::Type::kStepped) {
       w.x_high[i] = x;
-    } else {  // as up_to_bounds in recovery.py
+    } else {  // as if it were alone in its block: see share_room
       const Mask reaches = x >= upper - kAbsorbedUlps * F::kEpsilon * F::abs(upper);
       w.x_high[i] = (reaches & (x > w.lower[i]) & (low != w.below_zero())) ? upper : x;
     }
   });
-  w.tile.halo(w.low_keys, V{}, F::from_bits(F::keys(w.below_zero())));
+  w.tile.look_ahead(w.low_keys, F::from_bits(F::keys(w.below_zero())));
 }
 
 // For an affine H on an even grid: the gain at a key, in as few operations as can be.

@@ -45,7 +45,7 @@ JAXASC_PASS void find_level_violations(const Work<Layout> w) {
     const V add = terms(i) + F::abs(level[i]);
     return Clip<V>{add, initial, bounds.ends() ? initial : if_emptied(i, add, most)};
   };
-  w.tile.halo(w.prices, V{}, V{});
+  w.tile.look_ahead(w.prices);
   const T least = T(w.tile.n()) * F::kTiny;
   w.tile.template sweep<kForwards>(V{}, accumulate, [=](int i, V before, const Clip<V>& map) {
     const V bound = if_emptied(i, V{}, before) + map.add;

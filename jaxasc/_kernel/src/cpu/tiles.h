@@ -2,8 +2,8 @@
 #pragma once
 
 #include <new>
-#include <thread>
 
+#include "cpu/crew.h"
 #include "cpu/pages.h"
 #include "simd/layout_chunks.h"
 #include "simd/layout_rows.h"
@@ -15,10 +15,12 @@ namespace jaxasc::JAXASC_TARGET {
 constexpr int kLongestInLanes = 4096;
 // A row in chunks does about twice the work, and more unless each lane gets this many variables.
 constexpr int kShortestChunk = 16;
-constexpr int kChunkSteps = 512;
+constexpr int kChunkSteps = 384;
 // With less scratch than this, a pass is over before another thread could join it.
 constexpr int kMostEntriesOnOneThread = 1 << 19;
 constexpr std::int64_t kVariablesInATask = 4096;
+// Longer tasks keep the tile that a thread has prefetched for that thread.
+constexpr std::int64_t kMostTasksEach = 32;
 
 template <class Task>
 void in_parallel(const Team& team, std::int64_t count, Task task) {
@@ -28,64 +30,32 @@ void in_parallel(const Team& team, std::int64_t count, Task task) {
   team.run(team, count, run, &task);
 }
 
-// Runs the groups of a long row, on the team if it has one.
-struct Crew {
-  static constexpr bool kOneGroup = false;
-  const Team* team;
-
-  // Lets the groups take turns at something, in order.
-  struct Baton {
-    static constexpr int kSpins = 4096;  // about as long as it takes to yield
-    int holder = 0;
-    void await(int turn) const {
-      for (int spins = 0; __atomic_load_n(&holder, __ATOMIC_ACQUIRE) != turn; ++spins) {
-        if (spins > kSpins) std::this_thread::yield();
-      }
-    }
-    void pass(int turn) { __atomic_store_n(&holder, turn + 1, __ATOMIC_RELEASE); }
-  };
-
-  template <class Task>
-  void run(int count, const Task& task) const {
-    const Team::Task one = [](void* context, std::int64_t index,
-                              int /*worker*/) __attribute__((flatten)) {
-      const Task own = *static_cast<const Task*>(context);  // so that it stays in registers
-      own(int(index));
-    };
-    Team crew = *team;
-    crew.run(crew, count, one, const_cast<Task*>(&task));
-  }
-};
-
 template <class V>
 class Scratch {
  public:
   Scratch(std::size_t vectors, int workers) : each_(vectors + 8) {
     const std::size_t bytes = each_ * workers * sizeof(V);
-    alignment_ = std::align_val_t(bytes < 2 * kHugePage ? kCacheLines : kHugePage);
-    memory_ = ::operator new(bytes, alignment_, std::nothrow);
+    memory_ = ::operator new(bytes, kCacheLines, std::nothrow);
     if (memory_) prefer_huge_pages(memory_, bytes);
   }
   Scratch(const Scratch&) = delete;
   Scratch& operator=(const Scratch&) = delete;
-  ~Scratch() { ::operator delete(memory_, alignment_); }
+  ~Scratch() { ::operator delete(memory_, kCacheLines); }
 
   explicit operator bool() const { return memory_ != nullptr; }
   [[nodiscard]] V* of(int worker) const { return static_cast<V*>(memory_) + (each_ * worker); }
 
  private:
-  static constexpr std::size_t kCacheLines = 128;  // a processor fetches them in pairs
+  static constexpr std::align_val_t kCacheLines{128};  // a processor fetches them in pairs
   std::size_t each_;
-  std::align_val_t alignment_;
   void* memory_ = nullptr;
 };
 
 template <class Job, class P>
 Outcome rows_across_lanes(const Call& call, Team team) {
-  const std::int64_t rows =
-      P::kLanes * maximum<std::int64_t>(
-                      1, maximum(kVariablesInATask, call.rows * call.n / (32 * team.workers)) /
-                             P::kLanes / call.n);
+  const std::int64_t variables =
+      maximum(kVariablesInATask, call.rows * call.n / (kMostTasksEach * team.workers));
+  const std::int64_t rows = P::kLanes * maximum<std::int64_t>(1, variables / P::kLanes / call.n);
   const std::int64_t tasks = (call.rows + rows - 1) / rows;
   team.workers = int(minimum<std::int64_t>(team.workers, tasks));
   const int columns = Job::template columns<Rows<P>>(call);
@@ -114,7 +84,13 @@ Outcome solve_with(const Call& call, const Team& team) {
   const Scratch<typename P::V> scratch(cut.vectors(columns), across.workers);
   if (!scratch) return Outcome::kOutOfMemory;
   in_parallel(across, call.rows, [&](std::int64_t row, int worker) {
-    Job::run(call, Layout(call, cut, row, scratch.of(worker), Crew{&within}));
+    Shift shift;
+    in_parallel(within, minimum(within.workers, cut.groups),
+                [&](std::int64_t hand, int /*worker*/) {
+                  if (hand > 0) return shift.help();
+                  Job::run(call, Layout(call, cut, row, scratch.of(worker), Crew{&shift}));
+                  shift.end();
+                });
   });
   return Outcome::kDone;
 }

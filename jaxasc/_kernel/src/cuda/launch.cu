@@ -7,11 +7,13 @@
 namespace jaxasc::JAXASC_TARGET {
 namespace {
 
-template <class Job, class T>
-__global__ void __launch_bounds__(kMostWarpsInABlock* kWarp, 1)
+// Addresses that are known to be in shared memory take one register, not two. That brings float32
+// down to the 128 registers with which a multiprocessor holds 16 warps.
+template <class Job, class T, bool kOnChip>
+__global__ void __launch_bounds__(kMostWarpsInABlock* kWarp, kOnChip ? 2 : 1)
     kernel(const __grid_constant__ Call call, const Launch launch, T* global) {
-  extern __shared__ double shared[];
-  run_warp<Job>(call, launch, reinterpret_cast<T*>(shared), global);
+  extern __shared__ __align__(kStateBytes) char shared[];
+  run_block<Job, T>(call, launch, shared, kOnChip ? nullptr : global);
 }
 
 }  // namespace
@@ -29,11 +31,11 @@ cudaError_t launch(const Call& call, cudaStream_t stream, int device, const Allo
     const Launch shape = plan<Job, T>(call, chip_bytes, processors);
     T* global = shape.global_bytes > 0 ? static_cast<T*>(allocate(shape.global_bytes)) : nullptr;
     if (shape.global_bytes > 0 && !global) return cudaErrorMemoryAllocation;
-    if (auto error = cudaFuncSetAttribute(kernel<Job, T>,
-                                          cudaFuncAttributeMaxDynamicSharedMemorySize, chip_bytes))
+    const auto chosen = global ? kernel<Job, T, false> : kernel<Job, T, sizeof(T) == 4>;
+    if (auto error =
+            cudaFuncSetAttribute(chosen, cudaFuncAttributeMaxDynamicSharedMemorySize, chip_bytes))
       return error;
-    kernel<Job, T>
-        <<<shape.blocks, shape.warps * kWarp, shape.shared_bytes, stream>>>(call, shape, global);
+    chosen<<<shape.blocks, shape.threads, shape.shared_bytes, stream>>>(call, shape, global);
     return cudaGetLastError();
   });
 }
@@ -69,7 +71,7 @@ extern "C" __attribute__((visibility("default"))) void jaxasc_block(int routine,
   for (Operand& each : call.operands) each.pieces = 1;
   cuda::with_job(call, [&](auto job, auto zero) {
     const auto shape = cuda::plan<decltype(job), decltype(zero)>(call, chip_bytes, 1);
-    threads_and_bytes[0] = int(shape.warps) * cuda::kWarp;
+    threads_and_bytes[0] = int(shape.threads);
     threads_and_bytes[1] = int(shape.shared_bytes);
   });
 }

@@ -1,4 +1,4 @@
-// The kernel on a GPU: a pack whose lanes are the threads of a warp, and one row to each warp.
+// The kernel on a GPU: a pack whose lanes are the threads of a warp, and a row to each block.
 #pragma once
 
 #include <cmath>
@@ -12,7 +12,12 @@ namespace jaxasc::JAXASC_TARGET {
 
 constexpr int kWarp = 32;
 constexpr unsigned kWholeWarp = 0xffffffff;
-constexpr int kMostWarpsInABlock = 2;
+constexpr int kMostWarpsInABlock = 8;
+constexpr std::int64_t kMostBlocks = 0x7fffffff;
+// A warp scans its lanes in 5 steps. A row gets more warps only while each lane has about as many.
+constexpr int kShortestChunk = 4;
+// The first bytes of shared memory hold a relay's states, each of up to two doubles.
+constexpr std::size_t kStateBytes = 16, kRelayBytes = kMostWarpsInABlock * kStateBytes;
 
 // Each thread holds one lane, and touches only its own lane of scratch.
 template <class Float>
@@ -42,52 +47,86 @@ struct WarpPack {
   }
 };
 
-struct OneGroup {
-  static constexpr bool kOneGroup = true;
-  struct Baton {
-    JAXASC_INLINE void await(int /*turn*/) const {}
-    JAXASC_INLINE void pass(int /*turn*/) const {}
+// The warps of a block, each with its own group. All take the same branches, since those depend
+// only on the call and on reductions over the whole row.
+struct Warps {
+  char* states;
+
+  static JAXASC_INLINE int count() { return int(blockDim.x / kWarp); }
+
+  template <class State>
+  struct Relay {
+    static_assert(sizeof(State) <= kStateBytes);
+    State state;
+
+    template <class Advance>
+    JAXASC_INLINE State take(const Warps& warps, int turn, const Advance& advance) {
+      State found = state;
+      JAXASC_LOOP for (int now = 0; now < count(); ++now) {
+        auto* slot = reinterpret_cast<State*>(warps.states + (now * kStateBytes));
+        if (now == turn) {
+          found = state;
+          state = advance(found);
+          if (threadIdx.x % kWarp == 0) *slot = state;
+        }
+        __syncthreads();
+        state = *slot;
+      }
+      return found;
+    }
   };
+
+  template <Direction kDirection = kForwards, class Task>
+  JAXASC_INLINE void run(int /*groups*/, const Task& task) const {
+    task(int(threadIdx.x / kWarp));
+  }
+
   template <class Task>
-  JAXASC_INLINE void run(int /*count*/, const Task& task) const {
-    task(0);
+  JAXASC_INLINE void between_passes(int groups, const Task& task) const {
+    __syncthreads();
+    run(groups, task);
+    __syncthreads();
   }
 };
 
 template <class T>
-using WarpLayout = Chunks<WarpPack<T>, OneGroup>;
+using BlockLayout = Chunks<WarpPack<T>, Warps>;
 
 struct Launch {
   Cut cut;
-  std::size_t entries;  // of scratch, for each warp
-  unsigned blocks, warps;
-  std::size_t shared_bytes;  // for each block; 0 if a row does not fit on the chip
-  std::size_t global_bytes;
+  std::size_t entries;  // of scratch, for each block
+  unsigned blocks, threads;
+  std::size_t shared_bytes;
+  std::size_t global_bytes;  // 0 if a row fits on the chip
 };
 
 // `chip_bytes` is the most shared memory that a block may have.
 template <class Job, class T>
 Launch plan(const Call& call, std::size_t chip_bytes, std::int64_t processors) {
-  const Cut cut(call.n, kWarp, call.n);
-  const std::size_t entries = cut.vectors(Job::template columns<WarpLayout<T>>(call)) * kWarp;
+  const int longest = ((call.n - 1) / (kWarp * kMostWarpsInABlock)) + 1;
+  const Cut cut(call.n, kWarp, longest > kShortestChunk ? longest : kShortestChunk);
+  const std::size_t entries = cut.vectors(Job::template columns<BlockLayout<T>>(call)) * kWarp;
   const std::size_t bytes = entries * sizeof(T);
-  const bool on_chip = bytes <= chip_bytes;
-  const unsigned warps = bytes * kMostWarpsInABlock * 8 <= chip_bytes ? kMostWarpsInABlock : 1;
-  // Off the chip, every warp in flight costs memory, so fewer of them take more rows each.
-  const std::int64_t most = processors * (on_chip ? 1024 : 4),
-                     needed = (call.rows + warps - 1) / warps;
-  const auto blocks = unsigned(needed < most ? needed : most);
-  return {cut, entries, blocks, warps, on_chip ? warps * bytes : 0, on_chip ? 0 : blocks * bytes};
+  const bool on_chip = kRelayBytes + bytes <= chip_bytes && call.rows <= kMostBlocks;
+  // Off the chip, every block in flight costs memory, so fewer of them take more rows each.
+  const auto blocks = unsigned(on_chip || call.rows < processors ? call.rows : processors);
+  return {cut,
+          entries,
+          blocks,
+          unsigned(cut.groups * kWarp),
+          kRelayBytes + (on_chip ? bytes : 0),
+          on_chip ? 0 : blocks * bytes};
 }
 
 template <class Job, class T>
-JAXASC_INLINE void run_warp(const Call& call, const Launch& launch, T* shared, T* global) {
-  const std::int64_t in_block = threadIdx.x / kWarp, warps = blockDim.x / kWarp;
-  const std::int64_t in_grid = (blockIdx.x * warps) + in_block;
-  T* scratch = global ? global + (in_grid * launch.entries) : shared + (in_block * launch.entries);
-  for (std::int64_t row = in_grid; row < call.rows; row += gridDim.x * warps) {
-    Job::run(call, WarpLayout<T>(call, launch.cut, row, scratch + WarpPack<T>::lane(), OneGroup{}));
-  }
+JAXASC_INLINE void run_block(const Call& call, const Launch& launch, char* shared, T* global) {
+  T* scratch =
+      global ? global + (blockIdx.x * launch.entries) : reinterpret_cast<T*>(shared + kRelayBytes);
+  std::int64_t row = blockIdx.x;
+  do {
+    Job::run(call,
+             BlockLayout<T>(call, launch.cut, row, scratch + WarpPack<T>::lane(), Warps{shared}));
+  } while (global && (row += gridDim.x) < call.rows);
 }
 
 // Calls start(Job{}, T{}).

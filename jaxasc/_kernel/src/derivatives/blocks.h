@@ -157,7 +157,7 @@ struct Blocks {
         retention()[i] = leaks ? retention()[i] : F::all(1);
         level()[i] = primal[i];
       });
-      tile.halo(retention(), V{}, V{});
+      tile.look_ahead(retention());
       const auto onward = [*this](int i) { return ends(i) ? V{} : retention()[i + 1]; };
       tile.template sweep<kBackwards>(
           V{}, [*this, onward](int i) { return Step{onward(i), pinned(i) ? V{} : shift()[i]}; },

@@ -71,7 +71,7 @@ class Mehrotra : Program<Layout> {
         const V hessian = minimum(each.curvature[i] + barriers.curvature + unit * F::kEpsilon,
                                   minimum(unit * kStiffest, F::all(F::kHuge)));
         each.hessian[i] = each.movable(i) ? hessian : unit * (1 / F::kEpsilon);
-        each.set_right_side(i, to_zero);
+        each.right_side[i] = each.dual_residual[i] + each.pull(i, to_zero);
         V residual = F::abs(each.dual_residual[i]) / (price.second + size * each.curvature[i]);
         if (is_level) {
           const Two<V> off = this->imbalance(flows.value, levels.value, i);
@@ -88,21 +88,30 @@ class Mehrotra : Program<Layout> {
   }
 
   // Solves the Newton system. Returns the longest step along its direction, and the mean ds * dz.
-  template <class Wanted>
+  template <bool kAffine, class Wanted>
   JAXASC_PASS Two<V> newton(const Wanted wanted) const {
     this->solve();
     const Both<Least, Total> combine;
     Two<V> found{};
     this->each_kind([&](const auto& each, auto /*is_level*/) {
-      found = combine(
-          found, tile.reduce(Two<V>{}, combine, [&](int i) { return each.direction(i, wanted); }));
+      const auto direction = [&](int i) {
+        const Two<V> own = each.direction(i, wanted);
+        if (kAffine) {  // the corrector's two terms, while the inequalities are in the cache
+          each.centring()[i] =
+              each.pull(i, [](const Inequality& at) { return F::flag(at.multiplier > 0); });
+          each.second_order()[i] =
+              each.pull(i, [](const Inequality& at) { return at.d_slack * at.d_multiplier; });
+        }
+        return own;
+      };
+      found = combine(found, tile.reduce(Two<V>{}, combine, direction));
     });
     return {1 / F::abs(found.first), found.second / count_};
   }
 
   JAXASC_PASS void step(Mask rows) const {
     this->factor();
-    const Two<V> affine = newton([](const Inequality& at) { return to_zero(at); });
+    const Two<V> affine = newton<true>([](const Inequality& at) { return to_zero(at); });
     const V trusted = minimum(affine.first, F::all(1));
     const V ratio = clip(1 - trusted + trusted * trusted * affine.second / mu_, V{}, F::all(1));
     const V centre =
@@ -113,9 +122,11 @@ class Mehrotra : Program<Layout> {
                                : V{};
     };
     this->each_kind([&](const auto& each, auto /*is_level*/) {
-      tile.each([&](int i) { each.set_right_side(i, corrected); });
+      tile.each([&](int i) {
+        each.right_side[i] += centre * each.centring()[i] - trusted * each.second_order()[i];
+      });
     });
-    V length = minimum(T(kStepFraction) * newton(corrected).first, F::all(1));
+    V length = minimum(T(kStepFraction) * newton<false>(corrected).first, F::all(1));
     Mask too_long = flows.is_quadratic && levels.is_quadratic ? F::never() : rows;
     for (int count = 0; count < kHalvings && P::any(too_long); ++count) {
       too_long &= !(excess(flows, false, length) + excess(levels, true, length) <= 0);

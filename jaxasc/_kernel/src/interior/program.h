@@ -50,7 +50,7 @@ struct Program {
     typical_price = of_the_row(kTypicalPrice);
     tile.load(inflow, kInflow, 0);
     tile.load(retention, kRetention, 0);
-    tile.halo(retention, V{}, V{});
+    tile.look_ahead(retention);
     tile.each([&](int i) { prices[i] = best_prices[i] = V{}; });
     choose_units();
   }
@@ -101,8 +101,8 @@ struct Program {
 
   // The size of a point. This also makes its neighbours valid.
   [[nodiscard]] JAXASC_PASS V size_at(Col x, Col level, Col its_prices) const {
-    tile.halo(level, V{}, V{});
-    tile.halo(its_prices, V{}, V{});
+    tile.look_back(level);
+    tile.look_ahead(its_prices);
     const V total =
         tile.reduce(V{}, Total{}, [&](int i) { return F::abs(x[i]) + F::abs(level[i]); });
     return total / T(tile.n()) + std::sqrt(F::kEpsilon) * guessed_size;

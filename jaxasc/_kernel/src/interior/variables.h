@@ -100,6 +100,10 @@ struct Variables {
     });
   }
 
+  // The polish's columns are free during a step.
+  [[nodiscard]] JAXASC_FN Col centring() const { return polished; }
+  [[nodiscard]] JAXASC_FN Col second_order() const { return slope_terms; }
+
   // The lower bound, and after it the upper.
   [[nodiscard]] JAXASC_FN Inequality* bounds(int i) const {
     return reinterpret_cast<Inequality*>(
@@ -215,13 +219,14 @@ struct Variables {
     return wanted(at.right) * at.right.per_multiplier - wanted(at.left) * at.left.per_multiplier;
   }
 
-  // The Newton system's right side, if each s * z is to change by wanted(inequality).
+  // What it adds to the Newton system's right side, if each s * z is to change by
+  // wanted(inequality).
   template <class Wanted>
-  JAXASC_FN void set_right_side(int i, const Wanted& wanted) const {
+  [[nodiscard]] JAXASC_FN V pull(int i, const Wanted& wanted) const {
     const Inequality &low = bounds(i)[0], &high = bounds(i)[1];
-    V total = dual_residual[i] + (wanted(low) * low.per_slack - wanted(high) * high.per_slack);
+    V total = wanted(low) * low.per_slack - wanted(high) * high.per_slack;
     each_hinge(i, [&](const Hinge& at) { total += at.curvature * hinge_shift(at, wanted); });
-    right_side[i] = total;
+    return total;
   }
 
   // Sets how slacks and multipliers follow the move. Returns the least relative change of any, and

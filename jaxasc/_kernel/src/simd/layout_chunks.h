@@ -1,7 +1,7 @@
-// One row across all the lanes, a chunk to each: a long row on a CPU, and any row on a warp.
+// One row across all the lanes, a chunk to each: a long row on a CPU, and any row on a GPU.
 //
-// A long row is first cut into groups that fit in the cache, and a crew runs those. The row is
-// padded at its front, with variables that are fixed at 0 and bound no level.
+// The row is first cut into groups, and a crew runs those: a CPU's threads, or a block's warps. It
+// is padded at its front, with variables that are fixed at 0 and bound no level.
 #pragma once
 
 #include "simd/maps.h"
@@ -16,7 +16,7 @@ struct Cut {
         steps((n + (lanes * groups) - 1) / (lanes * groups)) {}
 
   [[nodiscard]] JAXASC_FN std::size_t vectors(int columns) const {
-    return std::size_t(groups) * (steps + 2) * columns;
+    return (std::size_t(groups) * (steps + 1) * columns) + 1;
   }
 };
 
@@ -38,14 +38,14 @@ class Chunks {
   // How many additions a sweep can chain.
   JAXASC_INLINE int depth() const { return (2 * cut_.steps) + kLanes + groups(); }
   JAXASC_INLINE Column<P> column(int k) const {
-    return {scratch_ + ((cut_.vectors(k) + 1) * P::kStride)};
+    return {scratch_ + (cut_.vectors(k) * P::kStride)};
   }
   JAXASC_INLINE I index(int i) const {
-    const int group = Crew::kOneGroup ? 0 : i / (cut_.steps + 2);
+    const int group = i / (cut_.steps + 1);
     return P::lane() * cut_.steps + (start(group, 0) + i - first(group));
   }
   JAXASC_INLINE Mask is_last(int i) const {
-    return P::lane() == (i == first(groups()) - 3 ? kLanes - 1 : -1);
+    return P::lane() == (i == first(groups()) - 2 ? kLanes - 1 : -1);
   }
 
   template <class Visit>
@@ -61,22 +61,21 @@ class Chunks {
   JAXASC_INLINE void sweep(State carried, const Step& step, const Emit& emit) const {
     constexpr int kAhead = kDirection == kForwards ? 1 : -1;
     const int steps = cut_.steps;
-    typename Crew::Baton baton;
-    crew_.run(groups(), [=, &carried, &baton](int turn) {
-      const int begin = kAhead > 0 ? first(turn) : first(groups() - 1 - turn) + steps - 1;
+    typename Crew::template Relay<State> relay{carried};
+    crew_.template run<kDirection>(groups(), [=, &relay](int group) {
+      const int begin = first(group) + (kAhead > 0 ? 0 : steps - 1);
       auto total = step(begin);
       JAXASC_LOOP for (int k = 1; k < steps; ++k) total = total.then(step(begin + (kAhead * k)));
       for (int distance = 1; distance < kLanes; distance *= 2) {
         const I source = P::lane() - kAhead * distance;
         total = choose(exists(source), shuffled(total, source).then(total), total);
       }
-      baton.await(turn);
-      const State entering = carried;
-      const State leaving = total(entering);
-      carried = shuffled(leaving, F::keys(kAhead > 0 ? kLanes - 1 : 0));
-      baton.pass(turn);
+      const int turn = kAhead > 0 ? group : groups() - 1 - group;
+      const State entering = relay.take(crew_, turn, [&](State state) {
+        return shuffled(total(state), F::keys(kAhead > 0 ? kLanes - 1 : 0));
+      });
       const I source = P::lane() - kAhead;
-      State state = choose(exists(source), shuffled(leaving, source), entering);
+      State state = choose(exists(source), shuffled(total(entering), source), entering);
       const State start = state;
       JAXASC_LOOP for (int k = 0, i = begin; k < steps; ++k, i += kAhead) {
         const auto map = step(i);
@@ -89,33 +88,32 @@ class Chunks {
 
   template <class A, class Combine, class Term>
   JAXASC_INLINE A reduce(A neutral, const Combine& combine, const Term& term) const {
-    A total = neutral;
-    typename Crew::Baton baton;
-    crew_.run(groups(), [=, &total, &baton](int group) {
+    typename Crew::template Relay<A> relay{neutral};
+    crew_.run(groups(), [=, &relay](int group) {
       A part = neutral;
       JAXASC_LOOP for (int i = first(group), end = i + cut_.steps; i < end; ++i) part =
           combine(term(i), part);
-      baton.await(group);
-      total = combine(part, total);
-      baton.pass(group);
+      for (int distance = 1; distance < kLanes; distance *= 2)
+        part = combine(shuffled(part, P::lane() ^ distance), part);
+      relay.take(crew_, group, [&](A total) { return combine(part, total); });
     });
-    for (int distance = 1; distance < kLanes; distance *= 2) {
-      total = combine(shuffled(total, P::lane() ^ distance), total);
-    }
-    return total;
+    return relay.state;
   }
 
-  JAXASC_INLINE void halo(Column<P> values, V before, V after) const {
-    const int steps = cut_.steps;
-    const I lane = P::lane();
-    for (int group = 0, i = 0; group < groups(); ++group, i += steps + 2) {
-      const V left = group > 0 ? P::shuffle(values[i - 3], F::keys(kLanes - 1)) : before;
-      const V right = group + 1 < groups() ? P::shuffle(values[i + steps + 2], I{}) : after;
-      const V from_left = P::shuffle(values[i + steps - 1], lane - 1);
-      const V from_right = P::shuffle(values[i], lane + 1);
-      values[i - 1] = lane > 0 ? from_left : left;
-      values[i + steps] = lane < kLanes - 1 ? from_right : right;
-    }
+  JAXASC_INLINE void look_ahead(Column<P> values, V after = V{}) const {
+    crew_.between_passes(groups(), [=](int group) {
+      const V next = group + 1 < groups() ? P::shuffle(values[first(group + 1)], I{}) : after;
+      const V beside = P::shuffle(values[first(group)], P::lane() + 1);
+      values[first(group) + cut_.steps] = P::lane() < kLanes - 1 ? beside : next;
+    });
+  }
+
+  JAXASC_INLINE void look_back(Column<P> values) const {
+    crew_.between_passes(groups(), [=](int group) {
+      const V last = group > 0 ? P::shuffle(values[first(group) - 2], F::keys(kLanes - 1)) : V{};
+      const V beside = P::shuffle(values[first(group) + cut_.steps - 1], P::lane() - 1);
+      values[first(group) - 1] = P::lane() > 0 ? beside : last;
+    });
   }
 
   template <class In = T>
@@ -124,7 +122,7 @@ class Chunks {
     const std::int64_t step = call_.operands[operand].step;
     crew_.run(groups(), [=](int group) {
       const Column<P> chunk{&to[first(group)]};
-      if constexpr (!Crew::kOneGroup) {
+      if constexpr (P::kStride == 1) {
         if (start(group, 0) >= 0) {
           const auto from = [&](int lane) { return row + (start(group, lane) * step); };
           return P::gather(from, int(step), cut_.steps, chunk.at);
@@ -145,7 +143,7 @@ class Chunks {
     Out* row = static_cast<Out*>(call_.results[result]) + (row_ * n());
     crew_.run(groups(), [=](int group) {
       const Column<P> chunk{&from[first(group)]};
-      if constexpr (!Crew::kOneGroup) {
+      if constexpr (P::kStride == 1) {
         if (start(group, 0) >= 0) {
           return P::scatter(chunk.at, cut_.steps,
                             [&](int lane) { return row + start(group, lane); });
@@ -169,8 +167,8 @@ class Chunks {
   }
 
  private:
-  JAXASC_INLINE int groups() const { return Crew::kOneGroup ? 1 : cut_.groups; }
-  JAXASC_INLINE int first(int group) const { return group * (cut_.steps + 2); }
+  JAXASC_INLINE int groups() const { return cut_.groups; }
+  JAXASC_INLINE int first(int group) const { return group * (cut_.steps + 1); }
   // The position in the row of a chunk's first variable. It is negative in the padding.
   JAXASC_INLINE int start(int group, int lane) const {
     return ((((group - groups()) * kLanes) + lane) * cut_.steps) + n();

@@ -1,6 +1,7 @@
 // One row to each lane. Everything runs along the rows in order.
 //
-// A layout offers `each`, `sweep`, `reduce` and `halo` over a tile, and moves it in and out.
+// A layout offers `each`, `sweep`, `reduce` and a look to either side over a tile, and moves it in
+// and out.
 #pragma once
 
 #include "simd/maps.h"
@@ -14,13 +15,15 @@ class Rows {
   using V = typename P::V;
   static constexpr bool kInOrder = true;
 
-  static constexpr std::size_t vectors(int n, int columns) { return std::size_t(n + 2) * columns; }
+  static constexpr std::size_t vectors(int n, int columns) {
+    return (std::size_t(n + 1) * columns) + 1;
+  }
 
   Rows(const Call& call, std::int64_t first, V* scratch)
       : call_(call), n_(call.n), first_(first), scratch_(scratch) {}
 
   [[nodiscard]] int n() const { return n_; }
-  [[nodiscard]] Column<P> column(int k) const { return {scratch_ + vectors(n_, k) + 1}; }
+  [[nodiscard]] Column<P> column(int k) const { return {scratch_ + vectors(n_, k)}; }
   [[nodiscard]] typename P::I index(int i) const { return F::keys(i); }
   [[nodiscard]] typename P::Mask is_last(int i) const { return index(i) == n_ - 1; }
 
@@ -52,11 +55,10 @@ class Rows {
     return total;
   }
 
-  // Makes values[i - 1] and values[i + 1] valid for every i.
-  void halo(Column<P> values, V before, V after) const {
-    values[-1] = before;
-    values[n_] = after;
-  }
+  // These make values[i + 1], or values[i - 1], valid for every i. Both use the one gap between two
+  // columns, so a column that looks back must not follow one that looks ahead.
+  void look_ahead(Column<P> values, V after = V{}) const { values[n_] = after; }
+  void look_back(Column<P> values) const { values[-1] = V{}; }
 
   template <class In = typename P::T>
   JAXASC_PASS void load(Column<P> to, int operand, typename P::T /*padding*/, int piece = 0) const {

@@ -68,9 +68,11 @@ struct VectorPack {
 
   // Each lane takes the value of the lane that it names.
   static JAXASC_FN V shuffle(V value, I source) {
-    V result{};
-    for (int l = 0; l < kLanes; ++l) result[l] = value[source[l] & (kLanes - 1)];
-    return result;
+#ifdef __clang__
+    return from_lanes([&](int l) { return value[source[l] & (kLanes - 1)]; });
+#else
+    return __builtin_shuffle(value, source);
+#endif
   }
 
   template <class Make>
