@@ -166,6 +166,7 @@ def draw(regrets: dict[str, np.ndarray]) -> pyplot.Figure:
     left.set(xlabel="day of 2024", ylabel="regret so far (EUR)", title="Mean over seeds")
     left.legend(frameon=False)
     right.set(xlabel="regret over 2024 (EUR)", title="A tick for each seed")
+    right.locator_params(axis="x", nbins=4)
     right.invert_yaxis()
     return figure
 
