@@ -1,4 +1,4 @@
-"""Print what the CUDA kernel needs of a GPU, from its build. Fail if float32 needs too much.
+"""Print what the CUDA kernel needs of a GPU, from its build. Fail if it needs too much.
 
 python -m benchmarks.occupancy BUILD_FOLDER
 """
@@ -39,8 +39,8 @@ def main(folder: Path, n: int = 256) -> None:
         print("|", " | ".join(map(str, cells)), "|")
         if letter == "f" and blocks * warps < FEWEST_WARPS:
             sys.exit(f"A multiprocessor must hold {FEWEST_WARPS} warps in float32.")
-    if [each[5] for each in entries if each[1] == "f"] != ["0"] * 8:
-        sys.exit("ptxas must report no spills for any float32 kernel, on sm_80 and sm_90.")
+    if [each[5] for each in entries] != ["0"] * 12:
+        sys.exit("ptxas must report no spills for any kernel, on sm_80 and sm_90.")
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ namespace {
 struct Dimension {
   unsigned x;
 };
-thread_local Dimension threadIdx, blockIdx, blockDim, gridDim;
+thread_local Dimension threadIdx, blockIdx, blockDim;
 
 enum class Meeting : std::uint8_t { kShuffle, kVote, kBarrier, kExit };
 
@@ -176,20 +176,21 @@ Outcome solve(const Call& call, const Team& team) {  // NOLINT(misc-use-internal
   with_job(call, [&](auto job, auto zero) {
     using Job = decltype(job);
     using T = decltype(zero);
-    // An A100's shared memory, but one processor, so that small batches wrap round the grid.
-    const Launch launch = plan<Job, T>(call, 166912, 1);
+    // An A100's shared memory, but two processors, so that a small batch takes several waves.
+    const Launch launch = plan<Job, T>(call, 166912, 2);
     const T garbage = Floats<WarpPack<T>>::kNaN;
     std::vector<T> global(launch.global_bytes / sizeof(T), garbage);
     std::vector<Warp> warps(launch.threads / kWarp);
-    gridDim.x = launch.blocks;
     blockDim.x = launch.threads;
-    for (blockIdx.x = 0; blockIdx.x < gridDim.x; ++blockIdx.x) {
-      std::vector<T> shared(launch.shared_bytes / sizeof(T), garbage);
-      run_warps(warps, [&] {
-        run_block<Job>(call, launch, reinterpret_cast<char*>(shared.data()),
-                       global.empty() ? nullptr : global.data());
-      });
-    }
+    launch.each_wave(call.rows, [&](std::int64_t row, unsigned blocks) {
+      for (blockIdx.x = 0; blockIdx.x < blocks; ++blockIdx.x) {
+        std::vector<T> shared(launch.shared_bytes / sizeof(T), garbage);
+        run_warps(warps, [&] {
+          run_block<Job>(call, launch, row, reinterpret_cast<char*>(shared.data()),
+                         global.empty() ? nullptr : global.data());
+        });
+      }
+    });
   });
   _mm_setcsr(control);
   return Outcome::kDone;

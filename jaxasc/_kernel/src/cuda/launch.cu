@@ -11,9 +11,10 @@ namespace {
 // down to the 128 registers with which a multiprocessor holds 16 warps.
 template <class Job, class T, bool kOnChip>
 __global__ void __launch_bounds__(kMostWarpsInABlock* kWarp, kOnChip ? 2 : 1)
-    kernel(const __grid_constant__ Call call, const Launch launch, T* global) {
+    kernel(const __grid_constant__ Call call, const Launch launch, std::int64_t first_row,
+           T* global) {
   extern __shared__ __align__(kStateBytes) char shared[];
-  run_block<Job, T>(call, launch, shared, kOnChip ? nullptr : global);
+  run_block<Job, T>(call, launch, first_row, shared, kOnChip ? nullptr : global);
 }
 
 }  // namespace
@@ -35,7 +36,9 @@ cudaError_t launch(const Call& call, cudaStream_t stream, int device, const Allo
     if (auto error =
             cudaFuncSetAttribute(chosen, cudaFuncAttributeMaxDynamicSharedMemorySize, chip_bytes))
       return error;
-    chosen<<<shape.blocks, shape.threads, shape.shared_bytes, stream>>>(call, shape, global);
+    shape.each_wave(call.rows, [&](std::int64_t row, unsigned blocks) {
+      chosen<<<blocks, shape.threads, shape.shared_bytes, stream>>>(call, shape, row, global);
+    });
     return cudaGetLastError();
   });
 }

@@ -1,6 +1,7 @@
 // The kernel on a GPU: a pack whose lanes are the threads of a warp, and a row to each block.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 #include <type_traits>
 
@@ -95,38 +96,41 @@ using BlockLayout = Chunks<WarpPack<T>, Warps>;
 struct Launch {
   Cut cut;
   std::size_t entries;  // of scratch, for each block
-  unsigned blocks, threads;
+  unsigned threads;
+  std::int64_t rows_at_once;
   std::size_t shared_bytes;
   std::size_t global_bytes;  // 0 if a row fits on the chip
+
+  // Calls start(the first row, the number of blocks). A loop in the kernel would cost registers.
+  template <class Start>
+  void each_wave(std::int64_t rows, const Start& start) const {
+    for (std::int64_t row = 0; row < rows; row += rows_at_once)
+      start(row, unsigned(std::min(rows - row, rows_at_once)));
+  }
 };
 
 // `chip_bytes` is the most shared memory that a block may have.
 template <class Job, class T>
 Launch plan(const Call& call, std::size_t chip_bytes, std::int64_t processors) {
   const int longest = ((call.n - 1) / (kWarp * kMostWarpsInABlock)) + 1;
-  const Cut cut(call.n, kWarp, longest > kShortestChunk ? longest : kShortestChunk);
+  const Cut cut(call.n, kWarp, std::max(longest, kShortestChunk));
   const std::size_t entries = cut.vectors(Job::template columns<BlockLayout<T>>(call)) * kWarp;
   const std::size_t bytes = entries * sizeof(T);
-  const bool on_chip = kRelayBytes + bytes <= chip_bytes && call.rows <= kMostBlocks;
-  // Off the chip, every block in flight costs memory, so fewer of them take more rows each.
-  const auto blocks = unsigned(on_chip || call.rows < processors ? call.rows : processors);
-  return {cut,
-          entries,
-          blocks,
-          unsigned(cut.groups * kWarp),
-          kRelayBytes + (on_chip ? bytes : 0),
-          on_chip ? 0 : blocks * bytes};
+  const auto threads = unsigned(cut.groups * kWarp);
+  if (kRelayBytes + bytes <= chip_bytes)
+    return {cut, entries, threads, kMostBlocks, kRelayBytes + bytes, 0};
+  // Off the chip, every row in flight costs memory.
+  const std::int64_t rows = std::min(call.rows, processors);
+  return {cut, entries, threads, rows, kRelayBytes, rows * bytes};
 }
 
 template <class Job, class T>
-JAXASC_INLINE void run_block(const Call& call, const Launch& launch, char* shared, T* global) {
+JAXASC_INLINE void run_block(const Call& call, const Launch& launch, std::int64_t first_row,
+                             char* shared, T* global) {
   T* scratch =
       global ? global + (blockIdx.x * launch.entries) : reinterpret_cast<T*>(shared + kRelayBytes);
-  std::int64_t row = blockIdx.x;
-  do {
-    Job::run(call,
-             BlockLayout<T>(call, launch.cut, row, scratch + WarpPack<T>::lane(), Warps{shared}));
-  } while (global && (row += gridDim.x) < call.rows);
+  Job::run(call, BlockLayout<T>(call, launch.cut, first_row + blockIdx.x,
+                                scratch + WarpPack<T>::lane(), Warps{shared}));
 }
 
 // Calls start(Job{}, T{}).
