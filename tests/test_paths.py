@@ -81,6 +81,8 @@ def test_stores_in_jax_and_float32(kind, composed, monkeypatch):
         monkeypatch.setattr(_sweeps, "CHUNK", 6)
         monkeypatch.setattr(search, "CHUNK", 6)
     batch = real_stores.draw(kind, 1, 61 + composed, 24)
+    if kind == "linear penalty":  # in one row, a price is one rounding from a slope
+        batch = real_stores.draw(kind, 2441, 256, 24).part(slice(61))
     leaves, structure = jax.tree.flatten(batch.inputs(np.float32))
 
     def solve(*leaves):

@@ -12,6 +12,13 @@ from tests.real_stores import PRICES
 from tests.test_storage import BOTH_METHODS
 
 POWER = {"lower": -1, "upper": 1}
+HARD_SEEDS = {
+    # A level of 0 is what is left of a cancellation.
+    "linear penalty": (2334, 2441),
+    # Some rows have no interior, and so prices as large as their penalty.
+    "kinked level": (2696, 2712),
+    "curved and kinked": (0, 66),
+}
 
 
 def two_pieces(prices):
@@ -29,8 +36,7 @@ def two_pieces(prices):
     ],
 )
 def test_against_highs_and_clarabel(kind, rows, n):
-    # Some rows of the last two have no interior, and so prices as large as their penalty.
-    for seed in (0, 66, 2712) if "kinked" in kind else range(2):
+    for seed in HARD_SEEDS.get(kind, range(2)):
         for _, status, right, valid in real_stores.judge(kind, seed, rows, n):
             assert np.flatnonzero((status != Status.SOLVED) | ~right | ~valid).tolist() == []
 

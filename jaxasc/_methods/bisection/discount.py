@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._numerics.floats import key_dtype, key_range
+from jaxasc._numerics.floats import from_key, key_dtype, key_range
 from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.sweeps import preceding, sweep
 
@@ -29,6 +29,12 @@ class Discount(NamedTuple):
         most = key_range(self.mantissa.dtype)[1] // width
         positive = jnp.clip(exponent - self.power, 0, most)
         return width * jnp.where(exponent < 0, jnp.clip(exponent + self.power, -most, -1), positive)
+
+
+def discounted(mantissa: Array, key: Array) -> Array:
+    """A period's price. A key must always give the same response, so the `where` keeps compilers
+    from fusing this product, in some places and not in others, with a subtraction after it."""
+    return jnp.where(key == 0, 0, mantissa * from_key(key))
 
 
 def discount_of(retention: Array) -> Discount:

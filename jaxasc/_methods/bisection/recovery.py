@@ -88,15 +88,17 @@ def _repair(problem: Problem, bracket: Bracket, wanted: Array) -> tuple[Array, A
     if problem.retention is None:
         level = sweep(Clip(following(problem.alpha - wanted, 0), least, most), 0, reverse=True)
         return x_for(level, wanted), level
-    # A level far below the wanted one has lost digits to it. A second walk restores them.
-    for _ in range(2):
-        level = _walk_back(problem, clipped_levels(problem, wanted, bounds), bracket, least, most)
+    # A level far below the wanted one has lost digits to it. A second walk restores them, and
+    # takes what still cancels as 0.
+    for noise_ulps in 0, _TIE_ULPS:
+        unclipped = clipped_levels(problem, wanted, bounds)
+        level = _walk_back(problem, unclipped, bracket, least, most, noise_ulps)
         wanted = x_for(level, wanted)
     return wanted, level
 
 
 def _walk_back(
-    problem: Problem, unclipped: Array, bracket: Bracket, least: Array, most: Array
+    problem: Problem, unclipped: Array, bracket: Bracket, least: Array, most: Array, noise_ulps: int
 ) -> Array:
     """Dividing by the retention magnifies errors. So sweep only the deviation from the wanted
     levels, which is exactly 0 unless one of them was clipped."""
@@ -105,7 +107,9 @@ def _walk_back(
     add = growth * following(wanted - unclipped, 0)
     below, above = least - wanted, most - wanted
     deviation = sweep(Clip(add, below, above, growth), 0, reverse=True)
-    level = jnp.where(deviation >= above, most, clip(wanted + deviation, least, most))
+    level, noise = wanted + deviation, noise_ulps * epsilon(wanted.dtype) * jnp.abs(wanted)
+    level = clip(jnp.where(jnp.abs(level) < noise, 0, level), least, most)
+    level = jnp.where(deviation >= above, most, level)
     return jnp.where(deviation <= below, least, level)
 
 

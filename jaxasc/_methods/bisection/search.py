@@ -26,7 +26,7 @@ from jaxasc._methods.bisection.bracket import (
     clipped_levels,
     pinned,
 )
-from jaxasc._methods.bisection.discount import Discount, discount_of, exponent_bits
+from jaxasc._methods.bisection.discount import Discount, discount_of, discounted, exponent_bits
 from jaxasc._methods.bisection.response import response_of
 from jaxasc._numerics.floats import clip, from_key, key_dtype, key_range
 from jaxasc._numerics.maps import Latest, times
@@ -59,7 +59,7 @@ def search(problem: Problem) -> Bracket:
         if decoding is None:
             return from_key(jnp.clip(key, bottom, top))
         mantissa, offset = decoding
-        return mantissa * from_key(jnp.clip(key + offset, bottom, top))
+        return discounted(mantissa, jnp.clip(key + offset, bottom, top))
 
     if problem.retention is None:
         decoding = None
@@ -86,7 +86,7 @@ def search(problem: Problem) -> Bracket:
         found = found._replace(low=jnp.full_like(least_key, -width))
         found = _rounds(problem, price_at, decoding, found, info.bits - info.nmant, info.bits)
         key = jnp.where(overflows, top, jnp.maximum(found.low + offset, bottom) + 1)
-        low_price, price = (discount.mantissa * from_key(each) for each in (key - 1, key))
+        low_price, price = (discounted(discount.mantissa, each) for each in (key - 1, key))
         bounds = bounds_by_key(problem, found.low + 1, 0)
         bracket = Bracket(key, price, found.x_low, found.x_high, bounds)
 

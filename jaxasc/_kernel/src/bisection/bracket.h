@@ -102,7 +102,8 @@ struct Work : Problem<Layout> {
   }
   template <bool kMayLeak = true>
   JAXASC_INLINE V price_at(int i, I key) const {
-    if (kMayLeak && this->leaks) return F::from_key(key) * mantissas[i];
+    // Adding 0 rounds the product, for the reason that `discounted` in discount.py gives.
+    if (kMayLeak && this->leaks) return (F::from_key(key) * mantissas[i]) + 0;
     return even ? (F::from_bits(key) - T(1.5)) * width : F::from_key(key);
   }
   template <bool kMayLeak = true>

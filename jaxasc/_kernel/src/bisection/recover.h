@@ -91,7 +91,7 @@ JAXASC_PASS auto runaway_limit(const Work<Layout> w, const At at) {
 // levels, which is exactly 0 unless one of them was clipped.
 template <class Layout, class Reach>
 JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach,
-                             typename Layout::F::Mask rows) {
+                             typename Layout::F::Mask rows, int noise_ulps) {
   JAXASC_TYPES(Layout);
   const Column<P> unclipped = w.wanted_levels();
   w.tile.template sweep<kForwards, true>(
@@ -110,8 +110,11 @@ JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach,
   w.tile.template sweep<kBackwards, true>(
       V{}, step_back, [=](int i, V deviation, const auto& /*map*/) {
         const Clamp<V> range = reach(i);
-        const V level =
-            deviation >= range.high - wanted(i) ? range.high : range(wanted(i) + deviation);
+        const V sum = wanted(i) + deviation,
+                noise = T(noise_ulps) * F::kEpsilon * F::abs(wanted(i));
+        const V level = deviation >= range.high - wanted(i)
+                            ? range.high
+                            : range(F::abs(sum) < noise ? V{} : sum);
         w.level[i] = rows ? (deviation <= range.low - wanted(i) ? range.low : level) : w.level[i];
       });
 }
@@ -159,9 +162,10 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
   };
   Mask rows = !F::never();
   if constexpr (kLeaks) {
-    // A level far below the wanted one has lost digits to it. A second walk restores them.
+    // A level far below the wanted one has lost digits to it. A second walk restores them, and
+    // takes what still cancels as 0.
     JAXASC_LOOP for (int walk = 0; walk < 2 && P::any(rows); ++walk) {
-      walk_back(w, reach, rows);
+      walk_back(w, reach, rows, walk * kTieUlps);
       follow_levels(rows);
       rows = 0 < w.tile.reduce(V{}, Most{}, [=](int i) {
         const V wanted = clip(w.wanted_levels()[i], w.bounds(i).low, w.bounds(i).high);
