@@ -141,7 +141,7 @@ class FindWithActiveSet(Find):
     def suits(objective: Objective) -> bool:
         return has_struct(objective) and type(objective._terms()[0]) is Quadratic
 
-    def in_jax(self, operands: Any, like: Array) -> Answer:
+    def in_jax(self, operands: Any, like: Array) -> Any:
         answer, box = super().in_jax(operands, like), self.problem(operands, like.shape).folded()[0]
         held = active_set_of(box, answer.x, answer.prices, answer.ok)
         return answer._replace(roles=held.roles(), priority=held.priority)

@@ -55,12 +55,12 @@ class Variables(NamedTuple):
 
     def slope_scale(self, value: Array) -> Array:
         amount, price = self.units or (1, 1)
-        return self.smooth._slope_scale(value * amount) / price
+        return jnp.divide(self.smooth._slope_scale(value * amount), price)
 
     def measured_in(self, units: Units) -> "Variables":
-        amounts = (each / units.amount for each in self[:3])
+        lower, upper, start = (each / units.amount for each in self[:3])
         knots, jumps = self.knots / units.amount[..., None], self.jumps / units.price[..., None]
-        return Variables(*amounts, knots, jumps, self.smooth, units)
+        return Variables(lower, upper, start, knots, jumps, self.smooth, units)
 
 
 class Point(NamedTuple):
