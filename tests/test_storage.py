@@ -74,6 +74,30 @@ def test_following_ones_own_plan(level_cost, defaults):
     np.testing.assert_allclose(charge, 59, rtol=64 * np.finfo(np.float32).eps)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_bounds_that_only_rounding_keeps_apart(dtype):
+    """The first level wants to be low and the second high. The last flow has next to no room."""
+    floor = dtype([[0.3, 0.3, 0]] * 2)
+    ceiling = np.nextafter(floor, dtype(1)) + dtype([0, 0, 2])
+    upper = dtype([[1, 1, 1e-20], [1, 1, 1e6 * np.finfo(dtype).tiny]])
+
+    def value(bounds):
+        prices, lower = Linear(dtype([3, -5, -2])), dtype([-1, -1, 0])
+        plan = solve_storage(prices, Quadratic(1), lower=lower, **bounds)
+        return plan.value.sum(), plan
+
+    bounds = {"level_min": floor, "level_max": ceiling, "upper": upper}
+    gradient, plan = jax.jit(jax.grad(value, has_aux=True))(bounds)
+    np.testing.assert_allclose(plan.level, 0.3, rtol=1e-6)
+    expected = {
+        "level_min": [3 + 5 - 0.7, 0, 0],
+        "level_max": [0, -5 - 0.7 - 0.7, 0],
+        "upper": [0, 0, -2 - 0.7],
+    }
+    for name, each in expected.items():
+        np.testing.assert_allclose(gradient[name], [each] * 2, atol=1e-5)
+
+
 def test_without_a_level_cost_or_a_leak_it_is_solve_nested():
     def plan(prices):
         return solve_storage(Linear(prices) + Quadratic(0, 9), inflow=0.25, **BATTERY)

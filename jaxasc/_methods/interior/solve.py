@@ -9,12 +9,13 @@ from jax import Array
 from jaxasc._inputs.arrays import Shape
 from jaxasc._kernel.dispatch import Deferred, Kernel, Result, Routine, run
 from jaxasc._methods.interior.mehrotra import interior_point
-from jaxasc._methods.interior.variables import Point, Program, program_of
+from jaxasc._methods.interior.variables import Point, Program, Variables, program_of
 from jaxasc._methods.interior.verification import bounded, reachable, verify
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import positions, preceding
 from jaxasc._objectives.compiled import FAMILIES, term_operands
 from jaxasc._problems.answer import Answer
+from jaxasc._problems.box import Box
 from jaxasc._problems.optimality import causes_for
 from jaxasc._problems.store import store_of
 from jaxasc._status import NO_FAULT, Cause, first_fault
@@ -48,10 +49,8 @@ class StoreByInteriorPoint(Deferred):
         early_fault = first_fault(admitted, shape)
         program = program._replace(size=jnp.where(early_fault == NO_FAULT, program.size, jnp.nan))
         point = Point(*run(_InteriorPoint(True), program, shape, like.dtype))
-        x, level = (
-            jnp.clip(a, box.lower, box.upper)
-            for a, box in zip(point, (store.flow, store.level), strict=False)
-        )
+        met = (price for price, _ in program.prices_of(point.prices))
+        x, level = map(_within, (store.flow, store.level), program.variables, point[:2], met)
         point = point._replace(x=x, level=level)
         fault = first_fault(verify(store, program, point), shape, first_cause=len(admitted))
         fault = jnp.minimum(early_fault, fault)
@@ -60,6 +59,12 @@ class StoreByInteriorPoint(Deferred):
         ends = (level <= store.level.lower) | (level >= store.level.upper)
         blocks = recurrence(like, 1, preceding(ends, False)).astype(jnp.int32)
         return x, prices, level, jnp.where(fault == NO_FAULT, blocks, -1), fault
+
+
+def _within(box: Box, variables: Variables, value: Array, price: Array) -> Array:
+    """A variable that the method kept fixed goes to the bound that its price presses it against."""
+    bound = jnp.where(price > box.objective._slope(value), box.upper, box.lower)
+    return jnp.where(variables.movable, jnp.clip(value, box.lower, box.upper), bound)
 
 
 @dataclasses.dataclass(frozen=True)

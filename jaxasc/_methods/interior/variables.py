@@ -123,7 +123,7 @@ def _over_hinges(values: Array) -> Array:
 
 
 def program_of(store: Store, like: Array) -> Program:
-    """Each variable starts well within its bounds."""
+    """Each variable starts well within its bounds, or is fixed if they leave it no room."""
     both = [_variables(box, like) for box in (store.flow, store.level)]
 
     def mean_sizes(*arrays: Array) -> list[Array]:
@@ -150,7 +150,12 @@ def program_of(store: Store, like: Array) -> Program:
 
     def started(each: Variables) -> Variables:
         margin = jnp.minimum(each.upper / 2 - each.lower / 2, size)
-        return each._replace(start=clip(each.start, each.lower + margin, each.upper - margin))
+        start = clip(each.start, each.lower + margin, each.upper - margin)
+        # Between bounds that only rounding keeps apart, a barrier would be infinite.
+        room = jnp.minimum(start - each.lower, each.upper - start)
+        has_room = room > epsilon(like.dtype) ** 2 * size
+        lower, upper = (jnp.where(has_room, bound, start) for bound in each[:2])
+        return each._replace(lower=lower, upper=upper, start=start)
 
     def steepness(each: Variables) -> tuple[Array, Array]:
         slope, curvature = each.slope_and_curvature(each.start + like, size)
