@@ -245,7 +245,8 @@ def total_variation(
         where: a boolean mask. Entries where it is False are left out.
 
     Returns:
-        The fit, of shape (..., n). A masked point takes that of a neighbour.
+        The fit, of shape (..., n). A masked point takes that of a neighbour, if a strength
+        above 0 ties it to one.
 
     >>> total_variation([0.0, 0.0, 4.0, 4.0], strength=1).tolist()
     [0.5, 0.5, 3.5, 3.5]

@@ -113,6 +113,17 @@ def test_derivatives_in_every_number():
     assert_derivatives(plan, tuple(b.values()), 1e-5)
 
 
+def test_powers_near_0_and_near_infinity(defaults):
+    def bill(power):
+        plan = solve_battery([-10, 50], 1, power, charge_efficiency=0.5)
+        return plan.value + plan.discharge.sum(), plan
+
+    # It buys `power` at -10, and sells the half that it stores at 50.
+    slope = jax.jit(jax.grad(bill, has_aux=True))
+    np.testing.assert_allclose([slope(1e-2)[0], slope(1e-25)[0]], -10 - 25 + 0.5, rtol=1e-6)
+    assert slope(1e30)[1].status == Status.INVALID_INPUT
+
+
 def test_impossible_inputs_fail_their_own_rows():
     faults = [
         ("charge_efficiency", 90, "charge_efficiency is outside"),

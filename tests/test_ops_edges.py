@@ -110,6 +110,14 @@ def test_a_strength_of_0_and_both_directions(regularization):
     assert ops.soft_top_k([3.0, 1, 1, -2], 2, 0).tolist() == [1, 0.5, 0.5, 0]
 
 
+def test_the_gradient_in_a_strength_near_0(defaults):
+    def top_rank(strength):
+        """1.5 + gap / (2 * strength), while the gap is below the strength."""
+        return ops.soft_rank(jnp.array([0, 1e-26]), strength)[1]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(top_rank))(1e-25), -5e23, rtol=1e-6)
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-5), (np.float64, 1e-12)])
 @pytest.mark.parametrize(("operator", "definition", "_"), BY_KL.values(), ids=BY_KL)
 def test_kl(operator, definition, _, dtype, tolerance):

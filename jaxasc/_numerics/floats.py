@@ -98,6 +98,14 @@ def power_of_two_below(x: Array) -> Array:
     )
 
 
+def quotient(part: ArrayLike, whole: Array) -> Array:
+    """`part / whole`, for a positive `whole`. The plain quotient's derivative squares `whole`, and
+    so is NaN long before the quotient itself overflows."""
+    size = clip(lax.stop_gradient(whole), tiny(whole.dtype), 1 / tiny(whole.dtype))
+    unit = 1 / power_of_two_below(size)
+    return (part * unit) / (whole * unit)
+
+
 def key_midpoint(low: Array, high: Array) -> Array:
     """The float with as many floats between it and `low` as between it and `high`."""
     a, b = to_key(low), to_key(high)

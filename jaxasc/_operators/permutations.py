@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._numerics.floats import far_out, tiny
+from jaxasc._numerics.floats import far_out, quotient, tiny
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sorting import descending, permuted
 from jaxasc._numerics.sweeps import following, is_last, positions, preceding
@@ -34,7 +34,7 @@ def _inverse(strength: Array) -> Array:
     """1 / strength, but 0 where the operator is hard, and NaN for a strength out of range."""
     one_for_a_row("strength", strength)
     soft = (strength > _DIGITS_LEFT * tiny(strength.dtype)) & (strength < jnp.inf)
-    inverse = jnp.where(soft, 1 / jnp.where(soft, strength, 1), 0)
+    inverse = jnp.where(soft, quotient(1, jnp.where(soft, strength, 1)), 0)
     return jnp.where((strength >= 0) & (strength < jnp.inf), inverse, jnp.nan)
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._numerics.floats import clip
+from jaxasc._numerics.floats import clip, quotient
 from jaxasc._numerics.sweeps import is_last
 from jaxasc._objectives.linear import Linear
 from jaxasc._objectives.smooth import Quadratic
@@ -38,8 +38,7 @@ def _balanced(weight: Array) -> tuple[Array, Array]:
     )
     scale = _power_of_two(-(_exponent(ends[0]) + _exponent(ends[1])) // 2 - unit, weight)
     scaled = clip(jnp.where(weight == 0, 1, weight * scale), 2.0 ** (-10 * unit), 2.0 ** (7 * unit))
-    fixed = lax.stop_gradient(1 / scaled)  # the derivative of 1 / weight squares it, and overflows
-    return jnp.where((weight >= 0) & (weight < jnp.inf), fixed / (scaled * fixed), jnp.nan), scale
+    return jnp.where((weight >= 0) & (weight < jnp.inf), quotient(1, scaled), jnp.nan), scale
 
 
 def _fit(y: Array, weight: Array, least: Array | float, most: Array | float) -> Array:

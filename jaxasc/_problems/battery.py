@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._numerics.floats import epsilon, far_out, interpolate, maximum, minimum
+from jaxasc._numerics.floats import epsilon, far_out, interpolate, maximum, minimum, quotient
 from jaxasc._problems.box import Check, feasible, valid
 
 _CARRIED_ULPS = 64
@@ -83,9 +83,9 @@ class Hull(NamedTuple):
 
     def check(self) -> Check:
         return valid(
-            ~self.mixes() | (self.chord[1] - self.chord[0] < jnp.inf),
-            "At these prices it pays to charge and discharge by turns without limit. Give a finite "
-            "charge_max and discharge_max.",
+            ~self.mixes() | (self.chord[1] - self.chord[0] < far_out(self.at_zero.dtype)),
+            "At these prices it pays to charge and discharge by turns without limit. Give the "
+            "battery's true charge_max and discharge_max.",
         )
 
     def powers(self, battery: Battery, x: Array, prices: Array) -> tuple[Array, Array]:
@@ -95,8 +95,10 @@ class Hull(NamedTuple):
         charges = (x > 0) | ((x == 0) & (right - prices < prices - left))
         mixed = self.mixes() & self.check().met & (x >= self.chord[0]) & (x <= self.chord[1])
         low, high = jnp.where(mixed, self.chord[0], -1), jnp.where(mixed, self.chord[1], 1)
-        inward = jnp.where(mixed, (x - low) / (high - low) * high, jnp.where(charges, x, 0))
-        outward = jnp.where(mixed, (x - high) / (high - low) * low, jnp.where(charges, 0, 0 - x))
+        inward = jnp.where(mixed, quotient(x - low, high - low) * high, jnp.where(charges, x, 0))
+        outward = jnp.where(
+            mixed, quotient(x - high, high - low) * low, jnp.where(charges, 0, 0 - x)
+        )
         return inward / battery.charge_efficiency, outward * battery.discharge_efficiency
 
 
@@ -122,7 +124,7 @@ def hull_of(battery: Battery) -> Hull:
 
     def mean(first: Array, first_width: Array, second: Array, second_width: Array) -> Array:
         total = first_width + second_width
-        return interpolate(first, second, second_width / jnp.where(total > 0, total, 1))
+        return interpolate(first, second, quotient(second_width, jnp.where(total > 0, total, 1)))
 
     left, right = (
         mean(own[0], widths[0], own[1], widths[1]),
