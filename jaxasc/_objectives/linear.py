@@ -149,7 +149,10 @@ class WholeQuadratic(Objective):
         return self.weight * (jnp.floor(x) + 0.5 - self.center)
 
     def _inverse_slope(self, price: Array) -> Array:
-        return jnp.floor(self.center + 0.5 + price * (1 / jnp.abs(self.weight)))
+        # A last bit can decide a whole unit. The minimum keeps compilers from fusing the product
+        # with the sum in some places and not in others.
+        offset = minimum(price * (1 / jnp.abs(self.weight)), jnp.inf)
+        return jnp.floor(self.center + 0.5 + offset)
 
     def _slope_scale(self, x: Array) -> Array:
         return self.weight * (jnp.abs(x) + jnp.abs(self.center))
