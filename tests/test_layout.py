@@ -35,6 +35,12 @@ def test_no_import_runs_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(MODULES)
 
 
+def test_no_folder_is_crowded():
+    loose = [each for each in PACKAGE.glob("_[!_]*.py") if "def " in each.read_text()]
+    assert 0 < len(loose) <= 6
+    assert 0 < max(len(list(folder.glob("*.*"))) for folder in KERNEL.glob("**/")) <= 12
+
+
 def test_the_derivative_rules_know_no_method():
     reached = {name for name in GRAPH if "._derivatives" in name}
     for _ in GRAPH:

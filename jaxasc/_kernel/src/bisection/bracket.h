@@ -52,7 +52,7 @@ struct Work : Problem<Layout> {
   // bounds are those that the search of the exponents has pinned. See discount.h.
   Col own_keys, offsets, mantissas, search_floors, search_ceilings;
   Int unit = 0;
-  bool even = false, one_block = false, severs = false;
+  bool even = false, severs = false;
   V width{};
 
   static JAXASC_FN int own_columns(const Call& call) {

@@ -26,18 +26,24 @@ constexpr double kUsualRounding = 1.0 / 16;
 constexpr int kSafetyRounds = 4;
 // Cheap rounds buy better odds, since one row that fails holds up its whole tile.
 constexpr int kCheapRounds = 2;
+// A curved H needs half the digits and this many more, or the secant's error often fails the check.
+constexpr int kSecantMargin = 4;
 // A row that fails there gets this many more rounds before its second stop.
 constexpr int kRetryRounds = 7;
 // Ranking a row takes n^2 comparisons, which up to this n cost less than the rounds that it saves.
 constexpr int kLongestRanked = 96;
 // A stop costs about as much as this many rounds, so none is made nearer than that to the end.
 constexpr int kStopCost = 6;
-// An even grid is tried if the largest slope is at most this many times the mean,
-constexpr int kGreatestSkew = 24;
+// An even grid is tried if the largest slope is at most this many times the median,
+constexpr int kGreatestSkew = 64;
 // and takes about this many rounds to narrow down from the one to the other.
 constexpr int kSkewRounds = 4;
-// The next tile is fetched over this many rounds, which nearly every search takes.
+// The next tile is fetched over this many rounds, which nearly every search takes,
 constexpr int kPrefetchRounds = 16;
+// or over this many sums, where a row is one block.
+constexpr int kPrefetchSums = 8;
+// Secant steps may lag behind bisection by this many rounds. They often near a root from one side.
+constexpr int kSpareSecants = 6;
 // The grid's width over the largest slope: both signs, and a margin so that no price is at its end.
 constexpr double kGridWidth = 2.0625;
 

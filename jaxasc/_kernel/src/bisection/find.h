@@ -1,10 +1,10 @@
 // Solve a tile of rows: the twin of find.py, except that the search may stop early.
 #pragma once
 
-#include "bisection/schedule.h"
 #include "bisection/search.h"
 #include "bisection/verify.h"
 #include "derivatives/active_set.h"
+#include "shortcuts/schedule.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
@@ -19,10 +19,10 @@ struct Find {
     JAXASC_TYPES(Layout);
     Work<Layout> w(call, tile);
     const I invalid = w.admit();
-    w.one_block = has_one_block(w);
+    const Mask one_block = rows_of_one_block(w);
     Mask open = !F::never();
     for (Schedule<Layout> schedule(w); P::any(open); schedule.advance(w, open)) {
-      search(w, schedule.done, schedule.stop);
+      search(w, one_block, schedule.done, schedule.stop);
       recover(w, call.results[kActive] != nullptr);
       const Mask unpriced = price(w);
       const I fault = minimum(invalid, verify(w, call.options[Work<Layout>::kChecks]));

@@ -21,7 +21,8 @@ enum Result : std::uint8_t {
   kRoles,
   kPriority
 };
-constexpr unsigned kUsualResults = 1U << kX | 1U << kPrices | 1U << kPriority;
+constexpr unsigned kUsualFloats = 1U << kX | 1U << kPrices | 1U << kPriority;
+constexpr unsigned kUsualBytes = 1U << kActive | 1U << kRoles;
 
 template <class Layout>
 struct Problem {

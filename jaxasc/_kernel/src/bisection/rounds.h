@@ -14,6 +14,12 @@ JAXASC_INLINE Int bit_of_round(int count, int bits) {
   return count == 0 ? -2 * (Int{1} << (bits - 2)) : Int{1} << (bits - 1 - count);
 }
 
+template <class Layout>
+JAXASC_INLINE auto unit_of_round(const Work<Layout>& w, int count) {
+  JAXASC_TYPES(Layout);
+  return w.even ? F::kOne >> (count + 1) : bit_of_round<Int>(count, F::kBits);
+}
+
 template <bool kLeaks, class Layout, class Gain>
 JAXASC_PASS void two_sided_round(const Work<Layout>& work, const Gain& gain_at) {
   JAXASC_TYPES(Layout);
@@ -54,26 +60,16 @@ JAXASC_PASS void one_sided_round(const Work<Layout>& work, const Gain& gain_at) 
   const Int bit = w.unit;
   w.tile.look_ahead(w.low_keys);
   const auto add_up = [=](int i) {
-    return Clip<V>{gain(i, w.low_key(i) ^ bit), V{},
-                   w.low_key(i) == w.low_key(i + 1) ? F::all(F::kInf) : V{}};
+    const Mask goes_on = w.low_key(i) == w.low_key(i + 1);
+    return Floor<V>{goes_on ? gain(i, w.low_key(i) ^ bit) : F::all(-F::kInf), V{}};
   };
-  w.tile.template sweep<kForwards>(V{}, add_up, [=](int i, V before, const Clip<V>& map) {
-    w.low_keys[i] = F::from_bits(w.low_key(i) ^ (before + map.add < 0 ? F::keys(bit) : I{}));
+  w.tile.template sweep<kForwards>(V{}, add_up, [=](int i, V before, const Floor<V>& /*map*/) {
+    const I low = w.low_key(i), trial = low ^ bit;
+    w.low_keys[i] = F::from_bits(before + gain(i, trial) < 0 ? trial : low);
   });
   w.tile.template sweep<kBackwards>(
       F::keys(F::kSignBit), [=](int i) { return Raise<I>{w.low_key(i)}; },
       [=](int i, I after, const Raise<I>& map) { w.low_keys[i] = F::from_bits(map(after)); });
-}
-
-// The same where a row is one block, so that only its first key need be kept.
-template <class Layout, class Gain>
-JAXASC_PASS void one_block_round(const Work<Layout>& work, const Gain& gain_at) {
-  JAXASC_TYPES(Layout);
-  const Work<Layout> w = work;
-  const Gain gain = gain_at;
-  const I low = w.low_key(0), trial = low ^ w.unit;
-  const V level = w.tile.reduce(V{}, Total{}, [=](int i) { return gain(i, trial); });
-  w.low_keys[0] = F::from_bits(level < 0 ? trial : low);
 }
 
 }  // namespace jaxasc::JAXASC_TARGET

@@ -2,38 +2,10 @@
 #pragma once
 
 #include "bisection/discount.h"
-#include "bisection/ranks.h"
+#include "shortcuts/one_block.h"
+#include "shortcuts/ranks.h"
 
 namespace jaxasc::JAXASC_TARGET {
-
-// Most prices are within a factor of 256 of 2 or -2. After two rounds, one sum can show that, which
-// settles the high bits of the exponent. Returns the number of rounds that are then done.
-template <class Layout, class Gain>
-JAXASC_INLINE int skip_exponents(Work<Layout>& w, const Gain& gain) {
-  JAXASC_TYPES(Layout);
-  constexpr int kOpenBits = 3;
-  constexpr Int kSecond = Int{1} << (F::kBits - 2), kLast = F::kOne << kOpenBits;
-  const I low = w.low_key(0);
-  const auto rose = (low & kSecond) != 0;
-  const I start = rose ? low : low | (kSecond - 2 * kLast), hoped = rose ? low : start | kLast;
-  w.low_keys[0] = F::from_bits(start);
-  w.unit = kLast;
-  one_block_round(w, gain);
-  if (!P::any(w.low_key(0) != hoped)) return F::kBits - F::kMantissa - kOpenBits;
-  w.low_keys[0] = F::from_bits(low);
-  return 2;
-}
-
-// Whether nothing falls due before the end, in any row.
-template <class Layout>
-JAXASC_PASS bool has_one_block(const Work<Layout> w) {
-  JAXASC_TYPES(Layout);
-  if (!Layout::kInOrder || !w.one_sided) return false;
-  for (int i = 0; i < w.tile.n() - 1; ++i) {
-    if (P::any(w.alpha[i] > w.lower[i])) return false;
-  }
-  return true;
-}
 
 // Leaves each variable's gain in `x`. Under a leak, the trial prices are there already.
 template <class Layout, class At>
@@ -123,31 +95,25 @@ JAXASC_INLINE void search_with_a_leak(Work<Layout>& w, int done, int rounds) {
 }
 
 template <class Layout>
-JAXASC_INLINE void search_with_no_leak(Work<Layout>& w, int done, int rounds) {
+JAXASC_INLINE void search_with_no_leak(Work<Layout>& w, typename Layout::F::Mask one_block,
+                                       int done, int rounds) {
   JAXASC_TYPES(Layout);
-  const auto each_round = [&](const auto& round) {
-    JAXASC_LOOP for (int count = done; count < rounds; ++count) {
-      w.unit = w.even ? F::kOne >> (count + 1) : bit_of_round<Int>(count, F::kBits);
-      w.tile.prefetch(count, kPrefetchRounds, kUsualResults);
-      round(count);
-    }
-  };
   const auto run = [&](const auto& gain, const auto& prepare) {
-    each_round([&](int /*count*/) {
+    JAXASC_LOOP for (int count = done; count < rounds; ++count) {
+      w.unit = unit_of_round(w, count);
+      w.tile.prefetch(count, kPrefetchRounds, kUsualFloats, kUsualBytes);
       prepare();
       w.one_sided ? one_sided_round(w, gain) : two_sided_round<false>(w, gain);
-    });
-  };
-  const auto run_as_one_block = [&]([[maybe_unused]] const auto& gain) {
-    if constexpr (Layout::kInOrder) {
-      if (!w.one_block) return false;
-      each_round([&](int& count) {
-        one_block_round(w, gain);
-        if (count == 1 && !w.even) count = skip_exponents(w, gain) - 1;
-      });
-      set_low_keys(w, w.low_key(0));
     }
-    return w.one_block;
+  };
+  // Those rows take their shortcut beside any others, which so cannot change their last bits.
+  I root{};
+  const auto is_all_one_block = [&]([[maybe_unused]] const auto& gain,
+                                    [[maybe_unused]] bool stepped) {
+    if constexpr (Layout::kInOrder) {
+      if (P::any(one_block)) root = search_one_block(w, gain, done, rounds, stepped);
+    }
+    return Layout::kInOrder && !P::any(!one_block);
   };
   if (done == 0) set_low_keys(w, F::keys(w.even ? w.bottom() : F::kSignBit));
   // A cheap H gets rounds of its own, where that is worth the code. Any other is stored beforehand.
@@ -156,20 +122,21 @@ JAXASC_INLINE void search_with_no_leak(Work<Layout>& w, int done, int rounds) {
     if constexpr (Layout::kInOrder && std::is_same_v<Struct, Linear<P>>) {
       if (w.tile.n() <= kLongestRanked) {
         search_by_rank(w, Column<P>{&w.term.parameter(0, 0)});
+        one_block = F::never();
         return true;
       }
     }
     if constexpr (Struct::kAffine) {
       if (w.even) {
         const auto gain = even_gain(w, at);
-        if (!run_as_one_block(gain)) run(gain, [] {});
+        if (!is_all_one_block(gain, false)) run(gain, [] {});
         return true;
       }
     }
     const auto gain = [w, at](int i, I key) {
       return w.respond(at, i, F::from_key(key)) - w.alpha[i];
     };
-    if (run_as_one_block(gain)) return true;
+    if (is_all_one_block(gain, Struct::kStepped)) return true;
     if constexpr (Struct::kCheap && (Layout::kInOrder || (Struct::kAffine && P::kStride == 1))) {
       run(gain, [] {});
       return true;
@@ -180,12 +147,16 @@ JAXASC_INLINE void search_with_no_leak(Work<Layout>& w, int done, int rounds) {
     run([gains = w.x](int i, I /*key*/) { return gains[i]; },
         [&] { w.term.visit([&](auto at) { respond_to_trials(w, at); }); });
   }
+  if (Layout::kInOrder && P::any(one_block))
+    w.tile.each(
+        [=, keys = w.low_keys](int i) { keys[i] = one_block ? F::from_bits(root) : keys[i]; });
 }
 
 // Runs the rounds from `done` up to `rounds`.
 template <class Layout>
-JAXASC_INLINE void search(Work<Layout>& w, int done, int rounds) {
-  w.leaks ? search_with_a_leak(w, done, rounds) : search_with_no_leak(w, done, rounds);
+JAXASC_INLINE void search(Work<Layout>& w, typename Layout::F::Mask one_block, int done,
+                          int rounds) {
+  w.leaks ? search_with_a_leak(w, done, rounds) : search_with_no_leak(w, one_block, done, rounds);
   w.term.visit([&](auto at) { respond_at_ends(w, at); });
 }
 

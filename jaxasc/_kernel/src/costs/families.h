@@ -307,7 +307,9 @@ struct WholeQuadratic : Family<P> {
   JAXASC_INLINE V to_cache() const { return 1 / F::abs(weight); }
   JAXASC_INLINE V slope(V x) const { return weight * (F::floor(x) + kHalf - center); }
   JAXASC_INLINE V curvature(V /*x*/) const { return V{}; }
-  JAXASC_INLINE V inverse_slope(V price) const { return F::floor(center + kHalf + price * cached); }
+  JAXASC_INLINE V inverse_slope(V price) const {
+    return F::floor(center + kHalf + minimum(price * cached, F::all(F::kInf)));
+  }
   JAXASC_INLINE V slope_scale(V x) const { return weight * (F::abs(x) + F::abs(center)); }
   template <class Report>
   JAXASC_INLINE void requirements(Report& /*report*/) const {}

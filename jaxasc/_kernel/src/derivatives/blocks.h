@@ -98,7 +98,7 @@ struct Blocks {
     }
 
     JAXASC_INLINE void prefetch(int pass) const {
-      tile.prefetch(pass, 5, 1U << kMoves | 1U << kPrices);
+      tile.prefetch(pass, 5, 1U << kMoves | 1U << kPrices, 0);
     }
 
     JAXASC_PASS void solve() const {

@@ -15,14 +15,17 @@ template <class Layout, class At>
 JAXASC_PASS auto lay_even_grid(Work<Layout>& work, const At at) {
   JAXASC_TYPES(Layout);
   const Work<Layout> w = work;
-  const Two<V> sizes = w.tile.reduce(Two<V>{}, Both<Most, Total>{}, [=](int i) {
+  const Column<P> sizes = w.slopes();
+  const V largest = w.tile.reduce(V{}, Most{}, [=](int i) {
     const V slope = F::abs(w.slope(at, i, clip(w.alpha[i], w.lower[i], w.upper[i])));
-    const V size = at(i).strictly_convex() ? slope : F::all(F::kInf);
-    return Two<V>{w.movable(i) ? size : V{}, w.movable(i) ? size : V{}};
+    const V size = at(i).strictly_convex() ? minimum(slope, F::all(F::kInf)) : F::all(F::kInf);
+    return sizes[i] = w.movable(i) ? size : V{};
   });
-  work.width = sizes.first * T(kGridWidth);
-  return Mask((sizes.first * T(w.tile.n()) < kGreatestSkew * sizes.second) &
-              (sizes.second < F::kHuge));
+  const V majority = w.tile.reduce(V{}, Total{}, [=](int i) {
+    return sizes[i] * kGreatestSkew > largest ? F::all(1) : -F::flag(sizes[i] > 0);
+  });
+  work.width = largest * T(kGridWidth);
+  return Mask((majority > 0) & (largest < F::kHuge));
 }
 
 // The stops, in order: two on the even grid if any row suits it, then up to two on the floats'
@@ -41,7 +44,7 @@ class Schedule {
       using Struct = typename decltype(at)::Type;
       if (Struct::kAffine && Layout::kInOrder) digits += kCheapRounds;
       // A secant step doubles the digits of a curved H, and finds all of an affine one.
-      const int least = Struct::kAffine ? 0 : (F::kMantissa / 2) + 1;
+      const int least = Struct::kAffine ? 0 : (F::kMantissa / 2) + kSecantMargin;
       first_stop_ =
           Struct::kStepped ? F::kBits : or_last(F::kBits - F::kMantissa + maximum(digits, least));
       if constexpr (Struct::kAffine) {

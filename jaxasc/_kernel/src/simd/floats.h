@@ -31,16 +31,20 @@ JAXASC_INLINE A maximum(A a, A b) {
 }
 #if defined(__AVX2__) && !defined(__CUDACC__)
 // The instructions mean just that. Against a constant, GCC would otherwise choose two slower ones.
-#define JAXASC_MIN_MAX(Float, bytes, prefix, suffix)                   \
+#define JAXASC_MIN_MAX(Float, bytes, prefix, suffix, ...)              \
   typedef Float Float##bytes __attribute__((vector_size(bytes)));      \
   JAXASC_INLINE Float##bytes minimum(Float##bytes a, Float##bytes b) { \
-    return prefix##_min_##suffix(a, b);                                \
+    return prefix##_min_##suffix(__VA_ARGS__);                         \
   }                                                                    \
   JAXASC_INLINE Float##bytes maximum(Float##bytes a, Float##bytes b) { \
-    return prefix##_max_##suffix(a, b);                                \
+    return prefix##_max_##suffix(__VA_ARGS__);                         \
   }
-JAXASC_MIN_MAX(float, 32, _mm256, ps)   // NOLINT(modernize-use-using)
-JAXASC_MIN_MAX(double, 32, _mm256, pd)  // NOLINT(modernize-use-using)
+JAXASC_MIN_MAX(float, 32, _mm256, ps, a, b)   // NOLINT(modernize-use-using)
+JAXASC_MIN_MAX(double, 32, _mm256, pd, a, b)  // NOLINT(modernize-use-using)
+#ifdef __AVX512F__  // with every lane in the mask, since GCC 12 warns about the plain forms
+JAXASC_MIN_MAX(float, 64, _mm512_maskz, ps, 0xFFFF, a, b)
+JAXASC_MIN_MAX(double, 64, _mm512_maskz, pd, 0xFF, a, b)
+#endif
 #undef JAXASC_MIN_MAX
 #endif
 template <class A>

@@ -157,7 +157,8 @@ class Chunks {
     });
   }
 
-  JAXASC_INLINE void prefetch(int /*part*/, int /*parts*/, unsigned /*results*/) const {}
+  JAXASC_INLINE void prefetch(int /*part*/, int /*parts*/, unsigned /*floats*/,
+                              unsigned /*bytes*/) const {}
 
   JAXASC_INLINE void store_per_row(int result, I value, Mask /*wanted*/) const {
     P::to_lanes(value, [&](int lane, auto entry) {

@@ -12,6 +12,7 @@ template <class P>
 class Rows {
  public:
   using F = Floats<P>;
+  using T = typename P::T;
   using V = typename P::V;
   static constexpr bool kInOrder = true;
 
@@ -60,8 +61,8 @@ class Rows {
   void look_ahead(Column<P> values, V after = V{}) const { values[n_] = after; }
   void look_back(Column<P> values) const { values[-1] = V{}; }
 
-  template <class In = typename P::T>
-  JAXASC_PASS void load(Column<P> to, int operand, typename P::T /*padding*/, int piece = 0) const {
+  template <class In = T>
+  JAXASC_PASS void load(Column<P> to, int operand, T /*padding*/, int piece = 0) const {
     const auto row = [&](int lane) {
       return call_.row<In>(operand, minimum(first_ + lane, call_.rows - 1)) + piece;
     };
@@ -70,28 +71,29 @@ class Rows {
 
   // Asks the cache for one of so many parts of the next tile's operands, and of this tile's results
   // whose bits are set. Those then arrive while the processor is busy with a pass.
-  JAXASC_PASS void prefetch(int part, int parts, unsigned results) const {
-    using T = typename P::T;
-    constexpr int kLine = 64 / sizeof(T), kIntoSecondLevel = 2;
+  JAXASC_PASS void prefetch(int part, int parts, unsigned floats, unsigned bytes) const {
+    constexpr int kLine = 64, kIntoSecondLevel = 2;
     asm volatile("");  // or GCC drops the call, as one with no effect
     if (part >= parts || first_ + (2 * P::kLanes) > call_.rows) return;
-    const int size = n_ * P::kLanes, end = size * (part + 1) / parts;
-    const auto fetch = [&](const T* tile) {
-      for (int k = size * part / parts; k < end; k += kLine)
-        __builtin_prefetch(tile + k, 0, kIntoSecondLevel);
+    const int size = n_ * P::kLanes, begin = size * part / parts, end = size * (part + 1) / parts;
+    const auto fetch = [&](const void* tile, int width) {
+      for (int k = begin * width; k < end * width; k += kLine)
+        __builtin_prefetch(static_cast<const char*>(tile) + k, 0, kIntoSecondLevel);
     };
     for (int k = 0; k < call_.operand_count; ++k) {
       const Operand& operand = call_.operands[k];
-      if (operand.width == sizeof(T) && operand.strides[call_.rank - 1] == n_)
-        fetch(call_.row<T>(k, first_ + P::kLanes));
+      if (operand.strides[call_.rank - 1] != n_) continue;
+      if (operand.width == 1) fetch(call_.row<char>(k, first_ + P::kLanes), 1);
+      if (operand.width == sizeof(T)) fetch(call_.row<T>(k, first_ + P::kLanes), sizeof(T));
     }
     for (int k = 0; k < kMaxResults; ++k) {
-      if ((results >> k & 1U) != 0 && call_.results[k])
-        fetch(static_cast<const T*>(call_.results[k]) + (first_ * n_));
+      const int width = int(((floats >> k & 1U) * sizeof(T)) + (bytes >> k & 1U));
+      if (call_.results[k])
+        fetch(static_cast<char*>(call_.results[k]) + (first_ * n_ * width), width);
     }
   }
 
-  template <class Out = typename P::T>
+  template <class Out = T>
   JAXASC_PASS void store(int result, Column<P> from, typename P::Mask wanted) const {
     if (!call_.results[result]) return;
     P::scatter(from.at, n_, [&](int lane) { return row_of<Out>(result, lane, n_, wanted); });

@@ -18,6 +18,14 @@ struct Clip {
   }
 };
 
+// state -> max(state + add, low). With an `add` of -inf, that is a restart from `low`.
+template <class V>
+struct Floor {
+  V add, low;
+  JAXASC_INLINE V operator()(V state) const { return maximum(state + add, low); }
+  JAXASC_INLINE Floor then(const Floor& later) const { return {add + later.add, later(low)}; }
+};
+
 // state -> clip(scale * state + add, low, high). Unless it is guarded, all must be finite.
 template <class F, bool kGuarded = false>
 struct ScaledClip {

@@ -93,13 +93,17 @@ struct VectorPack {
     decltype(from(0)) rows[kLanes];
     for (int l = 0; l < kLanes; ++l) rows[l] = from(l);
     int i = 0;
-    for (; step == 1 && i + kSide <= count; i += kSide) {
-      V block[kSide];
+    if constexpr (sizeof(*rows[0]) == 1) {
+      for (; step == 1 && i + kWord <= count; i += kWord) read_bytes(rows, i, to + i);
+    } else {
+      for (; step == 1 && i + kSide <= count; i += kSide) {
+        V block[kSide];
 #pragma GCC unroll 4
-      for (int r = 0; r < kSide; ++r) block[r] = read<kLanes>(rows + r, i);
-      transpose(block);
+        for (int r = 0; r < kSide; ++r) block[r] = read<kLanes>(rows + r, i);
+        transpose(block);
 #pragma GCC unroll 4
-      for (int r = 0; r < kSide; ++r) to[i + r] = block[r];
+        for (int r = 0; r < kSide; ++r) to[i + r] = block[r];
+      }
     }
     for (V value{}; i < count; ++i) {
       if (step != 0 || i == 0) {
@@ -116,13 +120,17 @@ struct VectorPack {
     Out* rows[kLanes];
     for (int l = 0; l < kLanes; ++l) rows[l] = to(l);
     int i = 0;
-    for (; i + kSide <= count; i += kSide) {
-      V block[kSide];
+    if constexpr (sizeof(Out) == 1) {
+      for (; i + kWord <= count; i += kWord) write_bytes(from + i, rows, i);
+    } else {
+      for (; i + kSide <= count; i += kSide) {
+        V block[kSide];
 #pragma GCC unroll 4
-      for (int r = 0; r < kSide; ++r) block[r] = from[i + r];
-      transpose(block);
+        for (int r = 0; r < kSide; ++r) block[r] = from[i + r];
+        transpose(block);
 #pragma GCC unroll 4
-      for (int r = 0; r < kSide; ++r) write<kLanes>(block[r], rows + r, i);
+        for (int r = 0; r < kSide; ++r) write<kLanes>(block[r], rows + r, i);
+      }
     }
     for (; i < count; ++i) {
       for (int l = 0; l < kLanes; ++l) {
@@ -134,6 +142,36 @@ struct VectorPack {
  private:
   // Squares of this side are transposed within 16 bytes, where shuffles are cheap.
   static constexpr int kSide = 16 / sizeof(T);
+
+  // Bytes move so many at a time, as one little-endian word in each lane.
+  static constexpr int kWord = 4;
+  using Words = Vector<std::int32_t, kLanes>;
+  using Bits = Vector<std::uint32_t, kLanes>;
+
+  static JAXASC_FN void read_bytes(const std::int8_t* const* rows, int i, V* to) {
+    Bits words{};
+#pragma GCC unroll 16
+    for (int l = 0; l < kLanes; ++l) {
+      std::uint32_t word = 0;
+      std::memcpy(&word, rows[l] + i, kWord);
+      words[l] = word;
+    }
+#pragma GCC unroll 4
+    for (int k = 0; k < kWord; ++k)
+      to[k] = __builtin_convertvector(Words(words << (24 - (8 * k))) >> 24, V);
+  }
+
+  static JAXASC_FN void write_bytes(const V* from, std::int8_t* const* rows, int i) {
+    Bits words{};
+#pragma GCC unroll 4
+    for (int k = 0; k < kWord; ++k)
+      words |= (Bits(__builtin_convertvector(from[k], Words)) & 0xFF) << (8 * k);
+#pragma GCC unroll 16
+    for (int l = 0; l < kLanes; ++l) {
+      const std::uint32_t word = words[l];
+      if (rows[l]) std::memcpy(rows[l] + i, &word, kWord);
+    }
+  }
 
   template <int kOffset, class A, int... k>
   static JAXASC_FN auto take(A a, A b, std::integer_sequence<int, k...> /*lanes*/) {
@@ -166,16 +204,7 @@ struct VectorPack {
     if constexpr (kCount == kSide) {
       Vector<In, kSide> piece;
       std::memcpy(&piece, rows[0] + i, sizeof piece);
-      // By way of 32 bits, compilers convert integers without taking the vector apart.
-      using Wide = std::conditional_t<std::is_integral_v<In>, std::int32_t, T>;
-#ifdef __SSE4_1__
-      if constexpr (sizeof(In) == 1 && kSide == 4) {
-        const __m128i bytes = _mm_cvtsi32_si128(bit_cast<int>(piece));
-        return Vector<T, kSide>(_mm_cvtepi32_ps(_mm_cvtepi8_epi32(bytes)));
-      }
-#endif
-      return __builtin_convertvector(__builtin_convertvector(piece, Vector<Wide, kSide>),
-                                     Vector<T, kSide>);
+      return __builtin_convertvector(piece, Vector<T, kSide>);
     } else {
       return take<0>(read<kCount / 2>(rows, i), read<kCount / 2>(rows + (kCount / 2), i),
                      std::make_integer_sequence<int, kCount>());
@@ -185,15 +214,7 @@ struct VectorPack {
   template <int kCount, class Out>
   static JAXASC_FN void write(Vector<T, kCount> value, Out* const* rows, int i) {
     if constexpr (kCount == kSide) {
-      using Wide = std::conditional_t<std::is_integral_v<Out>, std::int32_t, T>;
-      const auto wide = __builtin_convertvector(value, Vector<Wide, kSide>);
-      auto piece = __builtin_convertvector(wide, Vector<Out, kSide>);
-#ifdef __SSE2__
-      if constexpr (sizeof(Out) == 1 && kSide == 4) {
-        const __m128i halves = _mm_packs_epi32(__m128i(wide), __m128i(wide));
-        piece = bit_cast<decltype(piece)>(_mm_cvtsi128_si32(_mm_packs_epi16(halves, halves)));
-      }
-#endif
+      const auto piece = __builtin_convertvector(value, Vector<Out, kSide>);
       if (rows[0]) std::memcpy(rows[0] + i, &piece, sizeof piece);
     } else {
       constexpr auto half = std::make_integer_sequence<int, kCount / 2>();
