@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import inspect
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from jaxasc._torch.functions import (
     linearise,
     pull_back,
 )
-from jaxasc._torch.tensors import dtype_of, refuse_tracing, to_jax
+from jaxasc._torch.tensors import dtype_of, refuse_tracing, to_jax, to_torch
 
 
 def call(function: Function, *inputs: Any, wide: bool = False) -> Any:
@@ -44,11 +45,6 @@ class _Record:
 
     def precision(self) -> Any:
         return jax.enable_x64(True) if self.wide else contextlib.nullcontext()
-
-
-def _to_torch(array: jax.Array) -> torch.Tensor:
-    # Wait, because the inputs share memory with tensors that their owner may overwrite.
-    return torch.from_dlpack(array.block_until_ready())
 
 
 def _on_meta(record: _Record, inputs: Any) -> Any:
@@ -81,7 +77,7 @@ class _JaxFunction(torch.autograd.Function):
             settings = record.function, record.wanted
             results, record.linearised = compiled_call(linearise, settings, *map(to_jax, inputs))
         leaves, record.structure = jax.tree.flatten(results)
-        return tuple(map(_to_torch, leaves))
+        return tuple(map(to_torch, leaves))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -114,7 +110,7 @@ class _JaxFunction(torch.autograd.Function):
                 arrays = compiled_call(
                     pull_back, (), linearised, {i: to_jax(a) for i, a in given.items()}
                 )
-            gradients = {i: _to_torch(each) for i, each in arrays.items()}
+            gradients = {i: to_torch(each) for i, each in arrays.items()}
         return None, *(gradients.get(i) for i in range(len(saved)))
 
     @staticmethod
@@ -132,6 +128,10 @@ class _JaxFunction(torch.autograd.Function):
         results = call(Batched(record.function, tuple(axes[1:])), *inputs, wide=record.wide)
         tensors, record.structure = jax.tree.flatten(results)
         return tuple(tensors), (0,) * len(tensors)
+
+
+# PyTorch asks for this on every call, and working it out takes as long as a small solve.
+_JaxFunction.forward.__signature__ = inspect.signature(_JaxFunction.forward)  # type: ignore[attr-defined]
 
 
 def _inputs(ctx: Any, saved: Any) -> list[Any]:

@@ -1,9 +1,10 @@
-"""Hand tensors to JAX, without a copy where that can be done."""
+"""Hand tensors to JAX and back, without a copy where that can be done."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import torch
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
@@ -11,6 +12,8 @@ from jaxasc._inputs.reading import as_numbers, would_wrap
 
 _ALIGNMENT = 16
 """In bytes. XLA refuses a device buffer at any other address."""
+_SMALL = 8192
+"""So many entries are copied in less time than DLPack takes to share them."""
 _NOT_IN_NUMPY = torch.bfloat16, torch.float8_e4m3fn, torch.float8_e5m2
 
 
@@ -41,6 +44,13 @@ def to_jax(value: Any) -> Any:
     else:
         array = tensor.numpy()  # quicker than DLPack, and it takes pinned memory
     return array if jax.default_backend() == "cpu" else jax.device_put(array, jax.devices("cpu")[0])
+
+
+def to_torch(array: jax.Array) -> torch.Tensor:
+    """This waits, because the inputs share memory with tensors that their owner may overwrite."""
+    if array.size <= _SMALL and array.dtype.char in "fd" and jax.default_backend() == "cpu":
+        return torch.from_numpy(np.array(array))
+    return torch.from_dlpack(array.block_until_ready())
 
 
 def dtype_of(tensor: torch.Tensor) -> Any:
