@@ -197,7 +197,7 @@ def main(
         total = daily.sum(1)
         error = np.mean([np.sqrt(np.mean((each - test.prices) ** 2)) for each in forecasts[name]])
         spread = total.std(ddof=1) if len(total) > 1 else 0
-        print(f"{name:20}{total.mean():8.0f}{spread:6.0f}{most - total.mean():8.0f}{error:7.1f}")
+        print(f"{name:20}{total.mean():z8.0f}{spread:6.0f}{most - total.mean():8.0f}{error:7.1f}")
     output.parent.mkdir(exist_ok=True)
     draw(regrets).savefig(output)
     jaxasc.plot.solution(ideal, row=171, level_min=0, level_max=BATTERY["capacity"]).savefig(
