@@ -55,9 +55,10 @@ ZIG := $(TOOLS)/bin/python -m ziglang c++ -g0 -target
 WINE := /usr/lib/wine/wine64
 ARM_ROOT := /usr/aarch64-linux-gnu
 
-# $(call cross,folder,target,system,processor)
+# $(call cross,folder,target,system,processor). Without -shared, Zig links a Mac's bundle as a program.
 cross = CXX="$(ZIG) $(2)" $(call cmake,$(1),-DJAXASC_NATIVE_TEST=ON -DCMAKE_SYSTEM_NAME=$(3) \
-  -DCMAKE_SYSTEM_PROCESSOR=$(4) -DCMAKE_LINK_DEPENDS_USE_LINKER=OFF -DCMAKE_INSTALL_NAME_TOOL=true)
+  -DCMAKE_SYSTEM_PROCESSOR=$(4) -DCMAKE_LINK_DEPENDS_USE_LINKER=OFF -DCMAKE_INSTALL_NAME_TOOL=true \
+  -DCMAKE_MODULE_LINKER_FLAGS=-shared)
 
 cross: $(TOOLS)/has-zig emulators
 	$(call cross,linux-aarch64,aarch64-linux-gnu.2.28,Linux,aarch64)
