@@ -137,7 +137,9 @@ class Batch:
             np.float64(getattr(self.solution, name)) for name in ("x", "level", "prices")
         )
         size = d.size + np.abs([x, level]).max((0, 2))[:, None]
-        later = np.pad((b["retention"] * p)[:, 1:], [(0, 0), (0, 1)])
+        later = np.pad(
+            (b["retention"] * np.where(b["retention"] > 0, p, 0))[:, 1:], [(0, 0), (0, 1)]
+        )
         met = (
             np.abs(
                 b["retention"] * np.hstack([b["initial"], level[:, :-1]]) + x + b["inflow"] - level

@@ -17,7 +17,8 @@ HARD_SEEDS = {
     "linear penalty": (2334, 2441),
     # Some rows have no interior, and so prices as large as their penalty.
     "kinked level": (2696, 2712),
-    "curved and kinked": (0, 66),
+    # The last two have runs of periods whose multipliers are all 0.
+    "curved and kinked": (0, 66, 3717, 4020),
 }
 
 

@@ -98,6 +98,12 @@ def test_bounds_that_only_rounding_keeps_apart(dtype):
         np.testing.assert_allclose(gradient[name], [each] * 2, atol=1e-5)
 
 
+def test_with_no_cost_at_all_the_prices_are_0():
+    bounds = {"initial": 1.5, "inflow": [-0.5, -0.25, -1.25], "level_max": [2.5, 1.5, 0.5]}
+    plan = solve_storage(Linear(0.0), Quadratic(0.0, 0.0), level_min=-np.inf, **bounds)
+    assert plan.prices.tolist() == [0, 0, 0]
+
+
 def test_without_a_level_cost_or_a_leak_it_is_solve_nested():
     def plan(prices):
         return solve_storage(Linear(prices) + Quadratic(0, 9), inflow=0.25, **BATTERY)

@@ -1,7 +1,8 @@
 """Polish a point near the optimum: hold the active set, and take Newton steps in the rest.
 
 A step ends at the first bound or knot in its way, which joins the active set. A variable whose
-multiplier takes the wrong sign leaves it.
+multiplier takes the wrong sign leaves it, and only such a step brings it back. Otherwise a run of
+periods whose multipliers are all 0 would hand one error to and fro.
 """
 
 from typing import NamedTuple
@@ -40,12 +41,20 @@ class Best(NamedTuple):
 class _Polishing(NamedTuple):
     taken: Array
     point: Point
+    stopped: tuple[Array, Array]
+    """The flows and the levels that the last step held, or ended at."""
     best: Best
     settled: Array
 
 
 def _stationarity(
-    each: Variables, value: Array, price: Array, price_scale: Array, size: Array, is_first: Array
+    each: Variables,
+    value: Array,
+    price: Array,
+    price_scale: Array,
+    size: Array,
+    is_first: Array,
+    stopped: Array,
 ) -> _Stationarity:
     (slope, curvature), at, eps = (
         each.slope_and_curvature(value, size),
@@ -63,7 +72,7 @@ def _stationarity(
 
     met = jnp.abs(miss) <= SLOPE_ULPS * rounding
     held, unit, proximal = (
-        (least < most) & (is_first | met),
+        (least < most) & (is_first | (met & stopped)),
         price_scale / size,
         eps**PROXIMAL_POWER,
     )
@@ -76,11 +85,15 @@ def _stationarity(
     )
 
 
-def _within_piece(each: Variables, value: Array, moved: Array) -> Array:
+def _within_piece(each: Variables, value: Array, move: Array, held: Array) -> tuple[Array, Array]:
+    """Where each variable's step ends, and whether it was stopped."""
     kinked, knots, at = each.jumps != 0, each.knots, value[..., None]
     low = jnp.max(jnp.where(kinked & (knots < at), knots, -jnp.inf), -1, initial=-jnp.inf)
     high = jnp.min(jnp.where(kinked & (knots > at), knots, jnp.inf), -1, initial=jnp.inf)
-    return jnp.clip(moved, jnp.maximum(low, each.lower), jnp.minimum(high, each.upper))
+    low, high, moved = jnp.maximum(low, each.lower), jnp.minimum(high, each.upper), value + move
+    return jnp.where(held, value, jnp.clip(moved, low, high)), held | (moved <= low) | (
+        moved >= high
+    )
 
 
 def polish(
@@ -94,9 +107,9 @@ def polish(
         # The point's own size, as in the check: polishing can shrink it to nothing.
         rounding = epsilon(x.dtype) * (terms + FLOOR * program.size_at(x, level))
         flows, levels = (
-            _stationarity(each, value, *price, size, now.taken == 0)
-            for each, value, price in zip(
-                program.variables, (x, level), program.prices_of(prices), strict=True
+            _stationarity(each, value, *price, size, now.taken == 0, stopped)
+            for each, value, price, stopped in zip(
+                program.variables, (x, level), program.prices_of(prices), now.stopped, strict=True
             )
         )
         primal_error = jnp.max(jnp.abs(primal) / rounding, -1, keepdims=True)
@@ -114,14 +127,14 @@ def polish(
             levels.dual_residual,
             jnp.where(jnp.abs(primal) <= rounding, 0, primal),
         )
-        moved = Point(
-            jnp.where(flows.held, x, _within_piece(program.flows, x, x + dx)),
-            jnp.where(levels.held, level, _within_piece(program.levels, level, level + ds)),
-            prices + d_prices,
-        )
-        return _Polishing(now.taken + 1, moved, best, now.settled | met)
+        x, x_stopped = _within_piece(program.flows, x, dx, flows.held)
+        level, level_stopped = _within_piece(program.levels, level, ds, levels.held)
+        moved = Point(x, level, prices + d_prices)
+        return _Polishing(now.taken + 1, moved, (x_stopped, level_stopped), best, now.settled | met)
 
     def unsettled(now: _Polishing) -> Array:
         return (now.taken <= POLISH_STEPS) & ~jnp.all(now.settled)
 
-    return lax.while_loop(unsettled, step, _Polishing(jnp.int32(0), point, best, ~rows))[2:]
+    none = jnp.zeros_like(point.x, bool)
+    start = _Polishing(jnp.int32(0), point, (none, none), best, ~rows)
+    return lax.while_loop(unsettled, step, start)[3:]

@@ -11,6 +11,7 @@ from jaxasc._kernel.dispatch import Deferred, Kernel, Result, Routine, run
 from jaxasc._methods.interior.mehrotra import interior_point
 from jaxasc._methods.interior.variables import Point, Program, Variables, program_of
 from jaxasc._methods.interior.verification import bounded, reachable, verify
+from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import positions, preceding
 from jaxasc._objectives.compiled import FAMILIES, term_operands
@@ -51,7 +52,8 @@ class StoreByInteriorPoint(Deferred):
         point = Point(*run(_InteriorPoint(True), program, shape, like.dtype))
         met = (price for price, _ in program.prices_of(point.prices))
         x, level = map(_within, (store.flow, store.level), program.variables, point[:2], met)
-        point = point._replace(x=x, level=level)
+        is_noise = jnp.abs(point.prices) <= epsilon(like.dtype) * program.typical_price
+        point = Point(x, level, jnp.where(is_noise, 0, point.prices))
         fault = first_fault(verify(store, program, point), shape, first_cause=len(admitted))
         fault = jnp.minimum(early_fault, fault)
 

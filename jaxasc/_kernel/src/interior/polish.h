@@ -29,7 +29,8 @@ JAXASC_PASS auto stationarity(const Program<Layout>& program, const Variables<La
     const V rounding =
         F::kEpsilon * (price.second + terms + curvature * (F::abs(value) + T(kFloor) * size));
     const Mask met = F::abs(miss) <= T(kSlopeUlps) * rounding;
-    const Mask held = (least < most) & (is_first ? !F::never() : met);
+    const Mask held =
+        (least < most) & (is_first ? !F::never() : Mask(met & (each.dual_residual[i] > 0)));
     const V unit = price.second / size;
     each.dual_residual[i] = F::flag(held);
     each.hessian[i] = held ? unit * (1 / proximal) : curvature + unit * proximal;
@@ -38,7 +39,7 @@ JAXASC_PASS auto stationarity(const Program<Layout>& program, const Variables<La
   });
 }
 
-// A step ends at the first bound or knot in its way.
+// A step ends at the first bound or knot in its way, which is then marked as held.
 template <class Layout>
 JAXASC_PASS void step_within_pieces(const Variables<Layout>& each) {
   JAXASC_TYPES(Layout);
@@ -50,7 +51,9 @@ JAXASC_PASS void step_within_pieces(const Variables<Layout>& each) {
       high = ((at.jump != 0) & (at.knot > value)) ? minimum(at.knot, high) : high;
     });
     const Mask held = each.dual_residual[i] > 0;
-    each.polished[i] = held ? value : clip(value + each.move[i], low, high);
+    const V moved = value + each.move[i];
+    each.polished[i] = held ? value : clip(moved, low, high);
+    each.dual_residual[i] = F::flag(held | (moved <= low) | (moved >= high));
   });
 }
 
