@@ -235,3 +235,13 @@ def test_a_pole_in_one_term_excuses_no_answer():
     objective = bind(jaxasc.Entropy(0.0) + jaxasc.Quadratic(), {"x": np.zeros(1)})[0]
     zero, one = np.zeros(1), np.ones(1)
     assert not stationary(objective, zero, one, zero, zero, one / 1e12, 1e-14).any()
+
+
+@pytest.mark.parametrize("method", ["auto", "bisection"])
+def test_a_block_that_just_fills_keeps_a_ceiling_inside_it(method):
+    """Both ceilings cap the first x at the same small number, to which no price leads exactly."""
+    first, fixed = 0.0498046875, -0.6669921875
+    bounds = {"lower": [-1, fixed], "upper": [np.inf, fixed], "method": method}
+    cost = jaxasc.Quadratic([0.8818359375, 0], [1.4794921875, 0])
+    solution = jaxasc.solve_nested(cost, -np.inf, [first, first + fixed], **bounds)
+    np.testing.assert_allclose(solution.x, [first, fixed], rtol=1e-14)

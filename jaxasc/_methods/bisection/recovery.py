@@ -57,7 +57,8 @@ def recover(problem: Problem, bracket: Bracket) -> tuple[Array, Array]:
     share = jnp.where(fills & bounds.ends & (least < bounds.high), _FILLED, share)
     share = spread(share, bounds.ends | problem.is_final())
     is_narrow = x_high - x_low <= 2 * _ABSORBED_ULPS * epsilon(share.dtype) * jnp.abs(x_high)
-    bracket = bracket._replace(x_low=jnp.where((share == _FILLED) & is_narrow, x_high, x_low))
+    stays = (share == _FILLED) & is_narrow & (x_high >= problem.upper)
+    bracket = bracket._replace(x_low=jnp.where(stays, x_high, x_low))
     return _repair(problem, bracket, interpolate(x_low, x_high, share))
 
 

@@ -68,7 +68,8 @@ JAXASC_PASS void share_out(const Work<Layout> w) {
     const V x = F::interpolate(w.x_low[i], w.x_high[i], share);
     if (w.exact()) {
       const V room = 2 * kAbsorbedUlps * F::kEpsilon * F::abs(x);
-      w.x_low[i] = ((share == T(kFilled)) & (x - w.x_low[i] <= room)) ? x : w.x_low[i];
+      const Mask stays = (share == T(kFilled)) & (x - w.x_low[i] <= room) & (x >= w.upper[i]);
+      w.x_low[i] = stays ? x : w.x_low[i];
     }
     w.x[i] = w.exact() ? x : (F::is_number(w.x[i]) ? w.x[i] : x);
     w.prices[i] = w.exact()
