@@ -45,6 +45,18 @@ def leaves(tree):
     return {jax.tree_util.keystr(path): np.asarray(leaf).tolist() for path, leaf in pairs}
 
 
+def home(price, wear=0.125, **options):
+    site = {"sell_price": price - 0.25, "load": 0.375, "charge_efficiency": 0.875, "wear": wear}
+    return jaxasc.solve_battery(price, 1.25, 0.75, retention=0.9375, **site | options)
+
+
+def message(solution):
+    try:
+        solution.raise_for_status()
+    except ValueError as error:
+        return str(error)
+
+
 def programs():
     """A call of each public function that computes something, and its result."""
     y, alpha = np.float32([0.25, 2, -0.5, 1]), np.float32([0.5, 0, 0.25, 0.5])
@@ -56,11 +68,14 @@ def programs():
         "lossless store": jaxasc.solve_storage(prices, **battery),
         "leaky store": jaxasc.solve_storage(prices, retention=0.875, **battery),
         "level cost": jaxasc.solve_storage(cost, jaxasc.Quadratic(1), **battery),
+        "whole units": jaxasc.solve(cost, 4 * alpha, 3, integer=True),
+        "battery": home(y),
+        "budget": jaxasc.within_budget(lambda fee: home(y, fee), 0.25)[0],
     }
     results = {
         f"{name}.{field}": getattr(plan, field)
         for name, plan in plans.items()
-        for field in ("x", "prices", "value", "status", "level")
+        for field in ("x", "prices", "value", "status", "level", "charge", "discharge", "grid")
         if hasattr(plan, field)
     }
     for name in "softmax", "sparsemax", "entmax", "soft_rank", "soft_sort", "isotonic":
@@ -100,6 +115,11 @@ def main(folder):
     stored["StorageSolution"] = jaxasc.solve_storage(
         jaxasc.Linear(y), objectives[0], retention=0.5, level_min=[[0], [9]], upper=1
     )
+    stored["BatterySolution"] = home(y, final=[[0], [9], [0]], charge_efficiency=[[1], [1], [2]])
+    stored["empty battery"] = jaxasc.solve_battery(y, 9, 1, final=[[1], [8]])
+    stored["within a budget"] = jaxasc.within_budget(lambda fee: home(y, fee), [1, -1, np.nan])[0]
+    stored["in whole units"] = jaxasc.solve(objectives[0], [[1, 0, 2], [0, 0, 0.5]], integer=True)
+    stored["invalid"] = jaxasc.solve(jaxasc.Log(y, [[1], [-1], [np.nan]]), alpha)
     functions = [getattr(jaxasc, name) for name in jaxasc.__all__ if name.islower()]
     functions = [functools.partial(each) for each in functions if callable(each)]
     record = {
@@ -108,6 +128,7 @@ def main(folder):
         "statuses": {status.name: status.value for status in jaxasc.Status},
         "leaves": {name: leaves(each) for name, each in stored.items()},
         "answers": answers,
+        "messages": {name: message(each) for name, each in stored.items() if hasattr(each, "ok")},
     }
     folder.with_suffix(".pickle").write_bytes(pickle.dumps(stored | {"functions": functions}))
     folder.with_suffix(".json").write_text(json.dumps(record) + "\n")
