@@ -3,19 +3,21 @@
 import importlib as _importlib
 from typing import Any as _Any
 
-from jaxasc import losses, ops
-from jaxasc._budget import within_budget
-from jaxasc._kernel import kernels
+from jaxasc import _moved, _self_check, losses, ops  # noqa: F401
+from jaxasc._kernel.loading import kernels
 from jaxasc._methods.paper import Trace
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.custom import Custom
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Entropy, Exponential, Log, Power, Quadratic, Reciprocal
 from jaxasc._solution import BatterySolution, Solution, StorageSolution
-from jaxasc._solve import paper_trace, solve, solve_nested
+from jaxasc._solvers.battery import solve_battery
+from jaxasc._solvers.budget import within_budget
+from jaxasc._solvers.nested import paper_trace, solve, solve_nested
+from jaxasc._solvers.storage import solve_storage
 from jaxasc._status import Status
-from jaxasc._storage.battery import solve_battery
-from jaxasc._storage.solve import solve_storage
+
+__version__ = "0.2.0"
 
 __all__ = [
     "BatterySolution",

@@ -1,15 +1,34 @@
 """What a solve returns."""
 
+from typing import Any, Self
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasc._inputs.arrays import describe
+from jaxasc._inputs.arrays import describe, is_float
 from jaxasc._inputs.reading import untracked
-from jaxasc._numerics.pytree import Pytree, static
-from jaxasc._status import MAX_VARIABLES, Cause, Status
+from jaxasc._numerics.pytree import Pytree, static, transient
+from jaxasc._problems.tariff import Tariff
+from jaxasc._status import MAX_VARIABLES, MESSAGES, NO_FAULT, Cause, Status, status_of
 
 _ROWS_NAMED = 3
+_ABSENT: Any = None
+_UNKNOWN_CAUSE = "An earlier release found this. Solve the row again to see the cause."
+
+
+class _StoredCauses(tuple[Cause, ...]):
+    """What the faults in an old pickle mean. All are equal, so they add no tree structure."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _StoredCauses)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class Solution(Pytree):
@@ -40,6 +59,16 @@ class Solution(Pytree):
     _fault: Array
     _causes: tuple[Cause, ...] = static()
 
+    _is_whole = False
+    """Known only until a transform rebuilds the solution. `_fault` says so too."""
+
+    def __post_init__(self) -> None:
+        vars(self)["_causes"] = _StoredCauses(self._causes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     @property
     def ok(self) -> Array:
         """Whether each row is `Status.SOLVED`."""
@@ -59,10 +88,24 @@ class Solution(Pytree):
         lines = [f"{len(failed)} of {fault.size} rows failed."] if fault.ndim else []
         for row in map(tuple, failed[:_ROWS_NAMED].tolist()):
             code, index = divmod(int(fault[row]), MAX_VARIABLES)
-            status, message = self._causes[code]
+            status = Status(np.asarray(untracked(self.status))[row])
             name = f"row {row[0] if len(row) == 1 else row}" if row else "The problem"
-            lines.append(f"{name} is {status.name} at index {index}: {message}")
+            lines.append(f"{name} is {status.name} at index {index}: {self._message(code, status)}")
         raise ValueError("\n  ".join(lines))
+
+    def _message(self, code: int, status: Status) -> str:
+        if 0 <= code < len(self._causes) and self._causes[code].status == status:
+            return self._causes[code].message
+        return MESSAGES.get(code * MAX_VARIABLES, _UNKNOWN_CAUSE)
+
+    def _failing(self, fault: Array) -> Self:
+        """With these faults, of shape (...), and no answer in the rows that have one."""
+
+        def or_failed(field: Array) -> Array:
+            ok = jnp.expand_dims(fault >= NO_FAULT, range(fault.ndim, field.ndim))
+            return jnp.where(ok, field, jnp.nan if is_float(field) else -1)
+
+        return jax.tree.map(or_failed, self)._replace(status=status_of(fault), _fault=fault)
 
     def __repr__(self) -> str:
         codes, status = untracked(self.status), describe(self.status)
@@ -92,7 +135,8 @@ class StorageSolution(Solution):
     """
 
     level: Array
-    _has_level_cost: bool = static()
+    _has_level_cost: bool = transient()
+    """As `_is_whole`. It has no default, so read it with `vars`."""
 
 
 class BatterySolution(StorageSolution):
@@ -101,7 +145,8 @@ class BatterySolution(StorageSolution):
     Attributes:
         charge: what the battery takes at the meter, 0 or more, of shape (..., n).
         discharge: what it gives at the meter, 0 or more, of shape (..., n).
-        grid: `load + charge - discharge`, which is bought, or sold where it is negative.
+        grid: `load - solar + curtailed + charge - discharge`. It is sold where it is negative.
+        curtailed: the solar power that is not used, of shape (..., n).
 
     >>> solve_battery([10, 50], capacity=1, charge_max=1, load=0.25).grid.tolist()
     [1.25, -0.75]
@@ -110,3 +155,18 @@ class BatterySolution(StorageSolution):
     charge: Array
     discharge: Array
     grid: Array
+    curtailed: Array = _ABSENT
+    _sold: Array = _ABSENT
+    """More than `-grid` in a period that both buys and sells."""
+    _peak: Array = _ABSENT
+    _tariff: Tariff = _ABSENT
+
+    def __post_init__(self) -> None:
+        """Format 3 had no solar power, and did not record the tariff, which so is NaN."""
+        super().__post_init__()
+        if self.curtailed is _ABSENT:
+            grid, rows = self.grid, 0 * self.value
+            unknown = Tariff(*[np.nan * grid] * 6, *[np.nan * rows] * 4)
+            vars(self).update(
+                curtailed=0 * abs(grid), _sold=(abs(grid) - grid) / 2, _peak=rows, _tariff=unknown
+            )

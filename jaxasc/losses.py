@@ -1,9 +1,13 @@
 """Losses for learning a cost from the allocations that it leads to. Each gives one number a row.
 
 A row that was not solved has a loss of NaN and a zero gradient: mask it with `solution.ok`.
+
+For solutions of `solve_battery`, `Linear(price)` stands for `price`, and the cost is the whole bill.
+All else that the bill depends on, such as wear and the selling price, is that of the optimum's call.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +15,12 @@ from jax import Array, lax
 
 from jaxasc._inputs.binding import bind
 from jaxasc._inputs.reading import Numbers, untracked
-from jaxasc._numerics.floats import epsilon
-from jaxasc._numerics.sweeps import following
+from jaxasc._losses.batteries import bill_difference, is_billed
+from jaxasc._losses.differences import cost_at, difference, unless
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear
 from jaxasc._solution import Solution, StorageSolution
+from jaxasc._status import HAS_LEVEL_COST
 
 __all__ = ["fenchel_young", "regret", "spo_plus"]
 
@@ -49,14 +54,7 @@ def fenchel_young(
     0.25
     """
     # By the envelope theorem, the optimal value has the same gradient as the cost at a fixed x.
-    solution = jax.tree.map(untracked, solution)
-    if not isinstance(target, Solution):
-        return _excess(objective, solution, target, "target", solution.ok, level_cost)
-    target = jax.tree.map(untracked, target)
-    ok = solution.ok & target.ok
-    return _excess(
-        objective, solution, target.x, "target", ok, level_cost, getattr(target, "level", None)
-    )
+    return _excess(objective, _untracked(solution), _untracked(target), "target", level_cost)
 
 
 def regret(
@@ -79,24 +77,19 @@ def regret(
     >>> regret(solve(Linear([2.0, 1.0]), [0, 1]), truth, best=solve(truth, [0, 1])).item()
     2.0
     """
-    solution, best = jax.tree.map(untracked, (solution, best))
-    ok = solution.ok & best.ok
-    level = getattr(solution, "level", None)
-    excess = _excess(objective, best, solution.x, "the predicted solution", ok, level_cost, level)
-    # This is 0, but gives the least cost the derivatives that `best` has.
-    drift = _cost_at(objective, best.x, ok) - best.value
-    if isinstance(best, StorageSolution) and level_cost is not None:
-        drift += _cost_at(level_cost, best.level, ok)
-    return excess + jnp.where(jnp.isfinite(drift), drift - lax.stop_gradient(drift), 0)
-
-
-def _cost_at(objective: Objective, fixed: Array, ok: Array) -> Array:
-    objective, (x, rows), _ = bind(
-        objective, {"best": lax.stop_gradient(fixed), "ok": ok[..., None]}
+    solution, best = _untracked(solution), _untracked(best)
+    excess, ok = (
+        _excess(objective, best, solution, "the predicted solution", level_cost),
+        solution.ok & best.ok,
     )
-    objective, masked = objective._unmasked()
-    x = x + jnp.zeros_like(rows)
-    return objective._total_cost(x, masked, rows > 0, jnp.ones_like(x))
+    # This is 0, but gives the least cost the derivatives that `best` has.
+    if is_billed(objective, best):
+        drift = bill_difference(objective, best, None, ok) - best.value
+    else:
+        drift = cost_at(objective, best.x, ok) - best.value
+    if isinstance(best, StorageSolution) and level_cost is not None:
+        drift += cost_at(level_cost, best.level, ok)
+    return excess + jnp.where(jnp.isfinite(drift), drift - lax.stop_gradient(drift), 0)
 
 
 def spo_plus(
@@ -127,67 +120,51 @@ def spo_plus(
     """
     _, costs, _ = bind(Linear(0.0), {"predicted": predicted, "actual": actual})
     predicted, actual = jnp.broadcast_arrays(*costs)
-    best = solver(Linear(actual)) if best is None else jax.tree.map(untracked, best)
+    best = solver(Linear(actual)) if best is None else _untracked(best)
     masked = jnp.maximum(predicted, actual) == jnp.inf
     exaggerated = Linear(jnp.where(masked, jnp.inf, 2 * predicted - actual))
-    solution = solver(lax.stop_gradient(exaggerated))
-    return _excess(exaggerated, solution, best.x, "best", solution.ok & best.ok)
+    # A battery's selling price may follow these costs, and then has a part in the gradient.
+    solution = solver(
+        exaggerated if is_billed(exaggerated, best) else lax.stop_gradient(exaggerated)
+    )
+    best = lax.stop_gradient(best) if is_billed(exaggerated, best) else best
+    return _excess(exaggerated, solution, best, "best")
+
+
+def _untracked(plan: Any) -> Any:
+    if not isinstance(plan, Solution):
+        return plan
+    return plan._replace(**vars(jax.tree.map(untracked, plan)))
 
 
 def _excess(
     objective: Objective,
     optimum: Solution,
-    x: Numbers,
+    other: Any,
     name: str,
-    ok: Array,
     level_cost: Objective | None = None,
-    level: Array | None = None,
 ) -> Array:
-    """`W(x) - W(optimum.x)` for each row, with the optimum held fixed."""
+    """`W(other) - W(optimum)` for each row, with the optimum held fixed. `other` is a solution or an x."""
+    x, ok = (other.x, optimum.ok & other.ok) if isinstance(other, Solution) else (other, optimum.ok)
     if level_cost is None:
-        if isinstance(optimum, StorageSolution) and optimum._has_level_cost:
-            raise ValueError(
-                "This solution has a cost on the level, which the loss would leave out. Pass it as "
-                "level_cost= to regret or fenchel_young."
-            )
-        return _difference(objective, optimum.x, optimum.prices, x, name, ok)
-    if not isinstance(optimum, StorageSolution) or level is None:
+        left_out = vars(optimum).get("_has_level_cost") or optimum._fault == HAS_LEVEL_COST
+        ok &= unless(
+            left_out,
+            "This solution has a cost on the level, which the loss would leave out. Pass it as "
+            "level_cost= to regret or fenchel_young.",
+        )
+        if is_billed(objective, optimum):
+            return bill_difference(objective, optimum, other, ok)
+        return difference(objective, optimum.x, optimum.prices, x, name, ok)
+    if not isinstance(optimum, StorageSolution) or not isinstance(other, StorageSolution):
         raise TypeError(
             f"level_cost needs the levels of the optimum and of {name}. Pass both as solutions of "
             "solve_storage: lower=x and upper=x give the one for a given x."
         )
     # A level's penalty would put large prices on both sides, only for them to cancel.
     zeros = jnp.zeros_like(optimum.x)
-    of_flows = _difference(objective, optimum.x, zeros, x, name, ok)
-    return of_flows + _difference(level_cost, optimum.level, zeros, level, name, ok)
-
-
-def _difference(
-    objective: Objective, best: Array, prices: Array, x: Numbers, name: str, ok: Array
-) -> Array:
-    """Measured against the prices, every variable and every prefix bound adds a part that is 0 or
-    more, so nothing large cancels. Failed rows pass no gradient, not even a NaN."""
-    best, prices = lax.stop_gradient((best, prices))
-    arguments = {name: x, "the solution": best, "its prices": prices, "its rows": ok[..., None]}
-    objective, arrays, shape = bind(objective, arguments)
-    x, best, prices, rows = (jnp.broadcast_to(each, shape) for each in arrays)
-    rows = rows > 0
-    objective, masked = objective._unmasked()
-    x, best = (jnp.where(rows, each, 1) for each in (x, best))
-    prices = jnp.where(rows & jnp.isfinite(prices), prices, 0)
-
-    divergences = objective._detached(~rows | masked, ~rows)._divergence(best, x, prices)
-    divergences = jnp.where(masked, -prices * (x - best), divergences)
-    forbidden = (x < objective._domain()) | (masked & (x > best))
-
-    # A prefix sum within rounding of the optimum's is on the same bound.
-    ahead = jnp.cumsum(x - best, -1)
-    size = jnp.cumsum(jnp.where(x == best, 0, jnp.abs(x) + jnp.abs(best)), -1)
-    noise = jnp.abs(ahead) <= 4 * epsilon(x.dtype) * size
-    ahead -= lax.stop_gradient(jnp.where(noise, ahead, 0))
-    parts = jnp.where(forbidden, jnp.inf, divergences) + (prices - following(prices, 0)) * ahead
-    return _where_ok(ok, jnp.sum(parts, -1))
-
-
-def _where_ok(ok: Array, loss: Array) -> Array:
-    return jnp.where(jnp.broadcast_to(ok, loss.shape), loss, jnp.nan)
+    if is_billed(objective, optimum):
+        of_flows = bill_difference(objective, optimum, other, ok)
+    else:
+        of_flows = difference(objective, optimum.x, zeros, x, name, ok)
+    return of_flows + difference(level_cost, optimum.level, zeros, other.level, name, ok)

@@ -7,20 +7,22 @@ import jax
 import pytest
 
 import jaxasc
-from jaxasc._kernel.loading import libraries
+from jaxasc._kernel.loading import library
 
 PLATFORM = {"gpu": "cuda"}.get(jax.default_backend(), jax.default_backend())
 needs_kernel = pytest.mark.skipif(PLATFORM not in jaxasc.kernels(), reason="no kernel is loaded")
 
 
 def _can_use(name):
-    library = libraries().get("cpu")
-    return bool(library and library.jaxasc_use(name.encode()) and library.jaxasc_use(None))
+    return (
+        "cpu" in jaxasc.kernels()
+        and library().jaxasc_use(name.encode())
+        and library().jaxasc_use(None)
+    )
 
 
-# "wide" is AVX-512's pack on any processor, and "warp" is the CUDA kernel on the host. Only the
-# builds for testing have them.
-_NAMES = "baseline", "avx2", "avx512", "wide", "warp"
+# "wide" is AVX-512's pack on any processor. Only the build for the sanitizers has it.
+_NAMES = "baseline", "avx2", "avx512", "wide"
 INSTRUCTION_SETS = [name for name in _NAMES if _can_use(name)] if PLATFORM == "cpu" else ["device"]
 _in_use = [None]
 
@@ -30,13 +32,13 @@ def using(name):
     if name == "device":
         yield
         return
-    assert libraries()["cpu"].jaxasc_use(name.encode())
+    assert library().jaxasc_use(name.encode())
     _in_use.append(name.encode())
     try:
         yield
     finally:
         _in_use.pop()
-        libraries()["cpu"].jaxasc_use(_in_use[-1])
+        library().jaxasc_use(_in_use[-1])
 
 
 def kernels_in(function, *arguments):

@@ -21,7 +21,6 @@ STAND_IN = """
 int jaxasc_interface(void) { return %d; }
 int jaxasc_ffi_major(void) { return 0; }
 int jaxasc_ffi_minor(void) { return %d; }
-const char* jaxasc_obstacle(void) { return "it was built for other GPUs"; }
 """
 
 
@@ -37,12 +36,11 @@ def run(folder, *arguments):
     [(1, 0, "from other sources"), (_INTERFACE, 999, "version 0.999 of XLA")],
 )
 def test_an_unfit_kernel_gives_one_warning_and_jax_runs(interface, minor, cause, tmp_path):
-    for name, numbers in ("cpu", (interface, minor)), ("cuda", (_INTERFACE, 0)):
-        command = ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / f"libjaxasc_{name}.so"]
-        subprocess.run(command, input=STAND_IN % numbers, text=True, check=True)
+    command = ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "libjaxasc_cpu.so"]
+    subprocess.run(command, input=STAND_IN % (interface, minor), text=True, check=True)
     done = run(tmp_path, "-c", SCRIPT)
     assert done.stdout == "[0.25 0.75 0.  ] ()\n"
-    assert [done.stderr.count(each) for each in (cause, "other GPUs", "not loaded")] == [1, 1, 2]
+    assert [done.stderr.count(each) for each in (cause, "not loaded")] == [1, 1]
 
 
 def test_with_no_kernel_the_self_check_says_why_and_passes(tmp_path):

@@ -13,9 +13,6 @@ import pytest
 
 import jaxasc
 from benchmarks.instances import standard
-from jaxasc._methods.bisection.find import FindWithActiveSet
-from jaxasc._problems.active_set import active_set_of
-from jaxasc._problems.nested import ascending
 from tests import campaign, families, oracles, paths, real_stores, stores
 
 ROOT = Path(__file__).parents[1]
@@ -56,15 +53,6 @@ def test_answers_statuses_and_derivatives(case, instruction_set):
     batch = agrees(case)
     run = functools.partial(campaign.solve_and_differentiate, batch.nested, "auto")
     assert paths.kernels_in(run, batch.inputs) == {"find", "blocks"}
-
-
-@pytest.mark.skipif("warp" not in paths.INSTRUCTION_SETS, reason="make cuda builds the emulator")
-def test_a_broken_shuffle_on_the_warp_is_caught(monkeypatch):
-    with paths.using("warp"):
-        agrees(CASES[0], 1)
-        monkeypatch.setenv("JAXASC_BREAK_A_SHUFFLE", "1")
-        with pytest.raises(AssertionError):
-            agrees(CASES[0], 1)
 
 
 def test_faults_have_the_same_messages(instruction_set):
@@ -161,20 +149,6 @@ def test_a_row_of_one_block_is_the_same_beside_a_row_of_many(family, instruction
     )
     np.testing.assert_allclose(alone.sum(-1), alpha[:, -1], rtol=1e-4)
     np.testing.assert_array_equal(alone[1::2], beside[1::2])
-
-
-def test_the_active_set_of_a_quadratic_is_the_one_that_jax_finds(instruction_set):
-    rng = np.random.default_rng(0)
-    center, weight, alpha, room = rng.integers(0, 4, (4, 37, 9)) / 2
-    center[rng.random(center.shape) < 0.05], alpha[0, 0] = -np.inf, np.nan
-    operands = jax.device_put((jaxasc.Quadratic(center, weight), [alpha, 2 * room]))
-    routine = FindWithActiveSet(True, ascending)
-    found = routine.answer(operands, center.shape)
-    box = routine.problem(operands, center.shape).folded()[0]
-    expected = active_set_of(box, found.x, found.prices, found.ok)
-    assert set(np.ravel(found.roles).tolist()) >= {0, 1, 3, 5}
-    np.testing.assert_array_equal(found.roles, expected.roles())
-    np.testing.assert_allclose(found.priority, expected.priority, atol=1e-14)
 
 
 def test_subnormal_inputs(instruction_set):

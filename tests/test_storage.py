@@ -184,7 +184,7 @@ def test_the_kernel_agrees_with_the_jax_implementation():
     assert paths.kernels_in(solve, batch.inputs) == (
         {"interior", "recurrence"} if on_a_cpu_kernel else set()
     )
-    exported = jax.export.export(jax.jit(lambda inputs: vars(solve(inputs)) | {"_causes": None}))(
+    exported = jax.export.export(jax.jit(lambda inputs: vars(solve(inputs)) | {"_causes": None, "_has_level_cost": None}))(
         batch.inputs
     )
     assert "custom_call" not in exported.mlir_module()

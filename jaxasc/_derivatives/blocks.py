@@ -9,7 +9,7 @@ Variables on a flat stretch take up all of that change. Failing those, free ones
 those, it goes to the held one whose slope is nearest to the price, which keeps the active set
 valid at a degenerate optimum. The system is symmetric, so one solve serves both modes.
 
-A store has an unknown and an equation more for each level: see `store.py`. Those reduce to the
+A store has an unknown and an equation more for each level: see `rule.py`. Those reduce to the
 above once each period is weighted by the product of the retentions from it to its block's end.
 """
 
@@ -17,16 +17,16 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasc._inputs.arrays import with_rank
 from jaxasc._kernel.dispatch import Kernel, Result, Routine, run
 from jaxasc._numerics.floats import clip, maximum, tiny
 from jaxasc._numerics.maps import Clip, Restart, times
 from jaxasc._numerics.sweeps import block_max, block_sum, following, preceding, sweep
-from jaxasc._objectives.base import Objective
 from jaxasc._problems.active_set import ActiveSet
 from jaxasc._problems.answer import SEVERED, Answer
+from jaxasc._problems.problem import Problem
 
 
 class BlockSystem(NamedTuple):
@@ -46,15 +46,13 @@ class BlockSystem(NamedTuple):
         return run(routine, (self, dual, primal, level_dual), dual.shape, dual.dtype)
 
 
-def block_system(
-    held: ActiveSet, answer: Answer, objective: Objective, retention: Array | None = None
-) -> BlockSystem:
+def block_system(held: ActiveSet, answer: Answer, problem: Problem) -> BlockSystem:
     assert answer.active is not None
     assert answer.flat_width is not None
     shares = with_rank(1, answer.x.ndim, answer.x.dtype)
-    if objective._traits.stepped or objective._traits.kinked:
+    if problem.objective._traits.stepped or problem.objective._traits.kinked:
         shares = jnp.where(answer.ok, answer.flat_width, 1)
-    return BlockSystem(held.priority, shares, answer.active, lax.stop_gradient(retention))
+    return BlockSystem(held.priority, shares, answer.active, problem.retention)
 
 
 def _range(dtype: jnp.dtype) -> float:
@@ -123,7 +121,9 @@ class _SolveBlocks(Routine):
     def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> list[Array]:
         (*system, retention), dual, primal, level_dual = operands
         extras = [each for each in (level_dual, retention) if each is not None]
-        return kernel("blocks", [*system, dual, primal, *extras], [len(extras)])
+        return kernel(
+            "blocks", [*system, dual, primal, *extras], [len(extras)], state=6 + 2 * len(extras)
+        )
 
 
 class _SolveStore(_SolveBlocks):

@@ -1,7 +1,7 @@
 """The terms of the KKT conditions as functions of the problem, with the active set fixed."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasc._numerics.floats import largest
 from jaxasc._objectives.base import Objective
@@ -21,7 +21,10 @@ def slopes_and_holds(held: ActiveSet, x: Array, box: Box) -> tuple[Array, Array]
     slope = box.objective._detached(~held.regular, ~held.ok)._slope(_probe(held, x, held.regular))
     place = jnp.where(held.at_upper, box.upper, jnp.where(held.at_lower, box.lower, 0))
     if held.on_kink is not None and held.reach is not None:
-        kink = _kink_position(held, held.on_kink, held.reach, x, box.objective)
+        sides = (
+            jnp.where(held.on_kink, x + side, held.harmless) for side in (-held.reach, held.reach)
+        )
+        kink = box.objective._detached(~held.on_kink, ~held.ok)._kink(held.on_kink, *sides)
         place = jnp.where(held.on_kink, kink, place)
     return jnp.where(held.regular, slope, 0), jnp.where(held.ok, place, 0)
 
@@ -32,17 +35,3 @@ def live_curvature(held: ActiveSet, x: Array, objective: Objective) -> Array:
     moderate = held.regular & (held.curvature < limit)
     curvature = objective._detached(~moderate, ~held.ok)._curvature(_probe(held, x, moderate))
     return jnp.where(moderate, curvature, jnp.where(held.regular, held.curvature, 0))
-
-
-def _kink_position(
-    held: ActiveSet, on_kink: Array, reach: Array, x: Array, objective: Objective
-) -> Array:
-    """A function that has the derivative of the kink's position.
-
-    Two pieces meet there, so it moves by the difference of their changes over the jump in slope.
-    """
-    objective = objective._detached(~on_kink, ~held.ok)
-    before, after = (jnp.where(on_kink, x + side, held.harmless) for side in (-reach, reach))
-    jump = jnp.where(on_kink, objective._slope(after) - objective._slope(before), 1)
-    scale = lax.stop_gradient(1 / jump)  # or the square of a small jump would underflow
-    return (objective._value(before) - objective._value(after)) * scale / (jump * scale)

@@ -24,12 +24,10 @@ from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.maps import times
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import following, positions, preceding
+from jaxasc._numerics.tolerances import TIE_ULPS
 from jaxasc._problems.active_set import ActiveSet, inverse, subgradients
 from jaxasc._problems.answer import Answer
-from jaxasc._problems.store import Store, level_prices
-
-_TIE_ULPS = 64
-"""A path must beat a period's own slope by this much. Otherwise rounding could close a loop."""
+from jaxasc._problems.problem import Problem, level_prices
 
 
 class _Extreme(NamedTuple):
@@ -38,12 +36,12 @@ class _Extreme(NamedTuple):
     frees_level: Array
 
 
-def basic_active_sets(store: Store, answer: Answer) -> tuple[ActiveSet, ActiveSet]:
+def basic_active_sets(store: Problem, answer: Answer) -> tuple[ActiveSet, ActiveSet]:
     """Those of the flows and of the levels."""
     prices, ok = answer.prices, answer.ok
     flows, levels = (
-        subgradients(store.flow, answer.x, ok),
-        subgradients(store.level, answer.level, ok),
+        subgradients(store, answer.x, ok),
+        subgradients(store.levels, answer.level, ok),
     )
     retention = jnp.where(ok, 1 if store.retention is None else store.retention, 1)
     retention = jnp.where(positions(prices) > 0, retention, 0).astype(prices.dtype)
@@ -93,7 +91,7 @@ def _least(
     prices = jnp.maximum(from_left, from_right)
 
     terms = jnp.abs(prices) + jnp.abs(times(onward, following(from_right, 0)))
-    margin = _TIE_ULPS * epsilon(own.dtype) * jnp.where(terms < jnp.inf, terms, jnp.abs(prices))
+    margin = TIE_ULPS * epsilon(own.dtype) * jnp.where(terms < jnp.inf, terms, jnp.abs(prices))
     moved = (prices > -jnp.inf) & jnp.logical_not(settled)
     by_right = moved & (from_right > from_left + margin)
     by_left = moved & ~by_right & (from_left > own + margin)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._derivatives import nested, store
+from jaxasc._derivatives.rule import attach
 from jaxasc._derivatives.tangents import jvp_of_moving, no_tangent
 from jaxasc._inputs.arrays import Shape
 from jaxasc._problems.answer import Answer
-from jaxasc._problems.nested import Problem
-from jaxasc._problems.store import Store
+from jaxasc._problems.problem import Problem
+from jaxasc._status import NO_FAULT
 
 
 class Method(Protocol):
@@ -22,54 +22,60 @@ class Method(Protocol):
     def compiled(self) -> bool:
         """Whether kernels may stand in for the JAX implementation."""
 
-    def problem(self, operands: Any, shape: Shape) -> Problem | Store: ...
-
-    def answer(self, operands: Any, shape: Shape) -> Answer: ...
+    def answer(self, problem: Problem, shape: Shape, /) -> Answer: ...
 
 
 class Optimum(NamedTuple):
     x: Array
     prices: Array
-    value: Array
+    value: Array | None
+    """None for a caller that reckons its own, and need not trace this one."""
     level: Array | None
     """Only a store has one."""
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def optimum(method: Method, shape: Shape, operands: Any) -> tuple[Optimum, Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def optimum(
+    method: Method, shape: Shape, with_value: bool, problem: Problem
+) -> tuple[Optimum, Array, Array]:
     """The optimum, its blocks and its fault."""
-    problem, answer = method.problem(operands, shape), method.answer(operands, shape)
-    level = answer.level if isinstance(problem, Store) else None
-    value = _cost(problem, answer.ok, answer.x, level)
+    if 0 in shape:
+        empty = jnp.zeros(shape, problem.alpha.dtype)
+        fault = jnp.full((*shape[:-1], 1), NO_FAULT, jnp.int32)
+        return Optimum(empty, empty, empty.sum(-1), empty), empty.astype(jnp.int32), fault
+    answer = method.answer(problem, shape)
+    level = answer.level if problem.kind == "stored" else None
+    value = problem.value(answer.x, level, answer.ok) if with_value else None
     return Optimum(answer.x, answer.prices, value, level), answer.blocks, answer.fault
 
 
 @functools.partial(optimum.defjvp, symbolic_zeros=True)
-def _optimum_jvp(method: Method, shape: Shape, primals: Any, tangents: Any) -> Any:
+def _optimum_jvp(
+    method: Method, shape: Shape, with_value: bool, primals: Any, tangents: Any
+) -> Any:
     """Only here is the rest of the answer used, so only a derivative pays for it."""
-    (operands,), (tangent,) = primals, tangents
-    answer = method.answer(lax.stop_gradient(operands), shape)
+    if 0 in shape:
+        return jvp_of_moving(
+            functools.partial(optimum.fun, method, shape, with_value), *primals, *tangents
+        )
+    answer = method.answer(lax.stop_gradient(primals[0]), shape)
 
-    def attached(operands: Any) -> Optimum:
-        problem = method.problem(operands, shape)
-        if isinstance(problem, Store):
-            x, prices, level, offsets = store.attach(problem.folded(), answer)
-        else:
-            level = None
-            x, prices, offsets = nested.attach(method.compiled, problem.folded()[0], answer)
-        value = _cost(problem, answer.ok, x, level)
+    def attached(problem: Problem) -> Optimum:
+        x, prices, level, held = attach(method.compiled, problem.folded()[0], answer)
+        if not with_value:
+            return Optimum(x, prices, None, level)
+        value = problem.value(x, level, answer.ok)
+        offsets = held.flows.offset, held.levels and held.levels.offset
         if any(each is not None for each in offsets):
             # On a kink, the value moves with the piece that sets the price. The other may be steep.
-            beside = (a if b is None else a + b for a, b in zip((x, level), offsets, strict=False))
-            moving = _cost(problem, answer.ok, *beside)
+            beside: Any = [
+                a if b is None else a + b for a, b in zip((x, level), offsets, strict=True)
+            ]
+            moving = problem.value(beside[0], beside[1], answer.ok)
             change = jnp.where(jnp.isfinite(moving), moving - lax.stop_gradient(moving), 0)
             value = jnp.where(jnp.isfinite(moving), lax.stop_gradient(value), value) + change
         return Optimum(x, prices, value, level)
 
-    results, changes = jvp_of_moving(attached, operands, tangent)
+    results, changes = jvp_of_moving(attached, primals[0], tangents[0])
     integers = answer.blocks, answer.fault
     return (results, *integers), (changes, *map(no_tangent, integers))
-
-
-def _cost(problem: Problem | Store, ok: Array, x: Any, level: Any = None) -> Array:
-    return problem.cost(x, level, ok) if isinstance(problem, Store) else problem.cost(x, ok)

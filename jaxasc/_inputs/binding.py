@@ -1,7 +1,7 @@
 """Bring objectives and the arrays beside them to one shape and precision."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,24 @@ from jax import Array
 
 from jaxasc._inputs.arrays import Shape, common_dtype, common_shape, with_rank
 from jaxasc._inputs.compiling import compiled_call, is_plain
+from jaxasc._inputs.cost import Cost
 from jaxasc._inputs.labels import check_order, check_orientation, labelled_axes
 from jaxasc._inputs.reading import Numbers, as_numbers
 
-Cost = Any
-"""An `Objective`. It is known here only by its hooks, so that it can import this module."""
+_Objective = TypeVar("_Objective", bound=Cost)
 
 
-def bind(objective: Cost, arguments: Mapping[str, Numbers]) -> tuple[Cost, list[Array], Shape]:
+def bind(
+    objective: _Objective, arguments: Mapping[str, Numbers]
+) -> tuple[_Objective, list[Array], Shape]:
     (objective,), arrays, shape = bind_all([objective], arguments)
-    return objective, arrays, shape
+    return objective, list(arrays.values()), shape
 
 
 def bound_call(
     function: Callable[..., Any],
     settings: tuple[Any, ...],
-    objectives: list[Cost],
+    objectives: Sequence[Cost],
     arguments: Mapping[str, Numbers],
 ) -> Any:
     """`function(*settings, *bind_all(objectives, arguments))`, compiled.
@@ -48,18 +50,18 @@ def _call(function: Any, settings: Any, shape: Shape, objectives: Any, arrays: A
 
 
 def _is_plain_cost(objective: Cost) -> bool:
-    return hasattr(type(objective), "_terms") and all(
+    return isinstance(objective, Cost) and all(
         not term._is_opaque and not term._axes and all(map(is_plain, vars(term).values()))
         for term in objective._terms()
     )
 
 
 def bind_all(
-    objectives: list[Cost], arguments: Mapping[str, Numbers]
-) -> tuple[list[Cost], list[Array], Shape]:
+    objectives: Sequence[Cost], arguments: Mapping[str, Numbers]
+) -> tuple[list[Any], dict[str, Array], Shape]:
     """The objectives and the named arrays, all at one rank and precision, and their shape."""
     for objective in objectives:
-        if not hasattr(type(objective), "_terms"):
+        if not isinstance(objective, Cost):
             raise TypeError(
                 "An objective or a level_cost must be one of jaxasc's, such as Quadratic(center), "
                 f"but got {type(objective).__name__}. Wrap a function of your own in Custom."
@@ -87,7 +89,7 @@ def bind_all(
     check_orientation(axes, shape)
 
     bound = [[term._bound(shape, dtype, values) for term in group] for group in groups]
-    arrays = [with_rank(value, len(shape), dtype) for value in arguments.values()]
+    arrays = {name: with_rank(value, len(shape), dtype) for name, value in arguments.items()}
     return [group[0]._sum_of(group) for group in bound], arrays, shape
 
 

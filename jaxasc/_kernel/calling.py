@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from jaxasc._kernel.gpu.compiling import Program
 from jaxasc._kernel.loading import ROUTINES
 
 _MAX_RANK = 6
@@ -23,10 +24,12 @@ def call(
     options: Sequence[int],
     results: Sequence[tuple[int, Any]],
     partitions: int,
+    program: Program | None,
 ) -> list[Array]:
     """Each result has the batch shape of `like`, and the given length and dtype.
 
     An operand's axis that is not as long as the batch's is shared: only its first entry is read.
+    On a GPU, `program` is the kernel that was compiled for this call.
     """
     batch = like.shape[:-1]
 
@@ -49,7 +52,7 @@ def call(
         operands = [widened(each, [min(size, partitions) for size in batch]) for each in operands]
     types = tuple((length, jnp.dtype(dtype)) for length, dtype in results)
     settings = (ROUTINES.index(name), like.shape[-1], *map(int, options))
-    return _call_p.bind(anchor, *operands, settings=settings, types=types)
+    return _call_p.bind(anchor, *operands, settings=settings, types=types, program=program)
 
 
 _call_p = Primitive("jaxasc_kernel")
@@ -57,19 +60,29 @@ _call_p.multiple_results = True
 
 
 @_call_p.def_abstract_eval
-def _types(anchor: Any, *_: Any, settings: Any, types: Any) -> list[Any]:
+def _types(anchor: Any, *_: Any, types: Any, **params: Any) -> list[Any]:
     return [anchor.update(shape=(*anchor.shape[:-1], n), dtype=dtype) for n, dtype in types]
 
 
-def _lower(ctx: Any, *operands: Any, settings: tuple[int, ...], types: Any) -> Any:
+def _lower(
+    ctx: Any, *operands: Any, settings: tuple[int, ...], types: Any, program: Program | None
+) -> Any:
     rank = ctx.avals_in[0].ndim - 1
     attributes = {
         "mhlo.frontend_attributes": mlir.ir_attribute({"num_batch_dims": str(rank)}),
     }
     if jax.config.values.get("jax_use_shardy_partitioner", True):
         attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out)
-    lowering = jax.ffi.ffi_lowering(f"jaxasc_{ROUTINES[settings[0]]}", extra_attributes=attributes)
-    return lowering(ctx, *operands, settings=np.array(settings, np.int32))
+    target, extras = ROUTINES[settings[0]], {}
+    if program is not None:
+        threads, lanes = program.layout.threads, program.layout.lanes
+        block = np.array([threads, threads // lanes], np.int32)
+        target, extras = (
+            "cuda",
+            {"block": block, "cubin": program.binary.cubin, "digest": program.digest},
+        )
+    lowering = jax.ffi.ffi_lowering(f"jaxasc_{target}", extra_attributes=attributes)
+    return lowering(ctx, *operands, settings=np.array(settings, np.int32), **extras)
 
 
 def _sharding_rule(operands: Sequence[Any], results: Sequence[Any]) -> Any:

@@ -13,9 +13,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir, partial_eval
 from jax.sharding import AxisType
 
-from jaxasc import _kernel
 from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.compiling import compiled_call
+from jaxasc._kernel import calling, loading
+from jaxasc._kernel.gpu import compiling, devices
+from jaxasc._kernel.gpu.nvrtc import Unavailable
 from jaxasc._kernel.tiling import in_tiles
 
 
@@ -34,6 +36,8 @@ class Kernel:
     wanted: tuple[int, ...]
     partitions: int
     """Over how many devices the compiler may yet split the batch."""
+    architecture: int | None
+    """That of the GPU, or None on a CPU."""
 
     def __call__(
         self,
@@ -42,8 +46,10 @@ class Kernel:
         options: Sequence[int] = (),
         like: Array | None = None,
         everything: bool = False,
+        state: int = 0,
     ) -> list[Array]:
-        """Results that the program does not use are empty, unless `everything` is asked for."""
+        """Results that the program does not use are empty, unless `everything` is asked for.
+        `state` is as in a GPU's `Call`."""
         like = self.like if like is None else like
         types = [
             (
@@ -52,7 +58,20 @@ class Kernel:
             )
             for i, each in enumerate(self.results)
         ]
-        return _kernel.call(name, like, operands, options, types, self.partitions)
+        program = None
+        if self.architecture is not None:
+            call = compiling.Call(
+                name,
+                like.dtype == jnp.float64,
+                like.shape[-1],
+                tuple(map(int, options)),
+                tuple(math.prod(each.shape[like.ndim :]) for each in operands),
+                tuple(each.shape[like.ndim - 1] > 1 for each in operands),
+                tuple(length > 0 for length, _ in types),
+                state,
+            )
+            program = compiling.program_for(call, self.architecture)
+        return calling.call(name, like, operands, options, types, self.partitions, program)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,18 +86,18 @@ class Routine:
     def check(self, shape: Shape) -> None:
         """Refuse a batch while tracing."""
 
-    def takes(self, platform: str, operands: Any, n: int) -> bool:
-        return platform == "cpu" or n <= _kernel.LONGEST_ROW_ON_A_WARP
+    def takes(self, platform: str, operands: Any, n: int, /) -> bool:
+        return platform == "cpu" or n <= compiling.LONGEST_ROW
 
-    def is_worth_tiling(self, operands: Any) -> bool:
+    def is_worth_tiling(self, operands: Any, /) -> bool:
         """Whether `in_jax` can take any part of the batch, and makes many passes over it."""
         return False
 
-    def in_jax(self, operands: Any, like: Array) -> Sequence[Array]:
+    def in_jax(self, operands: Any, like: Array, /) -> Sequence[Array]:
         """`like` is a float array with the shape of the batch and its rows."""
         raise NotImplementedError
 
-    def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> Sequence[Array]:
+    def on_kernel(self, operands: Any, like: Array, kernel: Kernel, /) -> Sequence[Array]:
         raise NotImplementedError
 
 
@@ -167,9 +186,10 @@ def _lower(
         routine.compiled
         # An exported program has to run where jaxasc is not installed.
         and not ctx.module_context.lowering_parameters.for_export
-        and platform in _kernel.kernels()
+        and platform is not None
         and 0 not in like_type.shape
         and routine.takes(platform, tree.unflatten(types), like_type.shape[-1])
+        and _has_kernel(platform)
     )
 
     tiled = (
@@ -181,10 +201,15 @@ def _lower(
 
     def compute(like: Array, *leaves: Array) -> list[Array]:
         operands = tree.unflatten(leaves)
+        results = None
         if on_kernel:
-            kernel = Kernel(like, routine.results, wanted, _partitions(ctx))
-            results = routine.on_kernel(operands, like, kernel)
-        else:
+            architecture: Any = devices.architecture() if platform == "cuda" else None
+            kernel = Kernel(like, routine.results, wanted, _partitions(ctx), architecture)
+            try:
+                results = routine.on_kernel(operands, like, kernel)
+            except Unavailable as error:
+                devices.warn_once(devices.message(*error.args))
+        if results is None:
             results = routine.in_jax(operands, like)
         types = (_result_type(jax.typeof(like), routine.results[i]) for i in wanted)
         return [
@@ -203,6 +228,13 @@ def _lower(
 
     with jax.disable_jit(False), jax.numpy_rank_promotion("allow"):
         return mlir.lower_fun(on_any_mesh)(ctx, *values)
+
+
+def _has_kernel(platform: str) -> bool:
+    obstacle = loading.why_missing(platform, with_self_check=True)
+    if obstacle is not None and not devices.is_turned_off():
+        devices.warn_once(obstacle)
+    return obstacle is None
 
 
 def _partitions(ctx: Any) -> int:

@@ -1,9 +1,8 @@
-"""Find the libraries that the install built, and register them with JAX."""
+"""Find the library that the install built, and register its handlers with JAX."""
 
 import ctypes
 import functools
 import importlib.metadata
-import logging
 import os
 import re
 import sys
@@ -12,20 +11,18 @@ from pathlib import Path
 import jax
 import jaxlib
 
+from jaxasc._kernel.gpu import devices
+
 ROUTINES = ("find", "blocks", "sort", "interior", "recurrence")
 """In the order of `Routine` in call.h."""
 
-_INTERFACE = 3
+_INTERFACE = 4
 """`kInterface` in call.h. An editable install can leave an older library behind."""
 
-_XLA_NAMES = {"cpu": "cpu", "cuda": "CUDA"}
-_REMEDIES = {
-    "cpu": "With GCC 12, clang 14 or newer at hand, install jaxasc again with "
-    "JAXASC_KERNEL=REQUIRED set, which shows any error of the compiler.",
-    "cuda": "With nvcc at hand, install jaxasc again on this machine with JAXASC_CUDA=ON set, or "
-    "name its GPUs in CUDAARCHS. The driver must be as new as that nvcc.",
-}
-_log = logging.getLogger("jaxasc")
+_REMEDY = (
+    "With GCC 12, clang 14 or newer at hand, install jaxasc again with JAXASC_KERNEL=REQUIRED set, "
+    "which shows any error of the compiler."
+)
 
 
 def kernels() -> tuple[str, ...]:
@@ -40,39 +37,31 @@ def kernels() -> tuple[str, ...]:
     >>> set(kernels()) <= {"cpu", "cuda"}
     True
     """
-    return tuple(libraries())
+    return tuple(platform for platform in ("cpu", "cuda") if why_missing(platform) is None)
 
 
-def libraries() -> dict[str, ctypes.CDLL]:
-    return {name: each for name, each in _attempts().items() if not isinstance(each, str)}
-
-
-def why_missing(platform: str) -> str | None:
-    """The cause and the remedy, if this platform could have a kernel but has none."""
-    attempt = _attempts().get(platform)
-    return attempt if isinstance(attempt, str) else None
+def why_missing(platform: str, with_self_check: bool = False) -> str | None:
+    """The cause and the remedy, if the JAX implementation runs on this platform."""
+    if isinstance(found := library(), str):
+        return found
+    if platform == "cuda" and hasattr(found, "jaxasc_cuda_execute"):
+        obstacle = devices.obstacle(with_self_check)
+        return None if obstacle is None else devices.message(*obstacle.args)
+    return None if platform == "cpu" else f"jaxasc has no kernel for {platform}."
 
 
 @functools.cache
-def _attempts() -> dict[str, ctypes.CDLL | str]:
-    attempts: dict[str, ctypes.CDLL | str] = {}
-    for platform, xla_name in _XLA_NAMES.items():
-        path = _path_of(f"libjaxasc_{platform}.{'dll' if sys.platform == 'win32' else 'so'}")
-        try:
-            if path is None:
-                raise OSError("it was not built")
-            attempts[platform] = _load(path, xla_name)
-        except (OSError, RuntimeError) as error:
-            attempts[platform] = message = (
-                f"jaxasc's {platform} kernel is not loaded ({error}), so the slower JAX "
-                f"implementation runs. {_REMEDIES[platform]}"
-            )
-            if path is not None or platform == "cpu":  # the CUDA kernel is built only on request
-                _log.warning(message)
-    if not all(isinstance(each, str) for each in attempts.values()):
-        for routine in ROUTINES:
-            jax.ffi.register_ffi_target_as_batch_partitionable(f"jaxasc_{routine}")
-    return attempts
+def library() -> ctypes.CDLL | str:
+    """It holds the CPU kernel, and what launches a GPU's. Or else, why it is not loaded."""
+    path = _path_of(f"libjaxasc_cpu.{'dll' if sys.platform == 'win32' else 'so'}")
+    try:
+        if path is None:
+            raise OSError("it was not built")
+        return _load(path)
+    except (OSError, RuntimeError) as error:
+        message = f"jaxasc's kernel is not loaded ({error}), so the slower JAX implementation runs. {_REMEDY}"
+    devices.warn_once(message)
+    return message
 
 
 def _path_of(name: str) -> Path | None:
@@ -86,18 +75,20 @@ def _path_of(name: str) -> Path | None:
     return next((path.resolve() for path in candidates if path.exists()), None)
 
 
-def _load(path: Path, platform: str) -> ctypes.CDLL:
+def _load(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
     if library.jaxasc_interface() != _INTERFACE:
         raise OSError("it was built from other sources")
     _check_ffi_version(library.jaxasc_ffi_major(), library.jaxasc_ffi_minor())
-    if hasattr(library, "jaxasc_obstacle"):
-        library.jaxasc_obstacle.restype = ctypes.c_char_p
-        if obstacle := library.jaxasc_obstacle():
-            raise OSError(obstacle.decode())
-    for routine in ROUTINES:
-        handler = jax.ffi.pycapsule(library.jaxasc_handler)
-        jax.ffi.register_ffi_target(f"jaxasc_{routine}", handler, platform)
+    for name in (f"jaxasc_{routine}" for routine in ROUTINES):
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.jaxasc_handler), "cpu")
+        jax.ffi.register_ffi_target_as_batch_partitionable(name)
+    if hasattr(library, "jaxasc_cuda_execute"):
+        stages = {
+            a: jax.ffi.pycapsule(library[f"jaxasc_cuda_{a}"]) for a in ("initialize", "execute")
+        }
+        jax.ffi.register_ffi_target("jaxasc_cuda", stages, "CUDA")
+        jax.ffi.register_ffi_target_as_batch_partitionable("jaxasc_cuda")
     return library
 
 

@@ -18,7 +18,7 @@ from jaxasc._methods.bisection.find import Find, find
 from jaxasc._methods.bisection.response import Response, response_of
 from jaxasc._numerics.floats import from_key, key_dtype, key_range
 from jaxasc._numerics.sweeps import positions
-from jaxasc._problems.nested import Problem
+from jaxasc._problems.problem import Problem
 
 MAX_VARIABLES = 4096
 MAX_ENTRIES = 1 << 28
@@ -108,8 +108,8 @@ class FindByPaper(Find):
     def check(self, shape: Shape) -> None:
         refuse_if_too_large(shape)
 
-    def in_jax(self, operands: Any, like: Array) -> Any:
-        return find(self.problem(operands, like.shape), like, algorithm_1)
+    def in_jax(self, problem: Problem, like: Array) -> Any:
+        return find(problem, like, algorithm_1)
 
 
 def trace(problem: Problem, solvable: Array) -> Trace:

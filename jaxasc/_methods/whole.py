@@ -6,7 +6,8 @@ form. Any other cost starts from its continuous optimum and is modelled near tha
 which lie on or above it. So each step lowers the cost, until the true chords agree with the prices.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +17,18 @@ from jaxasc._inputs.arrays import Shape
 from jaxasc._kernel.dispatch import row_zeros
 from jaxasc._methods.bisection.bracket import pinned
 from jaxasc._methods.bisection.find import Find
-from jaxasc._methods.bisection.verification import ULPS
 from jaxasc._numerics.floats import clip, epsilon, huge, maximum, minimum, tiny
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import following, is_last, preceding
+from jaxasc._numerics.tolerances import BOUND_ULPS, OPTIMALITY_ULPS
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Piecewise, WholeQuadratic
 from jaxasc._objectives.smooth import Quadratic
 from jaxasc._problems.answer import Answer
-from jaxasc._problems.box import BOUND_ULPS, Check, feasible
-from jaxasc._problems.nested import Problem, ascending, nested
-from jaxasc._problems.optimality import causes_for
-from jaxasc._status import MAX_VARIABLES, NO_FAULT, Cause, Status, first_fault
+from jaxasc._problems.box import nearest_to_zero
+from jaxasc._problems.optimality import optimality_check
+from jaxasc._problems.problem import Problem
+from jaxasc._status import NO_FAULT, Check, Fault, Status, first_fault, renamed, status_of
 
 _STEPS = 64
 _FIRST_REACH, _GROWTH = 4, 4
@@ -37,70 +38,47 @@ _MOST_FORGIVEN = 0.25
 _ROUND_UP_FROM = 0.618
 """Ties share in simple fractions, so their sums stay clear of the golden ratio."""
 
-TOO_LARGE = Cause(
-    Status.INACCURATE,
-    "This x or its prefix sum is too large for the float type to count in whole units. Use "
-    "float64, or larger units.",
-)
 
+def in_whole_units(find: Find, problem: Problem, shape: Shape) -> Answer:
+    like = row_zeros(problem, shape, problem.alpha.dtype)
+    whole, checks = _rounded_inward(problem.folded()[0], like)
 
-def in_whole_units(find: Find, operands: Any, shape: Shape) -> tuple[Answer, list[Cause]]:
-    like = row_zeros(operands, shape, operands[1][0].dtype)
-    problem = find.problem(operands, shape)
-    folded, inner = problem.folded()[0], Find(find.compiled, _bounded(problem.kind))
-    arrays, checks = _rounded_inward(folded, operands[1], like)
-    checks = problem.checks() + checks
-    outcomes = causes_for(problem.kind, problem.objective._traits.trusted)
-
-    def solve(objective: Objective, lower: Array, upper: Array) -> Answer:
-        """Faults count from the first of the outcomes. A model that is not valid is the last."""
-        operands = objective, [*arrays[:-2], lower, upper]
-        answer = inner.answer(operands, shape)
-        fault = answer.fault - len(inner.problem(operands, shape).checks()) * MAX_VARIABLES
-        fault = jnp.where(fault < 0, (len(outcomes) - 1) * MAX_VARIABLES, fault)
-        fault = jnp.where(answer.ok, NO_FAULT, fault)
+    def solve(model: Problem) -> Answer:
+        """The user's input is checked below, so what is invalid here is only a model of it."""
+        answer = find.answer(model, shape)
+        invalid = status_of(answer.fault) == int(Status.INVALID_INPUT)
+        fault = renamed(answer.fault, invalid, optimality_check(whole.objective, invalid).fault)
         return answer._replace(fault=fault, level=like, active=None, flat_width=None)
 
-    first, *others = folded.objective._terms()
-    whole = inner.problem((folded.objective, arrays), shape)
-    if isinstance(first, Quadratic) and folded.objective._traits.invertible:
+    first, *others = whole.objective._terms()
+    if isinstance(first, Quadratic) and whole.objective._traits.invertible:
         chords = Objective._sum_of([WholeQuadratic(first.center, first.weight), *others])
-        answer = solve(chords, whole.lower, whole.upper)
+        answer = solve(whole._replace(objective=chords))
         x, stationary = _rounded(answer.x), jnp.ones_like(like, bool)
     else:
         answer, stationary = _by_chords(whole, solve)
         x = answer.x
 
-    level, limit = recurrence(like, 1, x - whole.alpha), 1 / epsilon(like.dtype)
-    totals = jnp.sum(x, -1, keepdims=True) if problem.kind == "ascending" else level + whole.datum
-    bounds = pinned(whole.floor, whole.ceiling, answer.prices, following(answer.prices, 0))
-    optimal = (
-        stationary
-        & (bounds.low <= level)
-        & (level <= bounds.high)
-        & (whole.lower <= x)
-        & (x <= whole.upper)
-    )
+    checks += problem.checks()
+    fault = jnp.where(answer.ok, _verified(whole, x, answer.prices, stationary), answer.fault)
+    refused = first_fault(checks, shape)
+    fault = jnp.where(refused == NO_FAULT, fault, refused)
+    x, prices = (jnp.where(fault == NO_FAULT, each, jnp.nan) for each in (x, answer.prices))
+    return Answer(x, prices, like, jnp.where(fault == NO_FAULT, answer.blocks, -1), fault)
+
+
+def _verified(problem: Problem, x: Array, prices: Array, stationary: Array) -> Array:
+    """Each row's fault. Whole numbers add exactly, so the bounds must hold exactly."""
+    own, limit = problem.measured(), 1 / epsilon(x.dtype)
+    level = recurrence(x, 1, x - own.alpha)
+    totals = level + nearest_to_zero(problem.floor, problem.ceiling)
+    if problem.kind == "ascending":
+        totals = jnp.sum(x, -1, keepdims=True)
     countable = (jnp.abs(x) < limit) & (jnp.abs(totals) < 2 * limit) & (jnp.abs(level) < 2 * limit)
-    invalid = first_fault([check.met for check in checks], shape)
-    unchecked = first_fault([countable, optimal], shape, first_cause=len(checks) + len(outcomes))
-    unsolved = jnp.where(answer.ok, NO_FAULT, answer.fault + len(checks) * MAX_VARIABLES)
-    fault = jnp.minimum(jnp.minimum(invalid, unsolved), unchecked)
-
-    ok = fault == NO_FAULT
-    x, prices = jnp.where(ok, x, jnp.nan), jnp.where(ok, answer.prices, jnp.nan)
-    answer = Answer(x, prices, level, jnp.where(ok, answer.blocks, -1), fault)
-    return answer, [*(check.cause for check in checks), *outcomes, TOO_LARGE, outcomes[-1]]
-
-
-def _bounded(kind: str) -> Any:
-    return _ascending_between if kind == "ascending" else nested
-
-
-def _ascending_between(
-    objective: Objective, shape: Shape, alpha: Array, lower: Array, upper: Array
-) -> Problem:
-    return ascending(objective, shape, alpha, upper)._replace(lower=lower)
+    low, high = pinned(own.floor, own.ceiling, prices, following(prices, 0))
+    optimal = stationary & (low <= level) & (level <= high) & (own.lower <= x) & (x <= own.upper)
+    checks = Check(countable, Fault.TOO_LARGE_TO_COUNT), optimality_check(own.objective, optimal)
+    return first_fault(checks, x.shape)
 
 
 def _up(bound: Array, rounding: Array | None = None) -> Array:
@@ -113,21 +91,17 @@ def _up(bound: Array, rounding: Array | None = None) -> Array:
     )
 
 
-def _rounded_inward(
-    problem: Problem, arrays: list[Array], like: Array
-) -> tuple[list[Array], list[Check]]:
-    """The arrays of `_bounded`'s form, and whether they leave any whole numbers."""
+def _rounded_inward(problem: Problem, like: Array) -> tuple[Problem, list[Check]]:
+    """The problem with whole bounds, and whether they leave any whole numbers."""
     lower = maximum(
         _up(problem.lower), jnp.ceil(problem.objective._domain() + jnp.zeros((), like.dtype))
     )
-    upper = -_up(-problem.upper)
-    checks = [
-        feasible(lower <= upper, "No whole number lies between the bounds on this x. Widen them.")
-    ]
+    problem = problem._replace(lower=lower, upper=-_up(-problem.upper))
+    checks = [Check(problem.lower <= problem.upper, Fault.NO_WHOLE_X)]
     if problem.kind == "nested":
-        least, most = _up(arrays[0]), -_up(-arrays[1])
-        complaint = "No whole number lies between prefix_min and prefix_max. Widen them."
-        return [least, most, lower, upper], [*checks, feasible(least <= most, complaint)]
+        floor, ceiling = _up(problem.floor), -_up(-problem.ceiling)
+        checks.append(Check(floor <= ceiling, Fault.NO_WHOLE_PREFIX))
+        return problem._replace(floor=floor, ceiling=ceiling), checks
 
     alpha, row = (
         problem.alpha,
@@ -148,10 +122,7 @@ def _rounded_inward(
     alpha, met = lax.cond(
         jnp.all(alpha == jnp.round(alpha)), lambda: (alpha + row, row == 0), with_fractions
     )
-    return [alpha, lower, upper], [
-        *checks,
-        feasible(met, "sum(alpha) is not a whole number. Round it."),
-    ]
+    return problem._replace(alpha=alpha), [*checks, Check(met, Fault.TOTAL_NOT_WHOLE)]
 
 
 def _rounded(x: Array) -> Array:
@@ -171,14 +142,14 @@ class _Descent(NamedTuple):
     stationary: Array
 
 
-def _by_chords(problem: Problem, solve: Any) -> tuple[Answer, Array]:
+def _by_chords(problem: Problem, solve: Callable[[Problem], Answer]) -> tuple[Answer, Array]:
     objective, lower, upper = problem.objective, problem.lower, problem.upper
 
     def chord(start: Array, end: Array, otherwise: Array | float) -> Array:
         """A cost may be undefined on its bounds, where its limit counts, or infinite."""
-        hair = epsilon(start.dtype) * jnp.abs(start + end) / 2
-        begin = jnp.where(jnp.isnan(objective._value(start)), start + hair, start)
-        stop = jnp.where(jnp.isnan(objective._value(end)), end - hair, end)
+        inset = epsilon(start.dtype) * jnp.abs(start + end) / 2
+        begin = jnp.where(jnp.isnan(objective._value(start)), start + inset, start)
+        stop = jnp.where(jnp.isnan(objective._value(end)), end - inset, end)
         slope = objective._divergence(begin, stop, jnp.zeros_like(start)) / (end - start)
         steepest = jnp.where(objective._value(begin) == jnp.inf, -1, 1).astype(start.dtype) * huge(
             start.dtype
@@ -200,14 +171,11 @@ def _by_chords(problem: Problem, solve: Any) -> tuple[Answer, Array]:
             above,
             maximum(chord(right, far_right, above), above),
         )
-        found = solve(
-            Piecewise(jnp.stack([left, x, right], -1), jnp.stack(slopes, -1), 0 * x[..., :1]),
-            far_left,
-            far_right,
-        )
+        model = Piecewise(jnp.stack([left, x, right], -1), jnp.stack(slopes, -1), 0 * x[..., :1])
+        found = solve(problem._replace(objective=model, lower=far_left, upper=far_right))
         moved, prices = _rounded(found.x), found.prices
 
-        slack = 2 * ULPS * epsilon(x.dtype) * jnp.abs(prices) + 4 * tiny(x.dtype)
+        slack = 2 * OPTIMALITY_ULPS * epsilon(x.dtype) * jnp.abs(prices) + 4 * tiny(x.dtype)
         stationary = chord(maximum(moved - 1, lower), moved, -jnp.inf) <= prices + slack
         stationary &= chord(moved, minimum(moved + 1, upper), jnp.inf) >= prices - slack
         reach = jnp.where(
@@ -224,7 +192,7 @@ def _by_chords(problem: Problem, solve: Any) -> tuple[Answer, Array]:
     def is_going(now: _Descent) -> Array:
         return now.answer.ok & ~jnp.all(now.stationary, -1, keepdims=True)
 
-    relaxed = solve(objective, lower, upper)
+    relaxed = solve(problem)
     x = jnp.round(relaxed.x)
     start = _Descent(
         jnp.int32(0), relaxed._replace(x=x), jnp.full_like(x, _FIRST_REACH), jnp.zeros_like(x, bool)

@@ -24,6 +24,12 @@ def clip(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     return maximum(minimum(x, high), low)
 
 
+def unfused(product: Array) -> Array:
+    """The product, rounded, with NaN as infinity. Compilers fuse a product with a sum in some places
+    and not in others, and a response that is a step must not depend on where it is computed."""
+    return minimum(product, jnp.inf)
+
+
 def interpolate(low: Array, high: Array, share: Array) -> Array:
     """Exact at both ends, even if the other end is huge or infinite."""
     from_high = jnp.where(share < 1, high - (1 - share) * (high - low), high)

@@ -11,6 +11,11 @@ def static(**kwargs: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **kwargs)
 
 
+def transient() -> Any:
+    """A field that is no part of the tree. JAX's transforms drop it."""
+    return dataclasses.field(metadata={"transient": True})
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Pytree:
     """Every subclass is a frozen dataclass and a pytree.
@@ -23,7 +28,7 @@ class Pytree:
             cls, frozen=True, eq=False, repr=False, init="__init__" not in vars(cls)
         )
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        data = [field.name for field in fields if not field.metadata.get("static")]
+        data = [field.name for field in fields if not field.metadata]
         meta = [field.name for field in fields if field.metadata.get("static")]
 
         def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:

@@ -1,6 +1,5 @@
 """What every objective offers."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterator
@@ -11,18 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasc._inputs.arrays import Shape, describe, detach, with_rank
+from jaxasc._inputs.arrays import describe, detach
 from jaxasc._inputs.binding import bind
-from jaxasc._inputs.labels import Axis, check_order, labelled_axes
-from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._inputs.cost import Cost
+from jaxasc._inputs.reading import Numbers
 from jaxasc._numerics.floats import epsilon
-from jaxasc._numerics.pytree import Pytree
-
-
-class Requirement(NamedTuple):
-    met: Array
-    complaint: str
-    """What is wrong where it is not met, and the remedy."""
+from jaxasc._status import Check, Fault
 
 
 class Traits(NamedTuple):
@@ -35,7 +28,7 @@ class Traits(NamedTuple):
     invertible: bool = False
     """`_inverse_slope` is given."""
     trusted: bool = True
-    """The requirements guarantee convexity."""
+    """The checks guarantee convexity."""
 
 
 def derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -43,7 +36,7 @@ def derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Arr
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-class Objective(Pytree):
+class Objective(Cost):
     """A cost `sum_e w_e(x_e)`, with each `w_e` convex. Objectives are pytrees, and add with `+`.
 
     The families that jaxasc exports are the only subclasses; use `Custom` for any other cost.
@@ -56,12 +49,8 @@ class Objective(Pytree):
     __array_ufunc__ = None
     _family: ClassVar[Traits] = Traits()
     _is_linear: ClassVar[bool] = False
-    _is_opaque: ClassVar[bool] = False
-    """It holds a user's function, whose shape and precision show only when it is traced."""
-    _lists: ClassVar[tuple[str, ...]] = ()
-    """The parameters that have an extra last axis."""
-    _axes: ClassVar[tuple[Axis, ...]] = ()
-    """The labels that the parameters came with. They are no part of the pytree."""
+    _nonnegative: ClassVar[tuple[str, ...]] = ()
+    """The parameters that convexity needs to be 0 or more."""
 
     def value(self, x: Numbers) -> Array:
         """The cost `w_e(x_e)` of each element of `x`: infinite outside the cost's domain."""
@@ -85,56 +74,13 @@ class Objective(Pytree):
         fields = (f"{name}={describe(value)}" for name, value in self._parameters().items())
         return f"{type(self).__name__}({', '.join(fields)})"
 
-    def __post_init__(self) -> None:
-        if all(
-            type(value) is float or isinstance(value, jax.Array) for value in vars(self).values()
-        ):
-            return
-        given = self._parameters()
-        self._keep_labels({self._label(k): v for k, v in given.items() if k not in self._lists})
-        for name, value in given.items():
-            value = as_numbers(value, self._label(name))
-            vars(self)[name] = float(value) if isinstance(value, int) else value
-
-    def _keep_labels(self, given: dict[str, Any]) -> None:
-        if axes := labelled_axes(given):
-            check_order(axes)
-            vars(self)["_axes"] = tuple(axes)
-
-    def _parameters(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
-
-    def _label(self, name: str) -> str:
-        return f"{type(self).__name__}'s {name}"
-
     def _terms(self) -> tuple["Objective", ...]:
         return (self,)
-
-    # Shapes, and the masking of gradients.
 
     @property
     def _spans_rows(self) -> bool:
         """Whether it can be evaluated only on the whole batch."""
         return False
-
-    def _shapes(self) -> dict[str, Shape]:
-        """What must broadcast against x, by name."""
-        shapes = {}
-        for name, value in self._parameters().items():
-            if name in self._lists:
-                shapes[self._label(f"{name} (less the last axis)")] = jnp.shape(value)[:-1]
-            else:
-                shapes[self._label(name)] = jnp.shape(value)
-        return shapes
-
-    def _bound(self, shape: Shape, dtype: np.dtype, values: list[Any]) -> "Objective":
-        """This term for a problem of the given shape, whose data are `values`."""
-        return self._map(lambda value, extra: with_rank(value, len(shape) + extra, dtype))
-
-    def _map(self, function: Callable[[Any, bool], Any]) -> Self:
-        """Apply `function(parameter, whether it has an extra axis)` to each parameter."""
-        parameters = self._parameters().items()
-        return self._replace(**{k: function(value, k in self._lists) for k, value in parameters})
 
     @staticmethod
     def _sum_of(terms: list["Objective"]) -> "Objective":
@@ -199,6 +145,15 @@ class Objective(Pytree):
         refined = jnp.where(agree, plain - lax.stop_gradient(plain) + integral, plain)
         return jnp.where((step == 0) & jnp.isnan(refined), 0, refined)
 
+    def _kink(self, where: Array, before: Array, after: Array, /) -> Array:
+        """A function that has the derivative of the kink's position, where one lies in between.
+
+        Two pieces meet there, so it moves by the difference of their changes over the jump in slope.
+        """
+        jump = jnp.where(where, self._slope(after) - self._slope(before), 1)
+        scale = lax.stop_gradient(1 / jump)  # or the square of a small jump would underflow
+        return (self._value(before) - self._value(after)) * scale / (jump * scale)
+
     def _slope_scale(self, x: Array) -> Array | float:
         """The size of any terms that cancel within the slope, which sets its rounding error."""
         return 0.0
@@ -223,18 +178,17 @@ class Objective(Pytree):
         """Find the infinitely costly variables, and give them finite parameters."""
         return self, False
 
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
+    def _checks(self, inside: Array) -> Iterator[Check]:
         """What valid parameters satisfy, given a point `inside` the bounds."""
         for name, value in self._parameters().items():
-            complaint = f"{self._label(name)} is NaN or infinite. Give it a finite value."
-            yield Requirement(jnp.isfinite(value), complaint)
+            yield Check(jnp.isfinite(value), self._fault(name, "NOT_FINITE"))
+        for name in self._nonnegative:
+            yield Check(getattr(self, name) >= 0, self._fault(name, "NEGATIVE"))
 
-    def _nonnegative(self, name: str) -> Requirement:
-        complaint = (
-            f"{self._label(name)} is negative, so the cost is not convex. Keep it at 0 or above, "
-            "for instance with a softplus."
-        )
-        return Requirement(getattr(self, name) >= 0, complaint)
+    def _fault(self, parameter: str, flaw: str) -> int:
+        """Only the families that users build have faults of their own."""
+        name = f"{type(self).__name__}_{parameter}_{flaw}".upper()
+        return Fault.__members__.get(name, Fault.MODEL_NOT_VALID)
 
 
 class Sum(Objective):
@@ -257,7 +211,7 @@ class Sum(Objective):
     def _total(self, part: Callable[[Objective], Any], combine: Any = operator.add) -> Any:
         return functools.reduce(combine, map(part, self.terms))
 
-    def _untilted(self, price: Array) -> Array:
+    def _less_linear(self, price: Array) -> Array:
         """The price less the linear term's unit cost."""
         return price - self.terms[-1]._slope(price) if self.terms[-1]._is_linear else price
 
@@ -278,12 +232,16 @@ class Sum(Objective):
         return self._total(lambda term: term._slope(x))
 
     def _inverse_slope(self, price: Array) -> Array:
-        return self.terms[0]._inverse_slope(self._untilted(price))
+        return self.terms[0]._inverse_slope(self._less_linear(price))
 
     def _divergence(self, start: Array, end: Array, price: Array) -> Array:
         first, *others = (term for term in self.terms if not term._is_linear)
         rest = sum(term._divergence(start, end, jnp.zeros_like(price)) for term in others)
-        return first._divergence(start, end, self._untilted(price)) + rest
+        return first._divergence(start, end, self._less_linear(price)) + rest
+
+    def _kink(self, where: Array, before: Array, after: Array) -> Array:
+        kink = self.terms[0]._kink if self._traits.invertible else super()._kink
+        return kink(where, before, after)
 
     def _slope_scale(self, x: Array) -> Array:
         return self._total(lambda term: jnp.abs(term._slope(x)) + term._slope_scale(x))
@@ -304,6 +262,6 @@ class Sum(Objective):
         terms, masks = zip(*(term._unmasked() for term in self.terms), strict=True)
         return self._replace(terms=terms), functools.reduce(operator.or_, masks)
 
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
+    def _checks(self, inside: Array) -> Iterator[Check]:
         for term in self.terms:
-            yield from term._requirements(inside)
+            yield from term._checks(inside)

@@ -1,10 +1,8 @@
 """How objectives are handed to the kernel."""
 
-from collections.abc import Iterator
-
 from jax import Array
 
-from jaxasc._objectives.base import Objective, Requirement
+from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear, Piecewise, WholeQuadratic
 from jaxasc._objectives.smooth import (
     Entropy,
@@ -29,9 +27,7 @@ class Local(Objective):
     curvature: Array
     skew: Array
 
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        yield from super()._requirements(inside)
-        yield self._nonnegative("curvature")
+    _nonnegative = ("curvature",)
 
 
 FAMILIES = (

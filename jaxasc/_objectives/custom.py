@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxasc._inputs.arrays import Shape, describe, detach, is_float, with_rank
+from jaxasc._inputs.closures import Program
 from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._numerics.pytree import Pytree, static
-from jaxasc._objectives.base import Objective, Requirement, Traits
-from jaxasc._objectives.program import Program
+from jaxasc._objectives.base import Objective, Traits
 from jaxasc._objectives.rowwise import Rowwise
+from jaxasc._status import Check, Fault
 
 _REMEDY = (
     "It must map an array x, elementwise, to an array of the same shape. Wrap a function of one "
@@ -161,16 +162,10 @@ class Traced(Objective):
     def _value(self, x: Array) -> Array:
         return self.function(x)
 
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        for i, param in enumerate(self.function.params):
-            yield Requirement(
-                ~jnp.isnan(param), f"Custom's parameter {i} is NaN. Give it a number."
-            )
-        yield Requirement(
-            jnp.isnan(inside) | ~jnp.isnan(self._value(inside)),
-            "Custom's function is NaN between the bounds on x. Check its parameters "
-            "and what it closes over, or tighten the bounds to where it is defined.",
-        )
+    def _checks(self, inside: Array) -> Iterator[Check]:
+        for param in self.function.params:
+            yield Check(~jnp.isnan(param), Fault.CUSTOM_PARAMETER_NAN)
+        yield Check(jnp.isnan(inside) | ~jnp.isnan(self._value(inside)), Fault.CUSTOM_UNDEFINED)
 
     def _detached(self, elements: Array, rows: Array) -> Objective:
         def by_row(constant: Array) -> Array:

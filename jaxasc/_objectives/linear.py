@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxasc._inputs.reading import Numbers
-from jaxasc._numerics.floats import maximum, minimum
-from jaxasc._objectives.base import Objective, Requirement, Traits
+from jaxasc._numerics.floats import maximum, minimum, unfused
+from jaxasc._objectives.base import Objective, Traits
+from jaxasc._status import Check, Fault
 
 _FEW_PIECES = 6
 """Beyond this, writing out the pieces compiles slower than summing along their axis."""
@@ -118,6 +119,26 @@ class Piecewise(Objective):
 
         return self._over_pieces(up_to_end, price, 1 / jnp.abs(self.curvature), greatest=True)
 
+    def _kink(self, where: Array, before: Array, after: Array) -> Array:
+        """Knots that coincide count by their jumps."""
+        slopes = lax.stop_gradient(self.slopes)
+        jumps = slopes[..., 1:] - slopes[..., :-1]
+        parts: Any = [(self.knots, jumps, before[..., None], after[..., None])]
+        if jumps.shape[-1] <= _FEW_PIECES:
+            each = zip(*(jnp.unstack(a, axis=-1) for a in (self.knots, jumps)), strict=True)
+            parts = [(knot, jump, before, after) for knot, jump in each]
+        weights = [
+            jnp.where((low < knot) & (knot <= high), jump, 0) for knot, jump, low, high in parts
+        ]
+        moments = [
+            w * jnp.where(w > 0, knot, 0) for w, (knot, *_) in zip(weights, parts, strict=True)
+        ]
+        total, moment = (
+            sum((a.sum(-1) if a.ndim > after.ndim else a for a in each), jnp.zeros_like(after))
+            for each in (weights, moments)
+        )
+        return moment / lax.stop_gradient(jnp.where(where, total, 1))
+
     def _gentlest_slope(self, x: Array) -> Array:
         least = jnp.min(jnp.where(self.slopes == 0, jnp.inf, jnp.abs(self.slopes)), -1)
         return jnp.where(least < jnp.inf, least, 0) + jnp.abs(self.curvature * x)
@@ -125,16 +146,13 @@ class Piecewise(Objective):
     def _slope_scale(self, x: Array) -> Array:
         return jnp.abs(self.curvature * x)
 
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
+    def _checks(self, inside: Array) -> Iterator[Check]:
         for name, valid in ("knots", ~jnp.isnan(self.knots)), ("slopes", jnp.isfinite(self.slopes)):
             pieces = getattr(self, name)
-            yield Requirement(
-                jnp.all(valid, -1) & jnp.all(pieces[..., 1:] >= pieces[..., :-1], -1),
-                f"{self._label(name)} are NaN, infinite or out of order. Give rising numbers.",
-            )
-        complaint = f"{self._label('curvature')} is NaN or infinite. Give it a finite value."
-        yield Requirement(jnp.isfinite(self.curvature), complaint)
-        yield self._nonnegative("curvature")
+            rises = jnp.all(valid, -1) & jnp.all(pieces[..., 1:] >= pieces[..., :-1], -1)
+            yield Check(rises, self._fault(name, "DISORDERED"))
+        yield Check(jnp.isfinite(self.curvature), Fault.PIECEWISE_CURVATURE_NOT_FINITE)
+        yield Check(self.curvature >= 0, Fault.PIECEWISE_CURVATURE_NEGATIVE)
 
 
 class WholeQuadratic(Objective):
@@ -149,10 +167,7 @@ class WholeQuadratic(Objective):
         return self.weight * (jnp.floor(x) + 0.5 - self.center)
 
     def _inverse_slope(self, price: Array) -> Array:
-        # A last bit can decide a whole unit. The minimum keeps compilers from fusing the product
-        # with the sum in some places and not in others.
-        offset = minimum(price * (1 / jnp.abs(self.weight)), jnp.inf)
-        return jnp.floor(self.center + 0.5 + offset)
+        return jnp.floor(self.center + 0.5 + unfused(price * (1 / jnp.abs(self.weight))))
 
     def _slope_scale(self, x: Array) -> Array:
         return self.weight * (jnp.abs(x) + jnp.abs(self.center))

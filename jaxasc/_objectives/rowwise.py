@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasc._inputs.closures import Program
 from jaxasc._numerics.pytree import Pytree, static
-from jaxasc._objectives.program import Program
 
 
 class Rowwise(Pytree):

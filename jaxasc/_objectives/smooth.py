@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._inputs.reading import Numbers
-from jaxasc._objectives.base import Objective, Requirement, Traits
+from jaxasc._objectives.base import Objective, Traits
+from jaxasc._status import Check, Fault
 
 _CLOSED_FORM = Traits(invertible=True)
 
@@ -44,6 +45,7 @@ class Quadratic(Objective):
     weight: Numbers = 1.0
 
     _family = _CLOSED_FORM
+    _nonnegative = ("weight",)
 
     def _value(self, x: Array) -> Array:
         return self.weight / 2 * (x - self.center) * (x - self.center)
@@ -68,10 +70,6 @@ class Quadratic(Objective):
     def _unmasked(self) -> tuple[Self, Array]:
         masked = self.center == -jnp.inf
         return self._replace(center=jnp.where(masked, 0, self.center)), masked
-
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        yield from super()._requirements(inside)
-        yield self._nonnegative("weight")
 
 
 class Power(Objective):
@@ -120,13 +118,9 @@ class Power(Objective):
         even = (self.exponent > 0) & (self.exponent % 2 == 0)
         return jnp.where(even | (self.exponent == 1), -jnp.inf, jnp.zeros_like(self.exponent))
 
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        yield from super()._requirements(inside)
-        yield Requirement(
-            self._convexity() >= 0,
-            "Power's weight and exponent give a cost that is not convex. The weight must be 0 or "
-            "less for an exponent between 0 and 1, and 0 or more otherwise.",
-        )
+    def _checks(self, inside: Array) -> Iterator[Check]:
+        yield from super()._checks(inside)
+        yield Check(self._convexity() >= 0, Fault.POWER_NOT_CONVEX)
 
 
 class Log(Objective):
@@ -144,6 +138,7 @@ class Log(Objective):
     weight: Numbers = 1.0
 
     _family = _CLOSED_FORM
+    _nonnegative = ("weight",)
 
     def _value(self, x: Array) -> Array:
         return -_weighted(self.weight, jnp.log(self.offset + x))
@@ -160,10 +155,6 @@ class Log(Objective):
 
     def _domain(self) -> Array:
         return -self.offset
-
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        yield from super()._requirements(inside)
-        yield self._nonnegative("weight")
 
 
 class Entropy(Objective):
@@ -183,6 +174,7 @@ class Entropy(Objective):
     temperature: Numbers = 1.0
 
     _family = _CLOSED_FORM
+    _nonnegative = ("temperature",)
 
     def _value(self, x: Array) -> Array:
         return x * (self.temperature * jnp.log(jnp.where(x > 0, x, 1)) - self.score)
@@ -216,10 +208,6 @@ class Entropy(Objective):
         masked = self.score == -jnp.inf
         return self._replace(score=jnp.where(masked, 0, self.score)), masked
 
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        yield from super()._requirements(inside)
-        yield self._nonnegative("temperature")
-
 
 class Reciprocal(Objective):
     """`weight / (offset + x)**exponent`, with `weight, exponent >= 0`, for `x >= -offset`.
@@ -238,6 +226,7 @@ class Reciprocal(Objective):
     exponent: Numbers = 1.0
 
     _family = _CLOSED_FORM
+    _nonnegative = ("weight", "exponent")
 
     def _value(self, x: Array) -> Array:
         return _weighted(self.weight, jnp.abs(self.offset + x) ** -self.exponent)
@@ -259,11 +248,6 @@ class Reciprocal(Objective):
     def _domain(self) -> Array:
         return -self.offset
 
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        yield from super()._requirements(inside)
-        yield self._nonnegative("weight")
-        yield self._nonnegative("exponent")
-
 
 class Exponential(Objective):
     """`weight * exp(rate * x)`, with `weight >= 0` and a rate of either sign.
@@ -280,6 +264,7 @@ class Exponential(Objective):
     rate: Numbers = 1.0
 
     _family = _CLOSED_FORM
+    _nonnegative = ("weight",)
 
     def _value(self, x: Array) -> Array:
         return _weighted(self.weight, jnp.exp(self.rate * x))
@@ -297,10 +282,6 @@ class Exponential(Objective):
 
     def _strictly_convex(self) -> Array:
         return (self.weight > 0) & (self.rate != 0)
-
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        yield from super()._requirements(inside)
-        yield self._nonnegative("weight")
 
 
 class Tsallis(Objective):
@@ -358,6 +339,6 @@ class Tsallis(Objective):
         masked = self.score == -jnp.inf
         return self._replace(score=jnp.where(masked, 0, self.score)), masked
 
-    def _requirements(self, inside: Array) -> Iterator[Requirement]:
-        yield from super()._requirements(inside)
-        yield Requirement(self.q > -1, "entmax's alpha is 0 or less. Give a positive number.")
+    def _checks(self, inside: Array) -> Iterator[Check]:
+        yield from super()._checks(inside)
+        yield Check(self.q > -1, Fault.MODEL_NOT_VALID)

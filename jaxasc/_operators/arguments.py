@@ -21,7 +21,7 @@ _LEAST = {"cap": 1, "alpha": 1, "k": 0, "strength": 0, "weight": 0}
 def along(
     axis: int, where: Numbers, function: Callable[..., Array], *options: Any, **arguments: Numbers
 ) -> Array:
-    """`function(*options, *arguments)` on the last axis. Half precision is computed in float32."""
+    """`function(*options, **arguments)` on the last axis. Half precision is computed in float32."""
     name, first = next(iter(arguments.items()))
     first = as_numbers(first, name)
     rank = getattr(first, "ndim", 0)
@@ -45,7 +45,7 @@ def along(
         options,
         axis % rank - rank,
         first.dtype if is_half else None,
-        where is not None,
+        name,
     )
     return bound_call(_apply, settings, [], arguments)
 
@@ -67,18 +67,18 @@ def _apply(
     options: tuple[Any, ...],
     axis: int,
     half: Any,
-    has_mask: bool,
+    name: str,
     _: Any,
-    arrays: list[Array],
+    arrays: dict[str, Array],
     shape: Shape,
 ) -> Array:
-    first, *others = (
-        jnp.moveaxis(a, axis, -1) for a in (jnp.broadcast_to(arrays[0], shape), *arrays[1:])
-    )
+    arrays[name] = jnp.broadcast_to(arrays[name], shape)
+    others = {key: jnp.moveaxis(each, axis, -1) for key, each in arrays.items()}
+    first, has_mask = others.pop(name), "where" in others
     if has_mask:
-        kept = others.pop() != 0
+        kept = others.pop("where") != 0
         first = jnp.where(kept, first, -jnp.inf)
-    result = first if 0 in shape else function(*options, first, *others)
+    result = first if 0 in shape else function(*options, first, **others)
     result = detach(result, jnp.isnan(result))
     if has_mask:
         result = jnp.where(jnp.any(kept, -1, keepdims=True), result, 0)

@@ -12,8 +12,8 @@ from jaxasc._numerics.sweeps import following, is_last, positions, preceding
 from jaxasc._objectives.smooth import Entropy, Quadratic
 from jaxasc._operators.arguments import one_for_a_row
 from jaxasc._operators.regression import moderating
-from jaxasc._solve import solve, solve_nested
-from jaxasc._storage.solve import solve_storage
+from jaxasc._solvers.nested import solve, solve_nested
+from jaxasc._solvers.storage import solve_storage
 
 _DIGITS_LEFT = 2.0**24
 """The least exponential or strength stays this far above underflow, as its rounding must."""

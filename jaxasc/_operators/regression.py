@@ -7,7 +7,7 @@ from jaxasc._numerics.floats import clip, quotient
 from jaxasc._numerics.sweeps import is_last
 from jaxasc._objectives.linear import Linear
 from jaxasc._objectives.smooth import Quadratic
-from jaxasc._solve import solve_nested
+from jaxasc._solvers.nested import solve_nested
 
 
 def _exponent(values: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear
 from jaxasc._objectives.smooth import Entropy, Quadratic, Tsallis
 from jaxasc._operators.arguments import one_for_a_row
-from jaxasc._solve import solve
+from jaxasc._solvers.nested import solve
 
 _HEADROOM = 16
 """Scores stay this many times below the largest float, so that a price beside them is finite."""

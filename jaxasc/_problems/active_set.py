@@ -6,15 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._numerics.floats import clip, epsilon, huge, largest, maximum, minimum, tiny
+from jaxasc._numerics.tolerances import KINK_ULPS
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._problems.box import Box
 
-_KINK_ULPS = 8
-"""A kink this near to x holds it."""
 _JUMP_RATIO = 64
 """A kink is a rise in slope of this many times what curvature and rounding explain."""
-_REGULAR, _AT_LOWER, _AT_UPPER = 1, 2, 4
-"""The bits of a role, as in active_set.h."""
 
 
 class ActiveSet(NamedTuple):
@@ -35,15 +32,6 @@ class ActiveSet(NamedTuple):
     """How far from x the pieces on either side of a kink are probed."""
     offset: Array | None = None
     """From x to a point on the piece whose slope is nearer to the price."""
-
-    def roles(self) -> Array:
-        """The three flags in one byte."""
-        flags = (self.regular, _REGULAR), (self.at_lower, _AT_LOWER), (self.at_upper, _AT_UPPER)
-        return jnp.int8(sum(jnp.where(flag, bit, 0) for flag, bit in flags))
-
-    def with_roles(self, roles: Array, priority: Array) -> "ActiveSet":
-        regular, lower, upper = (roles & bit != 0 for bit in (_REGULAR, _AT_LOWER, _AT_UPPER))
-        return self._replace(regular=regular, at_lower=lower, at_upper=upper, priority=priority)
 
 
 class _Kinks(NamedTuple):
@@ -102,7 +90,7 @@ def subgradients(box: Box, x: Array, ok: Array) -> Subgradients:
     if box.objective._traits.kinked:
         # A closed form puts x exactly on its kink, and an iteration only near it.
         error = tiny(dtype) if box.objective._traits.invertible else box.resolution()
-        reach = _KINK_ULPS * (epsilon(dtype) * jnp.abs(x) + error)
+        reach = KINK_ULPS * (epsilon(dtype) * jnp.abs(x) + error)
         before, after = (clip(x + side, box.lower, box.upper) for side in (-reach, reach))
         left, right, jumps = _slopes_beside(box.objective, before, after, reach)
         left, right = jnp.where(jumps, left, slope), jnp.where(jumps, right, slope)

@@ -1,154 +1,188 @@
-"""A battery behind a meter, as a store whose cost has three linear pieces.
+"""A battery's site: its arguments, their checks, and the bounds that they put on a store."""
 
-The cost of x has corners at full discharge, at idle, at the power that just cancels the load, and
-at full charge. Spending parts of a period at two corners gives the chord between them, so the cost
-that counts is the corners' lower convex hull.
-"""
-
-from itertools import pairwise
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxasc._numerics.floats import epsilon, far_out, interpolate, maximum, minimum, quotient
-from jaxasc._problems.box import Check, feasible, valid
+from jaxasc._inputs.arrays import Shape, with_rank
+from jaxasc._numerics.floats import clip, epsilon, maximum, minimum
+from jaxasc._numerics.recurrences import recurrence
+from jaxasc._numerics.sweeps import is_last, positions
+from jaxasc._numerics.tolerances import BOUND_ULPS, CARRIED_ULPS
+from jaxasc._status import Check, Fault
 
-_CARRIED_ULPS = 64
-"""A level that was carried over from an earlier plan may be out of range by this much."""
+_MAY_BE_INFINITE = (
+    "capacity",
+    "charge_max",
+    "discharge_max",
+    "import_max",
+    "export_max",
+    "level_max",
+    "peak_paid",
+)
+_NOT_NEGATIVE = "retention", "smoothing", "solar", "level_min", "peak_price"
+
+
+class Limits(NamedTuple):
+    """The bounds on x and on the level."""
+
+    lower: Array
+    upper: Array
+    floor: Array
+    ceiling: Array
 
 
 class Battery(NamedTuple):
+    """The arguments of `solve_battery`. One that is left at its default is None, and costs nothing."""
+
     price: Array
     capacity: Array
     charge_max: Array
     discharge_max: Array
-    sell_price: Array
     load: Array
     charge_efficiency: Array
     discharge_efficiency: Array
-    retention: Array
     wear: Array
-    smoothing: Array
     initial: Array
     final: Array
+    sell_price: Array | None = None
+    retention: Array | None = None
+    smoothing: Array | None = None
+    solar: Array | None = None
+    import_max: Array | None = None
+    export_max: Array | None = None
+    level_min: Array | None = None
+    level_max: Array | None = None
+    hours: Array | None = None
+    final_price: Array | None = None
+    peak_price: Array | None = None
+    peak_paid: Array | None = None
 
-    def argument_checks(self) -> dict[str, Check]:
-        checks = {}
-        for name, value in self._asdict().items():
-            if name in ("capacity", "charge_max", "discharge_max"):
-                met, remedy = value >= 0, "is negative or NaN. Give 0 or more."
-            elif name.endswith("efficiency"):
-                met, remedy = (value > 0) & (value <= 1), "is outside (0, 1]. Give 0.9 for 90%."
-            elif name in ("retention", "smoothing"):
-                met, remedy = (
-                    (value >= 0) & (value < jnp.inf),
-                    "is negative, NaN or infinite. Give 0 or more.",
-                )
-            else:
-                met, remedy = jnp.isfinite(value), "is NaN or infinite. Give a finite value."
-            checks[name] = valid(met, f"{name} {remedy}")
-        return checks
+    @property
+    def selling(self) -> Array:
+        return self.price if self.sell_price is None else self.sell_price
 
-    def level_checks(self) -> list[Check]:
-        most = jnp.max(self.capacity, -1, keepdims=True)
-        room = (
-            _CARRIED_ULPS
-            * epsilon(most.dtype)
-            * jnp.where(most < jnp.inf, most, self.charge_max[..., :1])
+    @property
+    def net_load(self) -> Array:
+        """With nothing curtailed."""
+        return self.load if self.solar is None else self.load - self.solar
+
+    @property
+    def duration(self) -> Array | float:
+        return 1.0 if self.hours is None else self.hours
+
+    @property
+    def kept(self) -> Array | None:
+        """The part of the level that each period keeps."""
+        if self.retention is None or self.hours is None:
+            return self.retention
+        positive = self.retention > 0
+        return jnp.where(positive, jnp.where(positive, self.retention, 1) ** self.hours, 0)
+
+    @property
+    def window(self) -> tuple[Array, Array]:
+        """The least and the greatest working level."""
+        most = self.capacity if self.level_max is None else minimum(self.level_max, self.capacity)
+        return jnp.zeros(
+            (1,) * most.ndim, most.dtype
+        ) if self.level_min is None else self.level_min, most
+
+    def within_grid_limits(self, grid: Array) -> Array:
+        grid = grid if self.import_max is None else minimum(grid, self.import_max)
+        return grid if self.export_max is None else maximum(grid, -self.export_max)
+
+    def power_range(self) -> tuple[Array, Array]:
+        """The least and the greatest `charge - discharge` that keep the grid within its limits."""
+        least, most = -self.discharge_max, self.charge_max
+        if self.export_max is not None:
+            least = clip(-self.export_max - self.load, least, most)
+        if self.import_max is not None:
+            most = clip(self.import_max - self.net_load, least, most)
+        return least, most
+
+    def stored(self, power: Array) -> Array:
+        """The x of a power that is held for the whole period. An infinite one has no gradient."""
+        finite = jnp.where(jnp.isinf(power), 0, power)
+        gain = jnp.where(
+            power > 0, finite * self.charge_efficiency, finite / self.discharge_efficiency
         )
-        return [
-            valid(
-                (self.initial >= -room) & (self.initial <= most + room),
-                "initial is negative or above capacity. Give the energy in store, in its units.",
-            ),
-            feasible(
-                self.final <= self.capacity[..., -1:] + room, "final exceeds capacity. Reduce it."
-            ),
-        ]
+        return jnp.where(jnp.isinf(power), power, self.duration * gain)
 
-
-class Hull(NamedTuple):
-    corners: list[Array]
-    """Four values of x, in rising order."""
-    slopes: list[Array]
-    at_zero: Array
-    """The cost of x = 0."""
-    chord: tuple[Array, Array]
-    """The ends of the straight stretch that holds the middle piece."""
-
-    def mixes(self) -> Array:
-        """Whether some x is best reached by both charging and discharging."""
-        return (self.chord[0] < 0) & (self.chord[1] > 0)
-
-    def check(self) -> Check:
-        return valid(
-            ~self.mixes() | (self.chord[1] - self.chord[0] < far_out(self.at_zero.dtype)),
-            "At these prices it pays to charge and discharge by turns without limit. Give the "
-            "battery's true charge_max and discharge_max.",
+    def limits(self, shape: Shape, may_start_outside: bool) -> Limits:
+        lower, upper = map(self.stored, self.power_range())
+        (floor, ceiling), row = (
+            self.window,
+            with_rank(jnp.zeros(shape[-1], lower.dtype), len(shape)),
         )
+        if may_start_outside and (self.level_min is not None or self.level_max is not None):
+            rises, falls = self._returning(Limits(lower, upper, floor, ceiling), row)
+            lower, upper = jnp.where(rises, upper, lower), jnp.where(falls, lower, upper)
+            floor, ceiling = jnp.where(rises, 0, floor), jnp.where(falls, self.capacity, ceiling)
+        floor = jnp.where(is_last(row), maximum(self.final, floor), floor)
+        return Limits(lower, upper, minimum(floor, ceiling), ceiling)
 
-    def powers(self, battery: Battery, x: Array, prices: Array) -> tuple[Array, Array]:
-        """Charge and discharge. At x = 0, a change goes to the slope that is nearer the price."""
-        left = jnp.where(self.corners[1] < 0, self.slopes[1], self.slopes[0])
-        right = jnp.where(self.corners[2] > 0, self.slopes[1], self.slopes[2])
-        charges = (x > 0) | ((x == 0) & (right - prices < prices - left))
-        mixed = self.mixes() & self.check().met & (x >= self.chord[0]) & (x <= self.chord[1])
-        low, high = jnp.where(mixed, self.chord[0], -1), jnp.where(mixed, self.chord[1], 1)
-        inward = jnp.where(mixed, quotient(x - low, high - low) * high, jnp.where(charges, x, 0))
-        outward = jnp.where(
-            mixed, quotient(x - high, high - low) * low, jnp.where(charges, 0, 0 - x)
+    def _returning(self, limits: Limits, row: Array) -> tuple[Array, Array]:
+        """The periods that a level which starts below its window, or above, spends on its way back
+        at full power."""
+        lower, upper, floor, ceiling = lax.stop_gradient(limits)
+        below, above = self.initial < floor[..., :1], self.initial > ceiling[..., :1]
+        kept = 1 if self.kept is None else self.kept
+        flow = jnp.where(below, upper, lower) + jnp.where(
+            positions(row) == 0, kept * self.initial, 0
         )
-        return inward / battery.charge_efficiency, outward * battery.discharge_efficiency
+        fastest = recurrence(jnp.zeros_like(flow), kept, flow)
+        outside = jnp.where(below, fastest < floor, fastest > ceiling)
+        back = jnp.min(
+            jnp.where(outside, row.shape[-1], positions(row)),
+            -1,
+            keepdims=True,
+            initial=row.shape[-1],
+        )
+        return below & (positions(row) < back), above & (positions(row) < back)
 
 
-def hull_of(battery: Battery) -> Hull:
-    """Its slopes are the isotonic fit to those of the three pieces, weighted by their widths."""
-    b, buys = battery, battery.load > 0
-    lowest = -_limit(b.discharge_max, 1 / b.discharge_efficiency)
-    highest = _limit(b.charge_max, b.charge_efficiency)
-    corners = [
-        lowest,
-        jnp.where(buys, maximum(-b.load / b.discharge_efficiency, lowest), 0),
-        jnp.where(buys, 0, minimum(-b.load * b.charge_efficiency, highest)),
-        highest,
+def checked(given: dict[str, Array]) -> tuple[Battery, list[Check]]:
+    """A bad number is replaced, so that it reaches the gradient of no other."""
+    checks = {name: _argument_check(name, value) for name, value in given.items()}
+    b = Battery(**{name: jnp.where(checks[name].met, value, 1) for name, value in given.items()})
+    most, eps = jnp.max(b.capacity, -1, keepdims=True, initial=0), epsilon(b.price.dtype)
+    room = (
+        CARRIED_ULPS
+        * eps
+        * jnp.where(
+            most < jnp.inf,
+            most,
+            b.charge_max[..., :1] * (1.0 if b.hours is None else b.hours[..., :1]),
+        )
+    )
+    floor, ceiling = b.window
+    site = [
+        Check((b.initial >= -room) & (b.initial <= most + room), Fault.INITIAL_OUT_OF_RANGE),
+        Check(b.final <= ceiling[..., -1:] + room, Fault.FINAL_ABOVE_CAPACITY),
     ]
-    own = [
-        (b.sell_price - b.wear) * b.discharge_efficiency,
-        jnp.where(
-            buys, (b.price - b.wear) * b.discharge_efficiency, b.sell_price / b.charge_efficiency
-        ),
-        b.price / b.charge_efficiency,
-    ]
-    widths = [minimum(end - begin, far_out(b.price.dtype)) for begin, end in pairwise(corners)]
-
-    def mean(first: Array, first_width: Array, second: Array, second_width: Array) -> Array:
-        total = first_width + second_width
-        return interpolate(first, second, quotient(second_width, jnp.where(total > 0, total, 1)))
-
-    left, right = (
-        mean(own[0], widths[0], own[1], widths[1]),
-        mean(own[1], widths[1], own[2], widths[2]),
-    )
-    joins_left, joins_right = own[0] > own[1], own[1] > own[2]
-    joins_all = (joins_left & (left > own[2])) | (joins_right & (own[0] > right))
-    whole = mean(left, widths[0] + widths[1], own[2], widths[2])
-    middle = jnp.where(
-        joins_all, whole, jnp.where(joins_left, left, jnp.where(joins_right, right, own[1]))
-    )
-    joins_left, joins_right = joins_left | joins_all, joins_right | joins_all
-    slopes = [jnp.where(joins_left, middle, own[0]), middle, jnp.where(joins_right, middle, own[2])]
-
-    chord = (
-        jnp.where(joins_left, corners[0], corners[1]),
-        jnp.where(joins_right, corners[3], corners[2]),
-    )
-    # The hull meets the cost at the chord's right end, and lies under it on the way back to 0.
-    saved = jnp.where(buys, 0, (own[1] - middle) * widths[1]) + (own[2] - slopes[2]) * widths[2]
-    idle = jnp.where(buys, b.price, b.sell_price) * b.load
-    return Hull(corners, slopes, idle + jnp.where(chord[0] < 0, saved, 0), chord)
+    if b.level_min is not None:
+        site.append(Check(floor <= ceiling + room, Fault.WINDOW_CROSSES))
+    rounding = BOUND_ULPS * eps * jnp.abs(b.load)
+    if b.import_max is not None:
+        supplied = b.net_load <= b.import_max + b.discharge_max + rounding
+        site.append(Check(supplied, Fault.LOAD_ABOVE_IMPORT_MAX))
+    if b.export_max is not None:
+        taken = -b.load <= b.export_max + b.charge_max + rounding
+        site.append(Check(taken, Fault.SURPLUS_ABOVE_EXPORT_MAX))
+    initial = b.initial - lax.stop_gradient(minimum(b.initial, 0))
+    return b._replace(initial=initial), [*checks.values(), *site]
 
 
-def _limit(power: Array, factor: Array) -> Array:
-    """An infinite power passes no gradient."""
-    return jnp.where(power < jnp.inf, jnp.where(power < jnp.inf, power, 0) * factor, jnp.inf)
+def _argument_check(name: str, value: Array) -> Check:
+    if name in _MAY_BE_INFINITE:
+        return Check(value >= 0, Fault[f"{name.upper()}_NEGATIVE"])
+    if name in _NOT_NEGATIVE:
+        met = (value >= 0) & (value < jnp.inf)
+    elif name.endswith("efficiency"):
+        met = (value > 0) & (value <= 1)
+    elif name == "hours":
+        met = (value > 0) & (value < jnp.inf)
+    else:
+        return Check(jnp.isfinite(value), Fault[f"{name.upper()}_NOT_FINITE"])
+    return Check(met, Fault[f"{name.upper()}_OUT_OF_RANGE"])

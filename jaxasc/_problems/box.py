@@ -1,6 +1,6 @@
 """Variables with a cost each, between bounds, and the checks on such input."""
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,27 +9,10 @@ from jaxasc._numerics.floats import clip, epsilon, from_key, interior_point, tin
 from jaxasc._numerics.pytree import Pytree
 from jaxasc._numerics.sweeps import row_sums
 from jaxasc._objectives.base import Objective
-from jaxasc._status import Cause, Status
+from jaxasc._status import Check, Fault
 
-BOUND_ULPS = 8
-"""By how much a user's bounds on a level may be off, having been rounded on their way here."""
 _NEAR_HARMONIC = 16
 """Real prices, a few of them near 0, have their two means within about this factor."""
-
-
-class Check(NamedTuple):
-    """A condition on each variable, and what it means if it is not met."""
-
-    met: Array
-    cause: Cause
-
-
-def valid(met: Array, complaint: str) -> Check:
-    return Check(met, Cause(Status.INVALID_INPUT, complaint))
-
-
-def feasible(met: Array, complaint: str) -> Check:
-    return Check(met, Cause(Status.INFEASIBLE, complaint))
 
 
 class Box(Pytree):
@@ -70,42 +53,10 @@ class Box(Pytree):
         folded, _ = self.folded()
         inside = jnp.where(folded.upper > folded.lower, folded.inside(), jnp.nan)
         return [
-            *(valid(*requirement) for requirement in folded.objective._requirements(inside)),
-            valid(folded.upper > -jnp.inf, "A masked variable has no lower bound. Give it one."),
-            feasible(
-                folded.lower <= folded.upper,
-                "The objective is undefined at every x up to the upper bound. Raise that bound, or "
-                "the objective's offset.",
-            ),
+            *folded.objective._checks(inside),
+            Check(folded.upper > -jnp.inf, Fault.MASKED_WITHOUT_BOUND),
+            Check(folded.lower <= folded.upper, Fault.OUTSIDE_DOMAIN),
         ]
-
-    def bound_checks(self, low: str = "lower", high: str = "upper") -> list[Check]:
-        return [
-            *_open_ended(self.lower, low, self.upper, high),
-            valid(self.lower <= self.upper, f"{low} exceeds {high}. Order the two bounds."),
-        ]
-
-
-def _open_ended(low: Array, low_name: str, high: Array, high_name: str) -> list[Check]:
-    return [
-        valid(low < jnp.inf, f"{low_name} is NaN or inf. Give a number, or -inf for none."),
-        valid(high > -jnp.inf, f"{high_name} is NaN or -inf. Give a number, or inf for none."),
-    ]
-
-
-def level_checks(floor: Array, low: str, ceiling: Array, high: str, datum: Array) -> list[Check]:
-    ordered = floor <= ceiling + BOUND_ULPS * epsilon(datum.dtype) * jnp.abs(datum)
-    complaint = f"{low} exceeds {high}. Order the two bounds."
-    return [*_open_ended(floor, low, ceiling, high), feasible(ordered, complaint)]
-
-
-def inflow_check(inflow: Array) -> Check:
-    return valid(jnp.isfinite(inflow), "initial or inflow is NaN or infinite. Give a finite value.")
-
-
-def retention_check(retention: Array) -> Check:
-    complaint = "retention is negative, NaN or infinite. Give 0 or more: 1 is no leak."
-    return valid((retention >= 0) & (retention < jnp.inf), complaint)
 
 
 def typical_size(values: Array) -> Array:

@@ -1,33 +1,40 @@
 // A call to a kernel, in terms that know nothing of Python or XLA.
 #pragma once
 
+#ifdef __CUDACC_RTC__
+#include "cuda/standard.h"
+#else
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
+#include <type_traits>
+#endif
 
-// A pass over a row is compiled once on a CPU, and the steps that it is made of are inlined.
-#ifdef __CUDACC__
-#define JAXASC_FN __host__ __device__ __forceinline__
-#define JAXASC_INLINE __device__ __forceinline__
+// A pass over a row is compiled once on a CPU, and the steps that it is made of are inlined. On a
+// GPU everything is inlined, and short loops are unrolled, so that scratch can live in registers.
+#ifdef __CUDACC_RTC__
+#define JAXASC_INLINE __forceinline__
 #define JAXASC_PASS JAXASC_INLINE
 #define JAXASC_LOOP _Pragma("unroll 1")
-#elif defined(JAXASC_SMALL_BUILD)
-#define JAXASC_FN inline
+#define JAXASC_UNROLLED _Pragma("unroll")
+#else
+#define JAXASC_LOOP
+#define JAXASC_UNROLLED
+#ifdef JAXASC_SMALL_BUILD
 #define JAXASC_INLINE inline
 #define JAXASC_PASS
-#define JAXASC_LOOP
 #else
-#define JAXASC_FN inline __attribute__((always_inline))
-#define JAXASC_INLINE JAXASC_FN
+#define JAXASC_INLINE inline __attribute__((always_inline))
 #define JAXASC_PASS __attribute__((noinline, flatten))
-#define JAXASC_LOOP
+#endif
 #endif
 
 namespace jaxasc {
 
-constexpr int kInterface = 3;
+constexpr int kInterface = 4;
 constexpr int kMaxRank = 6;
 constexpr int kMaxOperands = 40;
-constexpr int kMaxResults = 9;
+constexpr int kMaxResults = 7;
 constexpr int kMaxOptions = 16;
 
 enum class Routine : std::uint8_t { kFind, kBlocks, kSort, kInterior, kRecurrence };
@@ -36,7 +43,6 @@ struct Operand {
   const void* data;
   std::int64_t strides[kMaxRank];  // 0 along an axis of the batch that shares it
   int step;                        // from one variable to the next; 0 if they share it
-  int width;                       // of an entry, in bytes
   int pieces;                      // the length of an extra last axis, or 1
 };
 
@@ -52,8 +58,23 @@ struct Call {
   Operand operands[kMaxOperands];
   void* results[kMaxResults];  // null where a result is not wanted
 
+#ifdef __CUDACC_RTC__  // the kernel is compiled for these: see compiling.py
+  static constexpr int entry(int k, int first, auto... rest) {
+    if constexpr (sizeof...(rest) > 0) return k > 0 ? entry(k - 1, rest...) : first;
+    return first;
+  }
+  static constexpr int option(int k) { return entry(k, JAXASC_OPTIONS); }
+  static constexpr int pieces(int operand) { return entry(operand, JAXASC_PIECES); }
+  static constexpr bool varies(int operand) { return (JAXASC_VARIES >> operand & 1) != 0; }
+  static constexpr bool wants(int result) { return (JAXASC_WANTED >> result & 1) != 0; }
+#else
+  [[nodiscard]] int option(int k) const { return options[k]; }
+  [[nodiscard]] int pieces(int operand) const { return operands[operand].pieces; }
+  [[nodiscard]] bool wants(int result) const { return results[result] != nullptr; }
+#endif
+
   template <class T>
-  [[nodiscard]] JAXASC_FN const T* row(int operand, std::int64_t index) const {
+  [[nodiscard]] JAXASC_INLINE const T* row(int operand, std::int64_t index) const {
     const Operand& from = operands[operand];
     std::int64_t offset = 0;
     JAXASC_LOOP for (int axis = rank - 1; axis > 0; --axis) {
@@ -73,7 +94,7 @@ struct Team {
   void (*run)(const Team& team, std::int64_t count, Task task, void* context);
 };
 
-enum class Outcome : std::uint8_t { kDone, kOutOfMemory, kOtherSources };
+enum class Outcome : std::uint8_t { kDone, kOutOfMemory };
 
 // The kernel as compiled for one instruction set.
 using Solver = Outcome (*)(const Call& call, const Team& team);

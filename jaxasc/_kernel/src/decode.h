@@ -45,7 +45,6 @@ inline ffi::Error decode(ffi::RemainingArgs arguments, ffi::RemainingRets result
     shapes[k] = buffer.dimensions();
     Operand& operand = call.operands[k];
     operand.data = buffer.untyped_data();
-    operand.width = int(ffi::ByteWidth(buffer.element_type()));
     operand.pieces = shapes[k].size() > rank + 1 ? int(shapes[k][rank + 1]) : 1;
     operand.step = shapes[k][rank] == 1 ? 0 : operand.pieces;
     inner[k] = std::int64_t(buffer.element_count());
@@ -71,16 +70,4 @@ inline ffi::Error decode(ffi::RemainingArgs arguments, ffi::RemainingRets result
   return ffi::Error::Success();
 }
 
-inline ffi::Error out_of_memory() {
-  return {ffi::ErrorCode::kResourceExhausted,
-          "jaxasc could not allocate its working memory. Use shorter rows, or float32."};
-}
-
 }  // namespace jaxasc
-
-// What loading.py checks before it registers a handler.
-// NOLINTBEGIN(misc-definitions-in-headers): each library includes this once
-JAXASC_EXPORT int jaxasc_interface() { return jaxasc::kInterface; }
-JAXASC_EXPORT int jaxasc_ffi_major() { return XLA_FFI_API_MAJOR; }
-JAXASC_EXPORT int jaxasc_ffi_minor() { return XLA_FFI_API_MINOR; }
-// NOLINTEND(misc-definitions-in-headers)

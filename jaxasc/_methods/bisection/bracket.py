@@ -8,7 +8,7 @@ from jax import Array
 from jaxasc._numerics.floats import from_key, key_range
 from jaxasc._numerics.maps import Clip, Restart, times
 from jaxasc._numerics.sweeps import following, preceding, sweep
-from jaxasc._problems.nested import Problem
+from jaxasc._problems.problem import Problem
 
 
 class LevelBounds(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._numerics.floats import from_key, key_dtype, key_range
+from jaxasc._numerics.floats import from_key, key_dtype, key_range, unfused
 from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.sweeps import preceding, sweep
 
@@ -32,9 +32,8 @@ class Discount(NamedTuple):
 
 
 def discounted(mantissa: Array, key: Array) -> Array:
-    """A period's price. A key must always give the same response, so the `where` keeps compilers
-    from fusing this product, in some places and not in others, with a subtraction after it."""
-    return jnp.where(key == 0, 0, mantissa * from_key(key))
+    """A period's price."""
+    return unfused(mantissa * from_key(key))
 
 
 def discount_of(retention: Array) -> Discount:

@@ -1,8 +1,9 @@
 """Solve a batch of rows: search, recover, price and verify."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,22 +20,13 @@ from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.sweeps import following, preceding, sweep
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.compiled import has_struct, term_operands
-from jaxasc._objectives.smooth import Quadratic
-from jaxasc._problems.active_set import active_set_of
 from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, SEVERED, Answer
-from jaxasc._problems.nested import Problem
-from jaxasc._problems.optimality import causes_for
-from jaxasc._status import NO_FAULT, Cause, first_fault
-
-Form = Callable[..., Problem]
-"""(objective, shape, *arrays) -> the problem."""
-
-_KINDS = "nested", "ascending", "stored"
-"""In the order of `Kind` in problem.h."""
+from jaxasc._problems.problem import Kind, Problem
+from jaxasc._status import NO_FAULT, first_fault
 
 
 def find(problem: Problem, like: Array, search: Callable[[Problem], Bracket] = search) -> Answer:
-    admitted = [check.met for check in problem.checks()]
+    admitted = problem.checks()
     problem = problem.searchable(like)
     bracket = up_to_bounds(problem, search(problem))
     x, level = recover(problem, bracket)
@@ -65,9 +57,7 @@ def _has_separate_rows(objective: Objective) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Find(Routine):
-    """`find` for (objective, the arrays of the form)."""
-
-    form: Form
+    """`find`, on a kernel where it can be. The problem has no level cost."""
 
     results = (
         Result(),  # x
@@ -79,69 +69,36 @@ class Find(Routine):
         Result(),  # flat_width
     )
 
-    def problem(self, operands: Any, shape: Shape) -> Problem:
-        objective, arrays = operands
-        return self.form(objective, shape, *arrays)
+    def answer(self, problem: Problem, shape: Shape) -> Answer:
+        return Answer(*run(self, problem, shape, problem.alpha.dtype))
 
-    def causes(self, operands: Any, shape: Shape) -> list[Cause]:
-        problem = self.problem(operands, shape)
-        outcomes = causes_for(problem.kind, problem.objective._traits.trusted)
-        return [*(check.cause for check in problem.checks()), *outcomes]
+    def is_worth_tiling(self, problem: Problem) -> bool:
+        return _has_separate_rows(problem.objective)
 
-    def answer(self, operands: Any, shape: Shape) -> Answer:
-        return Answer(*run(self, operands, shape, operands[1][0].dtype))
+    def in_jax(self, problem: Problem, like: Array) -> Any:
+        return find(problem, like)
 
-    def is_worth_tiling(self, operands: Any) -> bool:
-        return _has_separate_rows(operands[0])
-
-    def in_jax(self, operands: Any, like: Array) -> Any:
-        return find(self.problem(operands, like.shape), like)
-
-    def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> Any:
-        def solve(operands: Any, like: Array, model: Any = None) -> Answer:
-            """With a model, that cost and its bounds on x stand in for the problem's."""
-            problem = self.problem(operands, like.shape)
-            box, absent = model or problem, with_rank(0, like.ndim, like.dtype)
-            # The kernel finds the datum itself.
-            limits = (
-                operands[1][:2] if problem.kind == "nested" else (problem.floor, problem.ceiling)
-            )
-            (family, *tilt), parameters = term_operands(box.objective)
-            arrays = [
-                absent if problem.kind == "nested" else problem.alpha,
-                *((absent, absent) if problem.kind == "ascending" else limits),
-                box.lower,
-                box.upper,
-                absent if problem.retention is None else problem.retention,
-                *parameters,
-            ]
-            checks = problem._replace(objective=box.objective).checks()
-            options = [
-                _KINDS.index(problem.kind),
-                family,
-                len(tilt),
-                problem.retention is not None,
-                len(checks),
-            ]
-            return Answer(*kernel("find", arrays, options, like, everything=model is not None))
-
-        if has_struct(operands[0]):
-            return solve(operands, like)
-        can_gather = kernel.partitions == 1 and _has_separate_rows(operands[0])
-        return Newton(self.problem, solve, find).solve(operands, like, can_gather)
+    def on_kernel(self, problem: Problem, like: Array, kernel: Kernel) -> Any:
+        if has_struct(problem.objective):
+            return _on_kernel(problem, like, kernel)
+        solve_model = functools.partial(_on_kernel, kernel=kernel, everything=True)
+        can_gather = kernel.partitions == 1 and _has_separate_rows(problem.objective)
+        return Newton(solve_model, find).solve(problem, like, can_gather)
 
 
-class FindWithActiveSet(Find):
-    """The kernel classifies the variables while their row is in its cache. Around a solve as quick
-    as a quadratic one, that saves a derivative several passes over the whole batch."""
-
-    results = (*Find.results, Result("int8"), Result())  # type: ignore[assignment]
-
-    @staticmethod
-    def suits(objective: Objective) -> bool:
-        return has_struct(objective) and type(objective._terms()[0]) is Quadratic
-
-    def in_jax(self, operands: Any, like: Array) -> Any:
-        answer, box = super().in_jax(operands, like), self.problem(operands, like.shape).folded()[0]
-        held = active_set_of(box, answer.x, answer.prices, answer.ok)
-        return answer._replace(roles=held.roles(), priority=held.priority)
+def _on_kernel(problem: Problem, like: Array, kernel: Kernel, everything: bool = False) -> Answer:
+    """The operands and the options are in the order of those in problem.h."""
+    absent, leaks = with_rank(0, like.ndim, like.dtype), problem.retention is not None
+    (family, *linear), parameters = term_operands(problem.objective)
+    level_bounds = problem.floor, problem.ceiling, problem.level_scale
+    operands = [
+        problem.alpha,
+        *((absent,) * 3 if problem.kind == "ascending" else level_bounds),
+        problem.lower,
+        problem.upper,
+        absent if problem.retention is None else problem.retention,
+        *parameters,
+    ]
+    options = family, get_args(Kind).index(problem.kind), len(linear), leaks
+    state = 12 + 3 * (problem.kind != "ascending") + 6 * leaks
+    return Answer(*kernel("find", operands, options, like, everything, state))

@@ -6,26 +6,23 @@ a kink say, take the answer of the search.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._inputs.arrays import Shape
 from jaxasc._numerics.floats import clip, epsilon, far_out, tiny
+from jaxasc._numerics.tolerances import NEWTON_ULPS
 from jaxasc._objectives.base import Sum, derivative
 from jaxasc._objectives.compiled import Local
 from jaxasc._objectives.linear import Linear
 from jaxasc._problems.answer import Answer
-from jaxasc._problems.box import Box
-from jaxasc._problems.nested import Problem
 from jaxasc._problems.optimality import stationary
+from jaxasc._problems.problem import Problem
 from jaxasc._status import NO_FAULT, first_fault
 
 _STEPS = 24
-_ULPS = 32
-"""A row is kept only if it is as good as a search would leave it."""
 _SHORT_OF_A_POLE = 255 / 256
 """How much of a step is taken if it ends where the cost has no finite slope."""
 _ROWS_AT_A_TIME = 16
@@ -43,17 +40,16 @@ class _Iterate(NamedTuple):
 
 
 class Newton(NamedTuple):
-    problem: Callable[[Any, Shape], Problem]
-    solve_model: Callable[[Any, Array, Box], Answer]
+    solve_model: Callable[[Problem, Array], Answer]
     by_search: Callable[[Problem, Array], Answer]
 
-    def solve(self, operands: Any, like: Array, can_gather: bool) -> Answer:
+    def solve(self, problem: Problem, like: Array, can_gather: bool) -> Answer:
         """`can_gather` says that rows may be taken out of the batch, and finished apart."""
-        rows, now = math.prod(like.shape[:-1]), self._start(operands, like)
+        rows, now = math.prod(like.shape[:-1]), self._start(problem, like)
         if not can_gather or rows <= 2 * _ROWS_AT_A_TIME:
-            return self._finish(operands, like, now)
-        now = self._iterate(operands, like, now, int(rows * _STRAGGLERS))
-        left = now.going | ~self._is_final(operands, like, now.answer)
+            return self._finish(problem, like, now)
+        now = self._iterate(problem, like, now, int(rows * _STRAGGLERS))
+        left = now.going | ~self._is_final(problem, like, now.answer)
 
         def next_group(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
             left, answer = state
@@ -66,9 +62,7 @@ class Newton(NamedTuple):
                 at = tuple(i if size > 1 else 0 * i[:1] for i, size in zip(index, array.shape))  # noqa: B905
                 return jnp.expand_dims(array[at], range(len(at) - 1))
 
-            found = self._finish(
-                *jax.tree.map(taken, (operands, like, now._replace(answer=answer)))
-            )
+            found = self._finish(*jax.tree.map(taken, (problem, like, now._replace(answer=answer))))
             answer = jax.tree.map(
                 lambda old, new: old.at[index].set(new.reshape(new.shape[-2:])), answer, found
             )
@@ -76,21 +70,20 @@ class Newton(NamedTuple):
 
         return lax.while_loop(lambda state: jnp.any(state[0]), next_group, (left, now.answer))[1]
 
-    def _finish(self, operands: Any, like: Array, now: _Iterate) -> Answer:
-        answer = self._iterate(operands, like, now, 0).answer
-        kept = self._is_final(operands, like, answer)
+    def _finish(self, problem: Problem, like: Array, now: _Iterate) -> Answer:
+        answer = self._iterate(problem, like, now, 0).answer
+        kept = self._is_final(problem, like, answer)
 
         def with_search() -> Answer:
-            searched = self.by_search(self.problem(operands, like.shape), like)
+            searched = self.by_search(problem, like)
             return jax.tree.map(
                 lambda a, b: jnp.where(kept, a, b.astype(a.dtype)), answer, searched
             )
 
         return lax.cond(jnp.all(kept), lambda: answer, with_search)
 
-    def _start(self, operands: Any, like: Array) -> _Iterate:
-        problem = self.problem(operands, like.shape)
-        invalid = first_fault([check.met for check in problem.checks()], like.shape)
+    def _start(self, problem: Problem, like: Array) -> _Iterate:
+        invalid = first_fault(problem.checks(), like.shape)
         zeros, rows = jnp.zeros_like(like), jnp.zeros_like(like[..., :1], jnp.int32)
         integers = zeros.astype(jnp.int32), rows, zeros.astype(jnp.int8)
         blank = Answer(zeros, zeros, zeros, *integers, zeros)
@@ -98,19 +91,20 @@ class Newton(NamedTuple):
             rows, _first_point(problem.searchable(like)), invalid + rows == NO_FAULT, blank
         )
 
-    def _iterate(self, operands: Any, like: Array, start: _Iterate, rows_left: int) -> _Iterate:
-        problem = self.problem(operands, like.shape)
+    def _iterate(self, problem: Problem, like: Array, start: _Iterate, rows_left: int) -> _Iterate:
         bounds, problem = problem.folded()[0], problem.searchable(like)
         lower, upper = problem.lower, problem.upper
 
         def step(now: _Iterate) -> _Iterate:
             model = bounds._replace(objective=_model(problem, now.point))
-            answer = self.solve_model(operands, like, model)
+            answer = self.solve_model(model, like)
             x, prices = answer.x, answer.prices
             slope, curvature = derivative(problem.objective._slope, x)
             miss = slope - prices
             held = ((x <= lower) & (miss >= 0)) | ((x >= upper) & (miss <= 0)) | (lower >= upper)
-            slack = curvature * _nudge(problem, x) + _ULPS * epsilon(x.dtype) * jnp.abs(prices)
+            slack = curvature * _nudge(problem, x) + NEWTON_ULPS * epsilon(x.dtype) * jnp.abs(
+                prices
+            )
             close = held | ((jnp.abs(miss) <= slack / 2) & jnp.isfinite(slack))
             # With no curvature there is nothing for Newton's method to work with.
             stuck = (curvature == 0) & jnp.isfinite(slope)
@@ -122,10 +116,10 @@ class Newton(NamedTuple):
 
         return lax.while_loop(lambda now: jnp.sum(now.going) > rows_left, step, start)
 
-    def _is_final(self, operands: Any, like: Array, answer: Answer) -> Array:
-        problem = self.problem(operands, like.shape).searchable(like)
+    def _is_final(self, problem: Problem, like: Array, answer: Answer) -> Array:
+        problem = problem.searchable(like)
         objective, lower, upper = problem.objective, problem.lower, problem.upper
-        x, prices, precision = answer.x, answer.prices, _ULPS * epsilon(like.dtype)
+        x, prices, precision = answer.x, answer.prices, NEWTON_ULPS * epsilon(like.dtype)
         good = stationary(objective, lower, upper, x, prices, _nudge(problem, x), precision)
         # Ties, runaways and slopes near underflow are for the search to judge.
         faint = tiny(x.dtype) ** 0.5
@@ -136,7 +130,7 @@ class Newton(NamedTuple):
 
 
 def _nudge(problem: Problem, x: Array) -> Array:
-    return _ULPS * (epsilon(x.dtype) * jnp.abs(x) + problem.resolution())
+    return NEWTON_ULPS * (epsilon(x.dtype) * jnp.abs(x) + problem.resolution())
 
 
 def _first_point(problem: Problem) -> Array:

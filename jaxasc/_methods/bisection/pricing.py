@@ -7,10 +7,8 @@ from jaxasc._methods.bisection.bracket import Bracket
 from jaxasc._numerics.floats import epsilon, maximum, minimum, tiny
 from jaxasc._numerics.maps import Clip, times
 from jaxasc._numerics.sweeps import block_max, following, preceding, sweep
-from jaxasc._problems.nested import Problem
-
-_DISCOUNT_ULPS = 256
-"""Under a leak, two prices of one block agree with their retention only to within this."""
+from jaxasc._numerics.tolerances import DISCOUNT_ULPS
+from jaxasc._problems.problem import Problem
 
 
 def price(problem: Problem, bracket: Bracket, x: Array) -> Array:
@@ -58,5 +56,5 @@ def price_drop(problem: Problem, prices: Array) -> Array:
     if problem.retention is None:
         return drop
     size = minimum(jnp.abs(prices), jnp.abs(after))
-    rounding = _DISCOUNT_ULPS * (epsilon(prices.dtype) * size + tiny(prices.dtype))
+    rounding = DISCOUNT_ULPS * (epsilon(prices.dtype) * size + tiny(prices.dtype))
     return jnp.where(jnp.abs(prices - after) <= rounding, 0, drop)

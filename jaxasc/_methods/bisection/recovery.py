@@ -7,21 +7,14 @@ from jaxasc._methods.bisection.bracket import Bracket, block_levels, clipped_lev
 from jaxasc._numerics.floats import clip, epsilon, far_out, huge, interpolate, minimum
 from jaxasc._numerics.maps import Clip, Restart, times
 from jaxasc._numerics.sweeps import block_sum, following, preceding, spread, sweep
+from jaxasc._numerics.tolerances import ABSORBED_ULPS, FILL_ULPS, SWEEP_ULPS, TIE_ULPS
 from jaxasc._problems.answer import ON_CEILING, ON_FLOOR
-from jaxasc._problems.nested import Problem
+from jaxasc._problems.problem import Problem
 
-_ABSORBED_ULPS = 192
-"""A long sum can swallow this much of a term. It is within what the verification allows."""
 _MOST_SHARERS = 24
 """A block's free variables share what it swallows, down to the few ulps of their own rounding."""
-_FILL_ULPS = 2
-"""A block that overshoots by this much of its last demand counts as just filled."""
 _FILLED = 2
 """The share of such a block. Any share above 1 gives x_high."""
-_SWEEP_ULPS = 4
-"""A sweep that adds in another order leaves this error, even where nothing was moved."""
-_TIE_ULPS = 64
-"""An x nearer than this to an end of its flat stretch is there but for rounding."""
 
 
 def up_to_bounds(problem: Problem, bracket: Bracket) -> Bracket:
@@ -32,7 +25,7 @@ def up_to_bounds(problem: Problem, bracket: Bracket) -> Bracket:
     x, upper = bracket.x_high, problem.upper
     is_free = (problem.lower < x) & (x < upper)
     sharers = block_sum(is_free.astype(x.dtype), bracket.bounds.ends | problem.is_final())
-    room = _ABSORBED_ULPS * epsilon(x.dtype) * jnp.abs(upper) / minimum(sharers, _MOST_SHARERS)
+    room = ABSORBED_ULPS * epsilon(x.dtype) * jnp.abs(upper) / minimum(sharers, _MOST_SHARERS)
     reaches = is_free & (x >= upper - room) & (bracket.key != 0)
     return bracket._replace(x_high=jnp.where(reaches, upper, x))
 
@@ -51,12 +44,10 @@ def recover(problem: Problem, bracket: Bracket) -> tuple[Array, Array]:
     share = clip((bounds.high - least) / (most - least), 0, 1)
     share = jnp.where(most > least, share, jnp.where(bracket.at_minus_infinity, 0, 1))
     # Variables that are exactly at their upper bounds can overshoot by the last sum's rounding.
-    fills = jnp.abs(most - bounds.high) <= _FILL_ULPS * epsilon(share.dtype) * jnp.abs(
-        problem.alpha
-    )
+    fills = jnp.abs(most - bounds.high) <= FILL_ULPS * epsilon(share.dtype) * jnp.abs(problem.alpha)
     share = jnp.where(fills & bounds.ends & (least < bounds.high), _FILLED, share)
     share = spread(share, bounds.ends | problem.is_final())
-    is_narrow = x_high - x_low <= 2 * _ABSORBED_ULPS * epsilon(share.dtype) * jnp.abs(x_high)
+    is_narrow = x_high - x_low <= 2 * ABSORBED_ULPS * epsilon(share.dtype) * jnp.abs(x_high)
     stays = (share == _FILLED) & is_narrow & (x_high >= problem.upper)
     bracket = bracket._replace(x_low=jnp.where(stays, x_high, x_low))
     return _repair(problem, bracket, interpolate(x_low, x_high, share))
@@ -81,7 +72,7 @@ def _repair(problem: Problem, bracket: Bracket, wanted: Array) -> tuple[Array, A
     def x_for(level: Array, wanted: Array) -> Array:
         before = times(problem.retention, preceding(level, 0))
         moved = jnp.abs(level + (problem.alpha - wanted) - before)
-        kept = moved <= _SWEEP_ULPS * epsilon(level.dtype) * jnp.abs(before)
+        kept = moved <= SWEEP_ULPS * epsilon(level.dtype) * jnp.abs(before)
         x = jnp.where(kept, wanted, clip(level - before + problem.alpha, x_low, x_high))
         only_low, only_high = level <= lowest, level >= highest
         return jnp.where(only_low == only_high, x, jnp.where(only_low, x_low, x_high))
@@ -91,7 +82,7 @@ def _repair(problem: Problem, bracket: Bracket, wanted: Array) -> tuple[Array, A
         return x_for(level, wanted), level
     # A level far below the wanted one has lost digits to it. A second walk restores them, and
     # takes what still cancels as 0.
-    for noise_ulps in 0, _TIE_ULPS:
+    for noise_ulps in 0, TIE_ULPS:
         unclipped = clipped_levels(problem, wanted, bounds)
         level = _walk_back(problem, unclipped, bracket, least, most, noise_ulps)
         wanted = x_for(level, wanted)
@@ -116,7 +107,7 @@ def _walk_back(
 
 def is_tied(problem: Problem, bracket: Bracket, x: Array, level: Array | float = 0) -> Array:
     """Whether x lies well within a flat stretch of its cost."""
-    margin = _TIE_ULPS * epsilon(x.dtype) * (jnp.abs(x) + jnp.abs(level) + problem.typical())
+    margin = TIE_ULPS * epsilon(x.dtype) * (jnp.abs(x) + jnp.abs(level) + problem.typical())
     return (x - bracket.x_low > margin) & (bracket.x_high - x > margin)
 
 

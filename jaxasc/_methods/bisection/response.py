@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxasc._numerics.floats import clip, epsilon, key_midpoint, maximum, minimum
 from jaxasc._objectives.base import derivative
-from jaxasc._problems.nested import Problem
+from jaxasc._problems.problem import Problem
 
 _NEWTON_STEPS = 8
 """How many steps Newton's method gets before every other step bisects."""

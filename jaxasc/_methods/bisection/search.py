@@ -31,7 +31,7 @@ from jaxasc._methods.bisection.response import response_of
 from jaxasc._numerics.floats import clip, from_key, key_dtype, key_range
 from jaxasc._numerics.maps import Latest, times
 from jaxasc._numerics.sweeps import CHUNK, sweep
-from jaxasc._problems.nested import Problem
+from jaxasc._problems.problem import Problem
 
 _LEVEL_RADIX = 10
 """These sweeps move most of all the bytes on an accelerator, so they are worth a longer compile."""

@@ -9,34 +9,31 @@ from jaxasc._methods.bisection.recovery import is_tied
 from jaxasc._numerics.floats import clip, epsilon, far_out, huge, largest, maximum, minimum, tiny
 from jaxasc._numerics.maps import Clip
 from jaxasc._numerics.sweeps import depth, preceding, sweep
-from jaxasc._problems.box import BOUND_ULPS
-from jaxasc._problems.nested import Problem
-from jaxasc._problems.optimality import stationary, underflow
-
-ULPS = 256
-"""The backward error allowed, which leaves room for an imprecise slope."""
-_TERM_ULPS = 4
-"""The error of each term of a sum, from recovering it and from its owner's arithmetic."""
+from jaxasc._numerics.tolerances import BOUND_ULPS, OPTIMALITY_ULPS, TERM_ULPS
+from jaxasc._problems.optimality import optimality_check, stationary, underflow
+from jaxasc._problems.problem import Problem
+from jaxasc._status import Check, Fault
 
 
 def verify(
     problem: Problem, bracket: Bracket, x: Array, level: Array, prices: Array
-) -> list[Array]:
-    """Whether each variable escapes each cause in `causes_for`."""
-    objective, precision = problem.objective, ULPS * epsilon(x.dtype)
+) -> list[Check]:
+    objective, precision = problem.objective, OPTIMALITY_ULPS * epsilon(x.dtype)
     nudge = precision * jnp.abs(x) + 4 * tiny(x.dtype)
     if not objective._traits.invertible:
-        nudge += ULPS * problem.resolution()
+        nudge += OPTIMALITY_ULPS * problem.resolution()
     short, over = _level_violations(problem, bracket, x, level, prices)
     far = huge(x.dtype) / 2
     limit = jnp.where(bracket.x_high - bracket.x_low > far, far_out(x.dtype), far)
     optimal = stationary(objective, problem.lower, problem.upper, x, prices, nudge, precision)
     return [
-        ~(short & bracket.at_plus_infinity & (x >= problem.upper)),
-        ~(over & bracket.at_minus_infinity & (x <= problem.lower)),
-        ~(jnp.abs(x) >= limit),
-        ~_unresolved(problem, bracket, x),
-        optimal & ~short & ~over,
+        *problem.reach_checks(
+            ~(short & bracket.at_plus_infinity & (x >= problem.upper)),
+            ~(over & bracket.at_minus_infinity & (x <= problem.lower)),
+        ),
+        Check(~(jnp.abs(x) >= limit), Fault.RUNS_OFF),
+        Check(~_unresolved(problem, bracket, x), Fault.UNRESOLVED),
+        optimality_check(objective, optimal & ~short & ~over),
     ]
 
 
@@ -59,15 +56,15 @@ def _level_violations(
     level = block_levels(gain, bounds, retention)
 
     # A running bound on the rounding error, in units of epsilon.
-    terms = _TERM_ULPS * (jnp.abs(x) + jnp.abs(problem.alpha))
+    terms = TERM_ULPS * (jnp.abs(x) + jnp.abs(problem.alpha))
     most = jnp.sum(terms, -1, keepdims=True) + depth(n) * jnp.max(jnp.abs(level), -1, keepdims=True)
-    initial = jnp.where(bounds.ends, _TERM_ULPS * jnp.abs(bounds.low), 0)
+    initial = jnp.where(bounds.ends, TERM_ULPS * jnp.abs(bounds.low), 0)
     limit, add = jnp.where(bounds.ends, initial, most), terms + jnp.abs(level)
     inherited = [preceding(each, 0) for each in (initial, limit)]
     if retention is not None:  # a store that keeps nothing keeps no error
         inherited = [jnp.where(retention == 0, 0, each) for each in inherited]
     error = sweep(Clip(add, inherited[0] + add, inherited[1] + add), 0)
-    error += BOUND_ULPS * jnp.abs(problem.datum)
+    error += BOUND_ULPS * problem.level_scale
     tolerance = epsilon(x.dtype) * minimum(error, largest(x.dtype)) + n * tiny(x.dtype)
 
     short = ~(level >= low - tolerance)
@@ -78,7 +75,7 @@ def _unresolved(problem: Problem, bracket: Bracket, x: Array) -> Array:
     """Where two variables could trade, at prices that the floats cannot tell apart."""
     objective, price, eps = problem.objective, bracket.price, epsilon(x.dtype)
     typical = problem.typical() + jnp.mean(jnp.abs(x), -1, keepdims=True)
-    step = ULPS * eps * (jnp.abs(x) + typical) + 4 * tiny(x.dtype)
+    step = OPTIMALITY_ULPS * eps * (jnp.abs(x) + typical) + 4 * tiny(x.dtype)
     if objective._traits.trusted:
         lost = underflow(objective, x.dtype)
         suspect = objective._strictly_convex()
@@ -95,7 +92,7 @@ def _unresolved(problem: Problem, bracket: Bracket, x: Array) -> Array:
         ]
         fades = ((beside[0] > 0) & (beside[0] < lost)) | ((beside[1] > 0) & (beside[1] < lost))
         suspect = fades & ((beside[0] == 0) | (beside[1] == 0) | (objective._slope(x) == 0))
-    faint = jnp.abs(price) * (ULPS * eps) <= lost
+    faint = jnp.abs(price) * (OPTIMALITY_ULPS * eps) <= lost
     falls = faint & (x - step > problem.lower) & (objective._slope(x - step) >= price - lost)
     rises = faint & (x + step < problem.upper) & (objective._slope(x + step) <= price + lost)
 

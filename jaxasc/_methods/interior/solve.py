@@ -1,7 +1,6 @@
 """Solve a batch of stores: check, run the method, and verify."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,9 +16,8 @@ from jaxasc._numerics.sweeps import positions, preceding
 from jaxasc._objectives.compiled import FAMILIES, term_operands
 from jaxasc._problems.answer import Answer
 from jaxasc._problems.box import Box
-from jaxasc._problems.optimality import causes_for
-from jaxasc._problems.store import store_of
-from jaxasc._status import NO_FAULT, Cause, first_fault
+from jaxasc._problems.problem import Problem
+from jaxasc._status import NO_FAULT, first_fault
 
 _MOST_TERMS_ON_THE_KERNEL = 4
 """`kMostTerms` in variables.h."""
@@ -28,20 +26,13 @@ _MOST_TERMS_ON_THE_KERNEL = 4
 @dataclasses.dataclass(frozen=True)
 class StoreByInteriorPoint(Deferred):
     results = (*(Result(),) * 3, Result("int32"), Result("int32", per_row=True))
-    problem = staticmethod(store_of)
 
-    def causes(self, operands: Any, shape: Shape) -> list[Cause]:
-        trusted = all(each._traits.trusted for each in operands[:2])
-        outcomes = causes_for("stored", trusted, "of the interior point method did not converge")
-        return [*(check.cause for check in store_of(operands, shape).checks()), *outcomes]
+    def answer(self, store: Problem, shape: Shape) -> Answer:
+        return Answer(*run(self, store, shape, store.alpha.dtype))
 
-    def answer(self, operands: Any, shape: Shape) -> Answer:
-        return Answer(*run(self, operands, shape, operands[2][0].dtype))
-
-    def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
-        store, shape = store_of(operands, like.shape), like.shape
-        like = jnp.zeros_like(like)
-        admitted, store = [check.met for check in store.checks()], store.folded()
+    def in_jax(self, store: Problem, like: Array) -> tuple[Array, ...]:
+        like, shape = jnp.zeros_like(like), like.shape
+        admitted, store = store.checks(), store.folded()[0]
         retention = 1 if store.retention is None else store.retention
         retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
         in_reach, feasible = reachable(store, retention, like)
@@ -51,14 +42,14 @@ class StoreByInteriorPoint(Deferred):
         program = program._replace(size=jnp.where(early_fault == NO_FAULT, program.size, jnp.nan))
         point = Point(*run(_InteriorPoint(True), program, shape, like.dtype))
         met = (price for price, _ in program.prices_of(point.prices))
-        x, level = map(_within, (store.flow, store.level), program.variables, point[:2], met)
+        x, level = map(_within, (store, store.levels), program.variables, point[:2], met)
         is_noise = jnp.abs(point.prices) <= epsilon(like.dtype) * program.typical_price
         point = Point(x, level, jnp.where(is_noise, 0, point.prices))
-        fault = first_fault(verify(store, program, point), shape, first_cause=len(admitted))
+        fault = first_fault(verify(store, program, point), shape)
         fault = jnp.minimum(early_fault, fault)
 
         x, level, prices = (jnp.where(fault == NO_FAULT, each, jnp.nan) for each in point)
-        ends = (level <= store.level.lower) | (level >= store.level.upper)
+        ends = (level <= store.floor) | (level >= store.ceiling)
         blocks = recurrence(like, 1, preceding(ends, False)).astype(jnp.int32)
         return x, prices, level, jnp.where(fault == NO_FAULT, blocks, -1), fault
 

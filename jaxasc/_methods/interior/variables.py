@@ -12,7 +12,7 @@ from jaxasc._objectives.base import Objective, derivative
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Quadratic
 from jaxasc._problems.box import Box, nearest_to_zero, typical_size
-from jaxasc._problems.store import Store
+from jaxasc._problems.problem import Problem
 
 
 class Units(NamedTuple):
@@ -122,9 +122,9 @@ def _over_hinges(values: Array) -> Array:
     return sum(jnp.unstack(values, axis=-1), jnp.zeros(values.shape[:-1], values.dtype))
 
 
-def program_of(store: Store, like: Array) -> Program:
+def program_of(store: Problem, like: Array) -> Program:
     """Each variable starts well within its bounds, or is fixed if they leave it no room."""
-    both = [_variables(box, like) for box in (store.flow, store.level)]
+    both = [_variables(box, like) for box in (store, store.levels)]
 
     def mean_sizes(*arrays: Array) -> list[Array]:
         """For each array, of the entries that have one."""
@@ -141,7 +141,7 @@ def program_of(store: Store, like: Array) -> Program:
         knots = _over_hinges(jnp.abs(each.knots))
         return [each.start, each.upper - each.lower, each.lower, each.upper, knots, newton_step]
 
-    inflow, *sizes = mean_sizes(store.inflow, *measures(both[0]), *measures(both[1]))
+    inflow, *sizes = mean_sizes(store.alpha, *measures(both[0]), *measures(both[1]))
     starts, widths, *marks, steps = zip(sizes[:6], sizes[6:], strict=True)
     size = jnp.maximum(inflow + sum(starts), least_of(*widths))
     # With no width to go by, the size is that of the other bounds, the knots or a Newton step.
@@ -168,7 +168,7 @@ def program_of(store: Store, like: Array) -> Program:
     typical = jnp.where(typical > 0, typical, typical_size(level_jumps))
     steepest, typical = jnp.where(steepest > 0, steepest, 1), jnp.where(typical > 0, typical, 1)
     assert store.retention is not None
-    return Program(store.inflow, store.retention, size, steepest, typical, flows, levels)
+    return Program(-store.alpha, store.retention, size, steepest, typical, flows, levels)
 
 
 def _variables(box: Box, like: Array) -> Variables:

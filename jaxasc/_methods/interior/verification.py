@@ -9,12 +9,12 @@ from jaxasc._numerics.floats import epsilon, far_out, huge, minimum, tiny
 from jaxasc._numerics.maps import times
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import following, preceding
+from jaxasc._numerics.tolerances import BOUND_ULPS, TERM_ULPS
 from jaxasc._problems.box import Box
 from jaxasc._problems.optimality import stationary, underflow
-from jaxasc._problems.store import Store
+from jaxasc._problems.problem import Problem
+from jaxasc._status import Check, Fault
 
-_SUM_ULPS = 4
-"""The rounding that is forgiven in each period's balance, when deciding feasibility."""
 _VISIBLE = 1 / 64
 """A curved cost must show its curvature over this part of the row's size."""
 
@@ -25,30 +25,32 @@ def _highest(like: Array, scale: Array, add: Array, ceiling: Array, reverse: boo
     return times(scale, (following if reverse else preceding)(held, 0)) + add
 
 
-def reachable(store: Store, retention: Array, like: Array) -> tuple[list[Array], Store]:
+def reachable(store: Problem, retention: Array, like: Array) -> tuple[list[Check], Problem]:
     """Whether each level can be high enough, and low enough, but for rounding. And the store with
     its bounds moved by that rounding, since the method diverges on any that it cannot meet."""
 
     def reaches(gain: Array, floor: Array, ceiling: Array) -> tuple[Array, Array]:
         highest = _highest(like, retention, gain, ceiling)
-        terms = jnp.abs(highest) + 2 * jnp.abs(gain) + jnp.abs(store.inflow)
-        forgiven = gain + _SUM_ULPS * epsilon(like.dtype) * terms
-        return ~(_highest(like, retention, forgiven, ceiling) < floor), minimum(highest, floor)
+        terms = jnp.abs(highest) + 2 * jnp.abs(gain) + jnp.abs(store.alpha)
+        forgiven = gain + TERM_ULPS * epsilon(like.dtype) * terms
+        rounding = BOUND_ULPS * epsilon(like.dtype) * store.level_scale
+        most = _highest(like, retention, forgiven, ceiling) + rounding
+        return ~(most < floor), minimum(highest, floor)
 
-    flow, level = store.flow, store.level
-    high_enough, floor = reaches(store.inflow + flow.upper, level.lower, level.upper)
-    low_enough, ceiling = reaches(-store.inflow - flow.lower, -level.upper, -level.lower)
-    return [high_enough, low_enough], store._replace(
-        level=level._replace(lower=floor, upper=-ceiling)
+    high_enough, floor = reaches(store.upper - store.alpha, store.floor, store.ceiling)
+    low_enough, ceiling = reaches(store.alpha - store.lower, -store.ceiling, -store.floor)
+    return store.reach_checks(high_enough, low_enough), store._replace(
+        floor=floor, ceiling=-ceiling
     )
 
 
-def bounded(store: Store, retention: Array, like: Array) -> Array:
+def bounded(store: Problem, retention: Array, like: Array) -> Check:
     """Whether any prices are in range of all the slopes. That is the same sweep, backwards."""
-    (least, most), (low, high) = _slope_range(store.level, like), _slope_range(store.flow, like)
+    (least, most), (low, high) = _slope_range(store.levels, like), _slope_range(store, like)
     onward = following(retention, 0)
     high_enough = ~(_highest(like, onward, -least, high, reverse=True) < low)
-    return high_enough & ~(_highest(like, onward, most, -low, reverse=True) < -high)
+    low_enough = ~(_highest(like, onward, most, -low, reverse=True) < -high)
+    return Check(high_enough & low_enough, Fault.RUNS_OFF)
 
 
 def _slope_range(box: Box, like: Array) -> tuple[Array, Array]:
@@ -56,19 +58,18 @@ def _slope_range(box: Box, like: Array) -> tuple[Array, Array]:
 
     def limit(side: int, bound: Array) -> Array:
         slope = box.objective._slope(jnp.full_like(like, side * huge(like.dtype)))
-        margin = _SUM_ULPS * (epsilon(like.dtype) * jnp.abs(slope) + tiny(like.dtype))
+        margin = TERM_ULPS * (epsilon(like.dtype) * jnp.abs(slope) + tiny(like.dtype))
         slope = jnp.where(box.objective._strictly_convex(), slope - side * margin, slope)
         return jnp.where(jnp.isinf(bound) & jnp.isfinite(slope), slope, side * jnp.inf)
 
     return limit(-1, box.lower), limit(1, box.upper)
 
 
-def verify(store: Store, program: Program, point: Point) -> list[Array]:
-    """Whether each period escapes the last two causes in `causes_for`."""
+def verify(store: Problem, program: Program, point: Point) -> list[Check]:
     precision, size = CHECK_ULPS * epsilon(point.x.dtype), program.size_at(point.x, point.level)
     primal, terms = program.primal_residual(point.x, point.level)
     optimal, loose, unseen = jnp.abs(primal) <= precision * (terms + FLOOR * size), [], []
-    boxes, prices = (store.flow, store.level), program.prices_of(point.prices)
+    boxes, prices = (store, store.levels), program.prices_of(point.prices)
     for box, value, (price, scale) in zip(boxes, point[:2], prices, strict=True):
         nudge = precision * (jnp.abs(value) + FLOOR * size)
         optimal &= stationary(
@@ -90,4 +91,8 @@ def verify(store: Store, program: Program, point: Point) -> list[Array]:
         unseen.append(curved & (distance <= lost) & (jnp.abs(price) <= lost))
     # Flows that their own costs pin down fix the levels too.
     unpinned = jnp.any(loose[0] | unseen[0], -1, keepdims=True)
-    return [~(unseen[0] | (unseen[1] & unpinned)), optimal]
+    trusted = all(box.objective._traits.trusted for box in boxes)
+    return [
+        Check(~(unseen[0] | (unseen[1] & unpinned)), Fault.UNRESOLVED),
+        Check(optimal, Fault.NOT_CONVERGED if trusted else Fault.CUSTOM_NOT_CONVERGED),
+    ]

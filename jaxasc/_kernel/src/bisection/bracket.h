@@ -1,8 +1,6 @@
 // The brackets on the prices, and the columns that the steps work in: the twin of bracket.py.
 #pragma once
 
-#include <type_traits>
-
 #include "bisection/problem.h"
 
 namespace jaxasc::JAXASC_TARGET {
@@ -43,11 +41,12 @@ struct Work : Problem<Layout> {
   JAXASC_TYPES(Layout);
   using Base = Problem<Layout>;
   using Col = Column<P>;
-  static constexpr int kShared = 8, kForALeak = 5;
+  static constexpr int kShared = 10, kForALeak = 5;
   static constexpr Int kEvenStart = F::kBias * F::kOne;
 
   Col low_keys, prices, x_low, x_high, x;
-  Col level;  // only a store's outlasts the recovery
+  Col level, ties;  // `ties` are the levels that between_ties in recovery.py finds
+  Col spare[3];     // no step expects to find anything in these
   // Under a leak, the low keys only order the blocks, and each period has a key of its own. The
   // bounds are those that the search of the exponents has pinned. See discount.h.
   Col own_keys, offsets, mantissas, search_floors, search_ceilings;
@@ -55,11 +54,12 @@ struct Work : Problem<Layout> {
   bool even = false, severs = false;
   V width{};
 
-  static JAXASC_FN int own_columns(const Call& call) {
-    return kShared + int(call.options[Base::kKind] == kStored) +
-           (kForALeak * call.options[Base::kLeaks]);
+  static JAXASC_INLINE constexpr int own_columns(const Call& call) {
+    return kShared + (kForALeak * call.option(Base::kLeaks));
   }
-  static JAXASC_FN int columns(const Call& call) { return own_columns(call) + Base::columns(call); }
+  static JAXASC_INLINE constexpr int columns(const Call& call) {
+    return own_columns(call) + Base::columns(call);
+  }
 
   JAXASC_INLINE Work(const Call& call, const Layout& tile)
       : Base(call, tile, {own_columns(call)}),
@@ -68,30 +68,15 @@ struct Work : Problem<Layout> {
         x_low(tile.column(2)),
         x_high(tile.column(3)),
         x(tile.column(4)),
-        level(tile.column(this->stored ? kShared : 5)),
-        own_keys(this->leaks ? tile.column(kShared + 1) : low_keys),
-        offsets(this->leaks ? tile.column(kShared + 2) : low_keys),
-        mantissas(this->leaks ? tile.column(kShared + 3) : low_keys),
-        search_floors(this->leaks ? tile.column(kShared + 4) : this->floors),
-        search_ceilings(this->leaks ? tile.column(kShared + 5) : this->ceilings) {}
+        level(tile.column(5)),
+        ties(tile.column(6)),
+        spare{tile.column(7), tile.column(8), tile.column(9)},
+        own_keys(this->leaks ? tile.column(kShared) : low_keys),
+        offsets(this->leaks ? tile.column(kShared + 1) : low_keys),
+        mantissas(this->leaks ? tile.column(kShared + 2) : low_keys),
+        search_floors(this->leaks ? tile.column(kShared + 3) : this->floors),
+        search_ceilings(this->leaks ? tile.column(kShared + 4) : this->ceilings) {}
 
-  // Three columns serve each step in turn, so that a row fits in a GPU's shared memory.
-  JAXASC_INLINE Col trial_levels() const { return this->tile.column(5); }    // search
-  JAXASC_INLINE Col shares() const { return this->tile.column(5); }          // recovery
-  JAXASC_INLINE Col wanted_levels() const { return this->tile.column(5); }   // recovery, in a store
-  JAXASC_INLINE Col least_prices() const { return this->tile.column(5); }    // pricing
-  JAXASC_INLINE Col summed_levels() const { return this->tile.column(5); }   // verification
-  JAXASC_INLINE Col could_fall() const { return this->tile.column(5); }      // verification
-  JAXASC_INLINE Col lowest_levels() const { return this->tile.column(6); }   // recovery
-  JAXASC_INLINE Col tied_variables() const { return this->tile.column(6); }  // recovery
-  JAXASC_INLINE Col slopes() const { return this->tile.column(6); }          // pricing
-  JAXASC_INLINE Col level_violations() const { return this->tile.column(6); }  // verification
-  JAXASC_INLINE Col could_rise() const { return this->tile.column(6); }        // verification
-  JAXASC_INLINE Col outgoing() const { return this->tile.column(6); }          // results
-  JAXASC_INLINE Col highest_levels() const { return this->tile.column(7); }    // recovery
-  JAXASC_INLINE Col between_ties() const { return this->tile.column(7); }      // until the results
-
-  JAXASC_INLINE bool exact() const { return unit == 1; }
   JAXASC_INLINE I low_key(int i) const { return F::bits(low_keys[i]); }
   JAXASC_INLINE I own_key(int i) const { return F::bits(own_keys[i]); }
   JAXASC_INLINE Int bottom() const { return even ? kEvenStart : F::kBottom; }
@@ -102,8 +87,7 @@ struct Work : Problem<Layout> {
   }
   template <bool kMayLeak = true>
   JAXASC_INLINE V price_at(int i, I key) const {
-    // Adding 0 rounds the product, for the reason that `discounted` in discount.py gives.
-    if (kMayLeak && this->leaks) return (F::from_key(key) * mantissas[i]) + 0;
+    if (kMayLeak && this->leaks) return F::unfused(F::from_key(key) * mantissas[i]);
     return even ? (F::from_bits(key) - T(1.5)) * width : F::from_key(key);
   }
   template <bool kMayLeak = true>

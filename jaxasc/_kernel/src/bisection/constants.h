@@ -4,7 +4,7 @@
 
 namespace jaxasc {
 
-constexpr int kUlps = 256;
+constexpr int kOptimalityUlps = 256;
 constexpr int kTermUlps = 4;
 constexpr int kBoundUlps = 8;
 constexpr int kAbsorbedUlps = 192;
@@ -38,12 +38,10 @@ constexpr int kStopCost = 6;
 constexpr int kGreatestSkew = 64;
 // and takes about this many rounds to narrow down from the one to the other.
 constexpr int kSkewRounds = 4;
-// The next tile is fetched over this many rounds, which nearly every search takes,
-constexpr int kPrefetchRounds = 16;
-// or over this many sums, where a row is one block.
-constexpr int kPrefetchSums = 8;
 // Secant steps may lag behind bisection by this many rounds. They often near a root from one side.
 constexpr int kSpareSecants = 6;
+// They begin after this many halvings, or on an even grid after the second number.
+constexpr int kHalvings = 2, kEvenHalvings = 4;
 // The grid's width over the largest slope: both signs, and a margin so that no price is at its end.
 constexpr double kGridWidth = 2.0625;
 

@@ -1,16 +1,15 @@
 // Solve a tile of rows: the twin of find.py, except that the search may stop early.
 #pragma once
 
-#include "bisection/search.h"
-#include "bisection/verify.h"
-#include "derivatives/active_set.h"
+#include "shortcuts/early_stop.h"
 #include "shortcuts/schedule.h"
+#include "shortcuts/search.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
 struct Find {
   template <class Layout>
-  static JAXASC_FN int columns(const Call& call) {
+  static JAXASC_INLINE constexpr int columns(const Call& call) {
     return Work<Layout>::columns(call);
   }
 
@@ -19,16 +18,23 @@ struct Find {
     JAXASC_TYPES(Layout);
     Work<Layout> w(call, tile);
     const I invalid = w.admit();
-    const Mask one_block = rows_of_one_block(w);
+    OneBlock<Layout> one_block(w);
     Mask open = !F::never();
     for (Schedule<Layout> schedule(w); P::any(open); schedule.advance(w, open)) {
       search(w, one_block, schedule.done, schedule.stop);
-      recover(w, call.results[kActive] != nullptr);
-      const Mask unpriced = price(w);
-      const I fault = minimum(invalid, verify(w, call.options[Work<Layout>::kChecks]));
-      const Mask passed = (fault == kNoFault) & schedule.eligible(w) & !unpriced;
-      const Mask settled = open & (w.exact() ? open : Mask(passed | (invalid != kNoFault)));
+      const bool is_last = schedule.is_last();
+      Two<Mask> early{};
+      if (is_last) {
+        recover(w, call.wants(kActive));
+      } else {
+        early = stop_early(w, call.wants(kActive));
+      }
+      if (is_last || P::any(early.second)) price(w);
+      const I fault = minimum(invalid, verify(w, is_last ? Allowance{} : kEarlyAllowance));
+      const Mask passed = (fault == kNoFault) & schedule.eligible(w) & early.first;
+      const Mask settled = is_last ? open : Mask(open & (passed | (invalid != kNoFault)));
       if (P::any(settled)) write_results(call, w, fault, settled);
+      if (is_last) return;
       open &= !settled;
     }
   }
@@ -51,18 +57,18 @@ struct Find {
     JAXASC_TYPES(Layout);
     constexpr T kOnFloor = 1, kSevered = 2;  // as in answer.py
     const Mask ok = fault == kNoFault;
-    const Column<P> out = w.outgoing();
+    const Column<P> out = w.spare[0];
     w.tile.store_per_row(kFault, fault, rows);
     if (w.leaks) w.tile.look_ahead(w.own_keys);
-    if (call.results[kActive]) {
+    if (call.wants(kActive)) {
       w.tile.each([=](int i) {
-        const V side = held_side(w, i), tie = w.exact() ? w.between_ties()[i] : V{};
-        const V active = side != 0 ? side : (w.linked(i) ? tie : F::all(kOnFloor));
+        const V side = held_side(w, i);
+        const V active = side != 0 ? side : (w.linked(i) ? w.ties[i] : F::all(kOnFloor));
         out[i] = ((active == 0) & w.is_final(i)) ? F::all(kSevered) : active;
       });
       w.tile.template store<std::int8_t>(kActive, out, rows);
     }
-    if (call.results[kBlocks]) {
+    if (call.wants(kBlocks)) {
       const auto count = [=](int i) {
         return Restart<V>{F::flag((held_side(w, i) != 0) | w.is_final(i)), F::never()};
       };
@@ -71,11 +77,12 @@ struct Find {
       });
       w.tile.template store<std::int32_t>(kBlocks, out, rows);
     }
-    if (call.results[kFlatWidth]) {
+    if (call.wants(kFlatWidth)) {
       w.tile.each([=](int i) { out[i] = w.x_high[i] - w.x_low[i]; });
       w.tile.store(kFlatWidth, out, rows);
     }
     const auto write = [&](Result result, Column<P> values) {
+      if (!call.wants(result)) return;
       if (P::any(rows & !ok))
         w.tile.each([=](int i) { values[i] = ok ? values[i] : F::all(F::kNaN); });
       w.tile.store(result, values, rows);
@@ -83,11 +90,6 @@ struct Find {
     write(kX, w.x);
     write(kPrices, w.prices);
     if (w.stored) write(kLevel, w.level);
-    if (call.results[kRoles] || call.results[kPriority]) {
-      classify(w, ok, out, w.x_low);
-      w.tile.template store<std::int8_t>(kRoles, out, rows);
-      w.tile.store(kPriority, w.x_low, rows);
-    }
   }
 };
 

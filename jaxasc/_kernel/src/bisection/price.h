@@ -7,7 +7,7 @@ namespace jaxasc::JAXASC_TARGET {
 
 template <class Layout, class At>
 JAXASC_PASS void store_slopes(const Work<Layout> w, const At at) {
-  w.tile.each([=](int i) { w.slopes()[i] = w.slope(at, i, w.x[i]); });
+  w.tile.each([=](int i) { w.spare[1][i] = w.slope(at, i, w.x[i]); });
 }
 
 // Prices each block whose price is infinite. With a sign of 1, it gets the least that reaches its
@@ -17,7 +17,7 @@ JAXASC_PASS void choose_prices(const Work<Layout> w, const typename Layout::F::T
   JAXASC_TYPES(Layout);
   using Map = ScaledClip<F, true>;
   const V inf = F::all(F::kInf);
-  const Column<P> least = w.least_prices();
+  const Column<P> least = w.spare[0];
   const auto is_open = [=](int i) { return Mask(w.prices[i] == inf); };
   const auto neighbour = [=](int i) { return is_open(i) ? -inf : sign * w.prices[i]; };
   const auto ends = [=](int i) {
@@ -28,7 +28,7 @@ JAXASC_PASS void choose_prices(const Work<Layout> w, const typename Layout::F::T
   const auto kept = [=](int i) { return w.leaks ? w.retention[i] : F::all(1); };
   const auto own = [=](int i) {
     const V after = w.linked(i) ? F::times(kept(i + 1), neighbour(i + 1)) : -inf;
-    return maximum(w.movable(i) ? minimum(sign * w.slopes()[i], inf) : -inf, after);
+    return maximum(w.movable(i) ? minimum(sign * w.spare[1][i], inf) : -inf, after);
   };
   w.tile.look_ahead(w.prices);
   const auto forwards = [=](int i) {
@@ -48,30 +48,17 @@ JAXASC_PASS void choose_prices(const Work<Layout> w, const typename Layout::F::T
   });
 }
 
-// Returns the rows that only an exact search can price: a block ran out of prices, or filled up
-// somewhere within its bracket.
 template <class Layout>
-JAXASC_PASS auto price(const Work<Layout> w) {
+JAXASC_PASS void price(const Work<Layout> w) {
   JAXASC_TYPES(Layout);
-  const Two<V> found = w.tile.reduce(Two<V>{}, Both<Most>{}, [=](int i) {
-    const Mask filled =
-        (w.shares()[i] == 1) & !w.at_zero(i) & (w.x_low[i] < w.x[i]) & (w.x[i] >= w.upper[i]);
-    return Two<V>{F::flag(w.at_minus_infinity(i)),
-                  F::flag(w.at_plus_infinity(i) | (w.exact() ? F::never() : filled))};
-  });
-  const Mask from_below = found.first > 0, needs_exact = found.second > 0;
-  if (P::any(w.exact() ? Mask(from_below | needs_exact) : Mask(from_below & !needs_exact))) {
-    w.term.visit([&](auto at) { store_slopes(w, at); });
-    w.tile.each([=](int i) {
-      w.prices[i] =
-          (w.at_minus_infinity(i) | w.at_plus_infinity(i)) ? F::all(F::kInf) : w.prices[i];
-    });
-    JAXASC_LOOP for (int sign = -1; sign <= 1; sign += 2) {
-      if (P::any(w.tile.reduce(V{}, Most{}, [=](int i) { return w.prices[i]; }) == F::kInf))
-        choose_prices(w, T(sign));
-    }
+  const auto is_open = [=](int i) { return Mask(w.at_minus_infinity(i) | w.at_plus_infinity(i)); };
+  if (!P::any(w.tile.reduce(V{}, Most{}, [=](int i) { return F::flag(is_open(i)); }) > 0)) return;
+  w.term.visit([&](auto at) { store_slopes(w, at); });
+  w.tile.each([=](int i) { w.prices[i] = is_open(i) ? F::all(F::kInf) : w.prices[i]; });
+  JAXASC_LOOP for (int sign = -1; sign <= 1; sign += 2) {
+    if (P::any(w.tile.reduce(V{}, Most{}, [=](int i) { return w.prices[i]; }) == F::kInf))
+      choose_prices(w, T(sign));
   }
-  return w.exact() ? F::never() : needs_exact;
 }
 
 // The sign of a level's multiplier: 1 where the price falls next, and -1 where it rises.

@@ -15,7 +15,7 @@ JAXASC_PASS void share_room(const Work<Layout> w) {
   };
   const auto could = [=](int i) { return F::flag(falls_short(i, F::all(kMostSharers))); };
   if (!P::any(w.tile.reduce(V{}, Most{}, could) > 0)) return;
-  const Column<P> count = w.shares();
+  const Column<P> count = w.spare[0];
   const auto ends = [=](int i) { return Mask(w.bounds(i).ends() | w.is_final(i)); };
   const auto is_free = [=](int i) {
     return F::flag((w.lower[i] < w.x[i]) & (w.x[i] < w.upper[i]));
@@ -30,12 +30,23 @@ JAXASC_PASS void share_room(const Work<Layout> w) {
       });
 }
 
-// Gives the variables of a block the same share of their intervals. In a wide bracket this is a
-// secant step, which places the price too.
-template <bool kLeaks, class Layout>
-JAXASC_PASS void share_out(const Work<Layout> w) {
+// What a block lacks at its end, with each variable at x_low.
+template <class F>
+struct Lack {
+  using V = typename F::V;
+  LevelBounds<V> bounds;
+  V due;                      // from the last variable
+  V lack;                     // of the whole block
+  V width;                    // what x_high would add
+  typename F::Mask is_alone;  // no earlier variable can move
+};
+
+// Gives the variables of a block the same share of their intervals. Calls adjust(i, the Lack, the
+// share) for the share to keep at the end of a block, and then use(i, its block's share).
+template <bool kLeaks, class Layout, class Adjust, class Use>
+JAXASC_INLINE void share_blocks(const Work<Layout>& w, const Adjust& adjust, const Use& use) {
   JAXASC_TYPES(Layout);
-  const Column<P> shares = w.shares();
+  const Column<P> shares = w.spare[0];
   const auto add_up = [=](int i) {
     const auto step = [&](V x) {
       return w.template block_step<kLeaks>(w.retention[i], w.template bounds<kLeaks>(i),
@@ -46,35 +57,34 @@ JAXASC_PASS void share_out(const Work<Layout> w) {
   w.tile.template sweep<kForwards>(Two<V>{}, add_up, [=](int i, Two<V> before, const auto& map) {
     // In this order, a variable that meets a bound alone loses no digits to the level before it.
     const LevelBounds<V> bounds = w.template bounds<kLeaks>(i);
-    const V due = bounds.high - map.first.carried(before.first);
+    const V due = bounds.high - map.first.carried(before.first), lack = due - map.first.add;
     const V width =
         map.first.carried(before.second - before.first) + (map.second.add - map.first.add);
-    const V lack = due - map.first.add;
-    V part = clip(lack / width, V{}, F::all(1));
-    if (w.exact()) {  // variables exactly at their upper bounds can overshoot by a rounding
-      const Mask fills = F::abs(width - lack) <= kFillUlps * F::kEpsilon * F::abs(w.alpha[i]);
-      part = (fills & bounds.ends() & (lack > 0)) ? F::all(kFilled) : part;
-    }
+    const V part = adjust(i, Lack<F>{bounds, due, lack, width, before.first == before.second},
+                          clip(lack / width, V{}, F::all(1)));
     const V share = width > 0 ? part : F::flag(!w.at_minus_infinity(i));
     shares[i] = (bounds.ends() | w.template is_final<kLeaks>(i)) ? share : F::all(-1);
-    // It also meets that bound exactly, which its share would not.
-    const V alone = clip(due + w.alpha[i], w.x_low[i], w.x_high[i]);
-    w.x[i] = (bounds.ends() & (before.first == before.second)) ? alone : F::all(F::kNaN);
   });
   const auto spread = [=](int i) { return Restart<V>{maximum(shares[i], V{}), shares[i] >= 0}; };
-  w.tile.template sweep<kBackwards>(V{}, spread, [=](int i, V after, const Restart<V>& map) {
-    const V share = map(after), high = w.template high_price<kLeaks>(i);
-    shares[i] = share;
+  w.tile.template sweep<kBackwards>(
+      V{}, spread, [=](int i, V after, const Restart<V>& map) { use(i, map(after)); });
+}
+
+template <bool kLeaks, class Layout>
+JAXASC_PASS void share_out(const Work<Layout> w) {
+  JAXASC_TYPES(Layout);
+  // Variables that are exactly at their upper bounds can overshoot by the last sum's rounding.
+  const auto mark_filled = [=](int i, const Lack<F>& end, V share) {
+    const Mask fills = F::abs(end.width - end.lack) <= kFillUlps * F::kEpsilon * F::abs(w.alpha[i]);
+    return (fills & end.bounds.ends() & (end.lack > 0)) ? F::all(kFilled) : share;
+  };
+  share_blocks<kLeaks>(w, mark_filled, [=](int i, V share) {
     const V x = F::interpolate(w.x_low[i], w.x_high[i], share);
-    if (w.exact()) {
-      const V room = 2 * kAbsorbedUlps * F::kEpsilon * F::abs(x);
-      const Mask stays = (share == T(kFilled)) & (x - w.x_low[i] <= room) & (x >= w.upper[i]);
-      w.x_low[i] = stays ? x : w.x_low[i];
-    }
-    w.x[i] = w.exact() ? x : (F::is_number(w.x[i]) ? w.x[i] : x);
-    w.prices[i] = w.exact()
-                      ? high
-                      : F::interpolate(w.template price_at<kLeaks>(i, w.own_key(i)), high, share);
+    const V room = 2 * kAbsorbedUlps * F::kEpsilon * F::abs(x);
+    const Mask stays = (share == T(kFilled)) & (x - w.x_low[i] <= room) & (x >= w.upper[i]);
+    w.x_low[i] = stays ? x : w.x_low[i];
+    w.x[i] = x;
+    w.prices[i] = w.template high_price<kLeaks>(i);
   });
 }
 
@@ -94,7 +104,7 @@ template <class Layout, class Reach>
 JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach,
                              typename Layout::F::Mask rows, int noise_ulps) {
   JAXASC_TYPES(Layout);
-  const Column<P> unclipped = w.wanted_levels();
+  const Column<P> unclipped = w.spare[0];
   w.tile.template sweep<kForwards, true>(
       V{},
       [=](int i) { return w.template clipped_step<true>(i, w.bounds(i), w.x[i] - w.alpha[i]); },
@@ -124,7 +134,7 @@ JAXASC_INLINE void walk_back(const Work<Layout>& w, const Reach& reach,
 template <bool kLeaks, class Layout>
 JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
   JAXASC_TYPES(Layout);
-  const Column<P> lowest = w.lowest_levels(), highest = w.highest_levels();
+  const Column<P> lowest = w.spare[1], highest = w.spare[2];
   Mask idle = F::never();  // a store that leaks takes in nothing that is worth 0
   if constexpr (kLeaks) {
     const V leak = w.tile.reduce(V{}, Most{}, [=](int i) { return F::abs(w.retention[i] - 1); });
@@ -169,7 +179,7 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
       walk_back(w, reach, rows, walk * kTieUlps);
       follow_levels(rows);
       rows = 0 < w.tile.reduce(V{}, Most{}, [=](int i) {
-        const V wanted = clip(w.wanted_levels()[i], w.bounds(i).low, w.bounds(i).high);
+        const V wanted = clip(w.spare[0][i], w.bounds(i).low, w.bounds(i).high);
         return F::abs(wanted) - 2 * (F::abs(w.level[i]) + F::abs(w.x[i]));
       });
     }
@@ -197,7 +207,7 @@ template <class Layout>
 JAXASC_PASS void mark_ties(const Work<Layout> w) {
   JAXASC_TYPES(Layout);
   const V typical = w.typical();
-  const Column<P> tied = w.tied_variables(), side = w.between_ties();
+  const Column<P> tied = w.spare[0], side = w.ties;
   w.tile.each([=](int i) {
     tied[i] = F::flag(is_tied(w, i, F::abs(w.level[i]) + typical));
     side[i] = w.level[i] <= w.floor(i) ? F::all(1) : -F::flag(w.level[i] >= w.ceiling(i));
@@ -222,9 +232,8 @@ JAXASC_PASS void mark_ties(const Work<Layout> w) {
 
 template <class Layout>
 JAXASC_INLINE void recover(const Work<Layout>& w, bool with_ties) {
-  if (w.exact()) share_room(w);
+  share_room(w);
   w.leaks ? share_out<true>(w) : share_out<false>(w);
-  if (!w.exact()) return;
   const auto limit = w.term.visit([&](auto at) { return runaway_limit(w, at); });
   w.leaks ? repair<true>(w, limit) : repair<false>(w, limit);
   if (with_ties) mark_ties(w);

@@ -25,7 +25,7 @@ JAXASC_PASS void two_sided_round(const Work<Layout>& work, const Gain& gain_at) 
   JAXASC_TYPES(Layout);
   const Work<Layout> w = work;
   const Gain gain = gain_at;
-  const Column<P> level = w.trial_levels();
+  const Column<P> level = w.spare[0];
   const Int bit = w.unit;
   const I below_zero = F::keys(w.below_zero());
   w.tile.look_ahead(w.low_keys, F::from_bits(below_zero));
@@ -70,6 +70,17 @@ JAXASC_PASS void one_sided_round(const Work<Layout>& work, const Gain& gain_at) 
   w.tile.template sweep<kBackwards>(
       F::keys(F::kSignBit), [=](int i) { return Raise<I>{w.low_key(i)}; },
       [=](int i, I after, const Raise<I>& map) { w.low_keys[i] = F::from_bits(map(after)); });
+}
+
+// The rounds from `done` up to `stop`, with no leak. Each begins with prepare().
+template <class Layout, class Gain, class Prepare>
+JAXASC_INLINE void run_rounds(Work<Layout>& w, int done, int stop, const Gain& gain,
+                              const Prepare& prepare) {
+  JAXASC_LOOP for (int count = done; count < stop; ++count) {
+    w.unit = unit_of_round(w, count);
+    prepare();
+    w.one_sided ? one_sided_round(w, gain) : two_sided_round<false>(w, gain);
+  }
 }
 
 }  // namespace jaxasc::JAXASC_TARGET

@@ -1,9 +1,8 @@
-// Bisect all prices at once: the twin of search.py, which can also stop early and go on later.
+// Bisect all prices at once: the twin of search.py, whose rounds can be run in parts.
 #pragma once
 
 #include "bisection/discount.h"
-#include "shortcuts/one_block.h"
-#include "shortcuts/ranks.h"
+#include "bisection/rounds.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
@@ -50,22 +49,6 @@ JAXASC_PASS void respond_at_ends(const Work<Layout> w, const At at) {
   w.tile.look_ahead(w.low_keys, F::from_bits(F::keys(w.below_zero())));
 }
 
-// For an affine H on an even grid: the gain at a key, in as few operations as can be.
-template <class Layout, class At>
-JAXASC_PASS auto even_gain(const Work<Layout> w, const At at) {
-  JAXASC_TYPES(Layout);
-  const Column<P> least = w.x_low, most = w.x_high, middle = w.x, rate = w.prices;
-  w.tile.each([=](int i) {
-    least[i] = w.lower[i] - w.alpha[i];
-    most[i] = w.upper[i] - w.alpha[i];
-    middle[i] = at(i).inverse_slope(w.untilted(V{}, i)) - w.alpha[i];
-    rate[i] = w.width * at(i).cached;
-  });
-  return [=](int i, I key) {
-    return clip(middle[i] + (F::from_bits(key) - T(1.5)) * rate[i], least[i], most[i]);
-  };
-}
-
 template <class Layout>
 JAXASC_INLINE void set_low_keys(const Work<Layout>& w, typename Layout::F::I key) {
   w.tile.each([key, keys = w.low_keys](int i) { keys[i] = Layout::F::from_bits(key); });
@@ -95,69 +78,10 @@ JAXASC_INLINE void search_with_a_leak(Work<Layout>& w, int done, int rounds) {
 }
 
 template <class Layout>
-JAXASC_INLINE void search_with_no_leak(Work<Layout>& w, typename Layout::F::Mask one_block,
-                                       int done, int rounds) {
-  JAXASC_TYPES(Layout);
-  const auto run = [&](const auto& gain, const auto& prepare) {
-    JAXASC_LOOP for (int count = done; count < rounds; ++count) {
-      w.unit = unit_of_round(w, count);
-      w.tile.prefetch(count, kPrefetchRounds, kUsualFloats, kUsualBytes);
-      prepare();
-      w.one_sided ? one_sided_round(w, gain) : two_sided_round<false>(w, gain);
-    }
-  };
-  // Those rows take their shortcut beside any others, which so cannot change their last bits.
-  I root{};
-  const auto is_all_one_block = [&]([[maybe_unused]] const auto& gain,
-                                    [[maybe_unused]] bool stepped) {
-    if constexpr (Layout::kInOrder) {
-      if (P::any(one_block)) root = search_one_block(w, gain, done, rounds, stepped);
-    }
-    return Layout::kInOrder && !P::any(!one_block);
-  };
-  if (done == 0) set_low_keys(w, F::keys(w.even ? w.bottom() : F::kSignBit));
-  // A cheap H gets rounds of its own, where that is worth the code. Any other is stored beforehand.
-  const bool searched = w.term.visit([&](auto at) {
-    using Struct = typename decltype(at)::Type;
-    if constexpr (Layout::kInOrder && std::is_same_v<Struct, Linear<P>>) {
-      if (w.tile.n() <= kLongestRanked) {
-        search_by_rank(w, Column<P>{&w.term.parameter(0, 0)});
-        one_block = F::never();
-        return true;
-      }
-    }
-    if constexpr (Struct::kAffine) {
-      if (w.even) {
-        const auto gain = even_gain(w, at);
-        if (!is_all_one_block(gain, false)) run(gain, [] {});
-        return true;
-      }
-    }
-    const auto gain = [w, at](int i, I key) {
-      return w.respond(at, i, F::from_key(key)) - w.alpha[i];
-    };
-    if (is_all_one_block(gain, Struct::kStepped)) return true;
-    if constexpr (Struct::kCheap && (Layout::kInOrder || (Struct::kAffine && P::kStride == 1))) {
-      run(gain, [] {});
-      return true;
-    }
-    return false;
-  });
-  if (!searched) {
-    run([gains = w.x](int i, I /*key*/) { return gains[i]; },
-        [&] { w.term.visit([&](auto at) { respond_to_trials(w, at); }); });
-  }
-  if (Layout::kInOrder && P::any(one_block))
-    w.tile.each(
-        [=, keys = w.low_keys](int i) { keys[i] = one_block ? F::from_bits(root) : keys[i]; });
-}
-
-// Runs the rounds from `done` up to `rounds`.
-template <class Layout>
-JAXASC_INLINE void search(Work<Layout>& w, typename Layout::F::Mask one_block, int done,
-                          int rounds) {
-  w.leaks ? search_with_a_leak(w, done, rounds) : search_with_no_leak(w, one_block, done, rounds);
-  w.term.visit([&](auto at) { respond_at_ends(w, at); });
+JAXASC_INLINE void search_with_no_leak(Work<Layout>& w, int done, int stop) {
+  const auto stored_gain = [gains = w.x](int i, typename Layout::F::I /*key*/) { return gains[i]; };
+  run_rounds(w, done, stop, stored_gain,
+             [&] { w.term.visit([&](auto at) { respond_to_trials(w, at); }); });
 }
 
 }  // namespace jaxasc::JAXASC_TARGET

@@ -1,10 +1,10 @@
 // The built-in families: the twins of the classes in _objectives/, for one pack of variables.
 //
 // A family's fields are its parameters, in Python's order, and then `cached`, which holds
-// `to_cache()`. `requirements` reports the same conditions in the same order as in Python.
+// `to_cache()`. `checks` are Python's `_checks`.
 #pragma once
 
-#include "simd/floats.h"
+#include "faults.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
@@ -49,9 +49,11 @@ struct Quadratic : Family<P> {
   JAXASC_INLINE V curvature(V /*x*/) const { return weight; }
   JAXASC_INLINE V inverse_slope(V price) const { return center + price * cached; }
   JAXASC_INLINE auto strictly_convex() const { return weight > 0; }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& report) const {
-    report(weight >= 0);
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(center), Fault::QUADRATIC_CENTER_NOT_FINITE);
+    check(F::is_finite(weight), Fault::QUADRATIC_WEIGHT_NOT_FINITE);
+    check(weight >= 0, Fault::QUADRATIC_WEIGHT_NEGATIVE);
   }
 };
 
@@ -93,9 +95,11 @@ struct Power : Family<P> {
     const auto even = (exponent > 0) & (2 * F::round(exponent / 2) == exponent);
     return (even | (exponent == 1)) ? F::all(-F::kInf) : V{};
   }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& report) const {
-    report(convexity() >= 0);
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(exponent), Fault::POWER_EXPONENT_NOT_FINITE);
+    check(F::is_finite(weight), Fault::POWER_WEIGHT_NOT_FINITE);
+    check(convexity() >= 0, Fault::POWER_NOT_CONVEX);
   }
 };
 
@@ -114,9 +118,11 @@ struct Log : Family<P> {
   }
   JAXASC_INLINE auto strictly_convex() const { return weight > 0; }
   JAXASC_INLINE V domain() const { return -offset; }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& report) const {
-    report(weight >= 0);
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(offset), Fault::LOG_OFFSET_NOT_FINITE);
+    check(F::is_finite(weight), Fault::LOG_WEIGHT_NOT_FINITE);
+    check(weight >= 0, Fault::LOG_WEIGHT_NEGATIVE);
   }
 };
 
@@ -133,9 +139,11 @@ struct Entropy : Family<P> {
   JAXASC_INLINE V slope_scale(V /*x*/) const { return F::abs(score); }
   JAXASC_INLINE auto strictly_convex() const { return temperature > 0; }
   JAXASC_INLINE V domain() const { return V{}; }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& report) const {
-    report(temperature >= 0);
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(score), Fault::ENTROPY_SCORE_NOT_FINITE);
+    check(F::is_finite(temperature), Fault::ENTROPY_TEMPERATURE_NOT_FINITE);
+    check(temperature >= 0, Fault::ENTROPY_TEMPERATURE_NEGATIVE);
   }
 };
 
@@ -159,10 +167,13 @@ struct Reciprocal : Family<P> {
   JAXASC_INLINE V slope_factor() const { return F::abs(weight * exponent); }
   JAXASC_INLINE typename P::Mask strictly_convex() const { return (weight > 0) & (exponent > 0); }
   JAXASC_INLINE V domain() const { return -offset; }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& report) const {
-    report(weight >= 0);
-    report(exponent >= 0);
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(weight), Fault::RECIPROCAL_WEIGHT_NOT_FINITE);
+    check(F::is_finite(offset), Fault::RECIPROCAL_OFFSET_NOT_FINITE);
+    check(F::is_finite(exponent), Fault::RECIPROCAL_EXPONENT_NOT_FINITE);
+    check(weight >= 0, Fault::RECIPROCAL_WEIGHT_NEGATIVE);
+    check(exponent >= 0, Fault::RECIPROCAL_EXPONENT_NEGATIVE);
   }
 };
 
@@ -180,9 +191,11 @@ struct Exponential : Family<P> {
   }
   JAXASC_INLINE V slope_factor() const { return F::abs(weight * rate); }
   JAXASC_INLINE typename P::Mask strictly_convex() const { return (weight > 0) & (rate != 0); }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& report) const {
-    report(weight >= 0);
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(weight), Fault::EXPONENTIAL_WEIGHT_NOT_FINITE);
+    check(F::is_finite(rate), Fault::EXPONENTIAL_RATE_NOT_FINITE);
+    check(weight >= 0, Fault::EXPONENTIAL_WEIGHT_NEGATIVE);
   }
 };
 
@@ -214,9 +227,9 @@ struct Tsallis : Family<P> {
   JAXASC_INLINE V slope_scale(V /*x*/) const { return F::abs(score) + F::flag(q <= 1); }
   JAXASC_INLINE typename P::Mask strictly_convex() const { return !F::never(); }
   JAXASC_INLINE V domain() const { return V{}; }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& report) const {
-    report(q > -1);
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(score) & F::is_finite(q) & (q > -1), Fault::MODEL_NOT_VALID);
   }
 };
 
@@ -230,8 +243,10 @@ struct Linear : Family<P> {
   JAXASC_INLINE V slope(V /*x*/) const { return cost; }
   JAXASC_INLINE V curvature(V /*x*/) const { return V{}; }
   JAXASC_INLINE V inverse_slope(V price) const { return Base::step_at(cost, price); }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& /*report*/) const {}
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(cost), Fault::LINEAR_COST_NOT_FINITE);
+  }
 };
 
 // A cost near the point `at`, less its slope there. See Local in compiled.py.
@@ -249,9 +264,10 @@ struct Local : Family<P> {
     return at + price * cached / limited(1 - skew * (price * cached));
   }
   JAXASC_INLINE auto strictly_convex() const { return curving > 0; }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& report) const {
-    report(curving >= 0);
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(at) & F::is_finite(skew), Fault::MODEL_NOT_VALID);
+    check(F::is_finite(curving) & (curving >= 0), Fault::MODEL_NOT_VALID);
   }
   static JAXASC_INLINE V limited(V factor) { return clip(factor, F::all(kLeast), F::all(kMost)); }
 };
@@ -271,28 +287,28 @@ struct Piecewise : Family<P> {
   JAXASC_INLINE V to_cache() const { return 1 / F::abs(curving); }
   JAXASC_INLINE V slope(V x) const {
     V found = slope_of(0);
-    JAXASC_LOOP for (int j = 0; j < knots; ++j) found = x >= knot(j) ? slope_of(j + 1) : found;
+    JAXASC_UNROLLED for (int j = 0; j < knots; ++j) found = x >= knot(j) ? slope_of(j + 1) : found;
     return found + curving * x;
   }
   JAXASC_INLINE V curvature(V /*x*/) const { return curving; }
   JAXASC_INLINE V inverse_slope(V price) const {
     V x = minimum((price - slope_of(knots)) * cached, F::all(F::kInf));
-    JAXASC_LOOP for (int j = 0; j < knots; ++j) x =
+    JAXASC_UNROLLED for (int j = 0; j < knots; ++j) x =
         maximum(x, minimum((price - slope_of(j)) * cached, knot(j)));
     return x;
   }
   JAXASC_INLINE V slope_scale(V x) const { return F::abs(curving * x); }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& report) const {
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
     typename P::Mask good_knots = !F::never(), good_slopes = F::is_finite(slope_of(0));
-    JAXASC_LOOP for (int j = 0; j < knots; ++j) {
+    JAXASC_UNROLLED for (int j = 0; j < knots; ++j) {
       good_knots &= knot(j) >= knot(j > 0 ? j - 1 : 0);
       good_slopes &= F::is_finite(slope_of(j + 1)) & (slope_of(j + 1) >= slope_of(j));
     }
-    report(good_knots);
-    report(good_slopes);
-    report(F::is_finite(curving));
-    report(curving >= 0);
+    check(good_knots, Fault::PIECEWISE_KNOTS_DISORDERED);
+    check(good_slopes, Fault::PIECEWISE_SLOPES_DISORDERED);
+    check(F::is_finite(curving), Fault::PIECEWISE_CURVATURE_NOT_FINITE);
+    check(curving >= 0, Fault::PIECEWISE_CURVATURE_NEGATIVE);
   }
 };
 
@@ -308,11 +324,13 @@ struct WholeQuadratic : Family<P> {
   JAXASC_INLINE V slope(V x) const { return weight * (F::floor(x) + kHalf - center); }
   JAXASC_INLINE V curvature(V /*x*/) const { return V{}; }
   JAXASC_INLINE V inverse_slope(V price) const {
-    return F::floor(center + kHalf + minimum(price * cached, F::all(F::kInf)));
+    return F::floor(center + kHalf + F::unfused(price * cached));
   }
   JAXASC_INLINE V slope_scale(V x) const { return weight * (F::abs(x) + F::abs(center)); }
-  template <class Report>
-  JAXASC_INLINE void requirements(Report& /*report*/) const {}
+  template <class Check>
+  JAXASC_INLINE void checks(const Check& check) const {
+    check(F::is_finite(center) & F::is_finite(weight), Fault::MODEL_NOT_VALID);
+  }
 };
 
 #undef JAXASC_FAMILY

@@ -14,11 +14,20 @@ template <class First, class... Others>
 struct List {
   // Calls use(Tag<the type at this index>).
   template <class Use>
-  static JAXASC_FN auto choose(int index, const Use& use) {
+  static JAXASC_INLINE constexpr auto choose(int index, const Use& use) {
     if constexpr (sizeof...(Others) > 0) {
       if (index > 0) return List<Others...>::choose(index - 1, use);
     }
     return use(Tag<First>{});
+  }
+
+  template <int kIndex>
+  static constexpr auto at() {
+    if constexpr (kIndex > 0) {
+      return List<Others...>::template at<kIndex - 1>();
+    } else {
+      return Tag<First>{};
+    }
   }
 };
 
@@ -26,6 +35,26 @@ struct List {
 template <class P>
 using Families = List<Quadratic<P>, Power<P>, Log<P>, Entropy<P>, Reciprocal<P>, Exponential<P>,
                       Tsallis<P>, Linear<P>, Local<P>, Piecewise<P>, WholeQuadratic<P>>;
+
+// at(i) is the family's struct for variable i.
+template <class Term, class Struct>
+struct Reader {
+  using Type = Struct;
+  Term term;
+
+  template <class... Read>
+  JAXASC_INLINE Struct operator()(int i, Read... read) const {
+    if constexpr (Struct::kParameters == 0) {
+      const auto curvature = term.parameter((2 * term.knots) + 1, i);
+      return {{},        &term.parameter(0, i), term.spacing, term.knots,
+              curvature, term.parameter(-1, i)};
+    } else if constexpr (sizeof...(Read) < Struct::kParameters) {
+      return (*this)(i, read..., term.parameter(sizeof...(Read), i));
+    } else {
+      return {{}, read..., term.parameter(-1, i)};
+    }
+  }
+};
 
 // It has a column for `cached`, and then one for each parameter, or each entry of a list.
 template <class P>
@@ -36,12 +65,12 @@ struct Term {
   V* cached;
   std::ptrdiff_t spacing;  // between columns
 
-  static JAXASC_FN int operands(int family) {
+  static JAXASC_INLINE constexpr int operands(int family) {
     return Families<P>::choose(family, [](auto tag) { return decltype(tag)::Type::kOperands; });
   }
-  static JAXASC_FN int columns(const Call& call, int family, int operand) {
+  static JAXASC_INLINE constexpr int columns(const Call& call, int family, int operand) {
     int count = 1;
-    for (int k = 0; k < operands(family); ++k) count += call.operands[operand + k].pieces;
+    for (int k = 0; k < operands(family); ++k) count += call.pieces(operand + k);
     return count;
   }
 
@@ -50,43 +79,27 @@ struct Term {
                                  int column) {
     V* const cached = tile.column(column).at;
     const std::ptrdiff_t spacing = tile.column(1).at - tile.column(0).at;
-    JAXASC_LOOP for (int k = operand; k < operand + operands(family); ++k) {
-      JAXASC_LOOP for (int j = 0; j < call.operands[k].pieces; ++j)
+    JAXASC_UNROLLED for (int k = operand; k < operand + operands(family); ++k) {
+      JAXASC_UNROLLED for (int j = 0; j < call.pieces(k); ++j)
           tile.load(tile.column(++column), k, 1, j);
     }
-    return {family, call.operands[operand].pieces, cached, spacing};
+    return {family, call.pieces(operand), cached, spacing};
   }
 
-  JAXASC_INLINE V& parameter(int k, int i) const {
-    return Column<P>{cached + ((k + 1) * spacing)}[i];
-  }
+  JAXASC_INLINE V& parameter(int k, int i) const { return cached[((k + 1) * spacing) + i]; }
 
-  // Calls use(at), where at(i) is the family's struct for variable i.
+  // Calls use(the family's Reader).
   template <class Use>
   JAXASC_INLINE auto visit(const Use& use) const {
-    return Families<P>::choose(family, [&](auto tag) __attribute__((always_inline)) {
-      return use(Reader<typename decltype(tag)::Type>{*this});
-    });
+    const auto read = [&](auto tag) __attribute__((always_inline)) {
+      return use(Reader<Term, typename decltype(tag)::Type>{*this});
+    };
+#ifdef __CUDACC_RTC__
+    return read(Families<P>::template at<Call::option(0)>());
+#else
+    return Families<P>::choose(family, read);
+#endif
   }
-
-  template <class Struct>
-  struct Reader {
-    using Type = Struct;
-    Term term;
-    JAXASC_INLINE Struct operator()(int i) const {
-      const auto p = [&](int k) { return term.parameter(k, i); };
-      if constexpr (Struct::kParameters == 0) {
-        return {{},         &term.parameter(0, i),   term.spacing,
-                term.knots, p((2 * term.knots) + 1), p(-1)};
-      } else if constexpr (Struct::kParameters == 1) {
-        return {{}, p(0), p(-1)};
-      } else if constexpr (Struct::kParameters == 2) {
-        return {{}, p(0), p(1), p(-1)};
-      } else {
-        return {{}, p(0), p(1), p(2), p(-1)};
-      }
-    }
-  };
 };
 
 }  // namespace jaxasc::JAXASC_TARGET

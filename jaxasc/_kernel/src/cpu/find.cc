@@ -6,9 +6,6 @@
 
 namespace jaxasc::JAXASC_TARGET {
 
-Outcome find(const Call& call, const Team& team) {
-  if (!Problem<Rows<Singles>>::agrees_with(call)) return Outcome::kOtherSources;
-  return run_job<Find>(call, team);
-}
+Outcome find(const Call& call, const Team& team) { return run_job<Find>(call, team); }
 
 }  // namespace jaxasc::JAXASC_TARGET

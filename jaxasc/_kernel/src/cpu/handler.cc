@@ -68,7 +68,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
   const Team team{std::max(1, int(pool.num_threads())), &pool, run_on_pool};
   const Outcome outcome = chosen().load()(call, team);
   if (outcome == Outcome::kDone) return ffi::Error::Success();
-  return outcome == Outcome::kOutOfMemory ? out_of_memory() : other_sources();
+  return {ffi::ErrorCode::kResourceExhausted,
+          "jaxasc could not allocate its working memory. Use shorter rows, or float32."};
 }
 
 }  // namespace
@@ -85,6 +86,11 @@ JAXASC_EXPORT XLA_FFI_Error* jaxasc_handler(XLA_FFI_CallFrame* frame) {
                                          .release();
   return handler->Call(frame);
 }
+
+// What loading.py checks before it registers a handler.
+JAXASC_EXPORT int jaxasc_interface() { return jaxasc::kInterface; }
+JAXASC_EXPORT int jaxasc_ffi_major() { return XLA_FFI_API_MAJOR; }
+JAXASC_EXPORT int jaxasc_ffi_minor() { return XLA_FFI_API_MINOR; }
 
 JAXASC_EXPORT const char* jaxasc_instruction_set() { return jaxasc::best_instruction_set(); }
 

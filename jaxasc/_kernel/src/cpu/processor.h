@@ -25,9 +25,6 @@ Outcome solve(const Call&, const Team&);
 namespace wide {
 Outcome solve(const Call&, const Team&);
 }
-namespace warp {
-Outcome solve(const Call&, const Team&);
-}
 
 #ifdef __x86_64__
 // Whether the processor has these features of leaf 7, and FMA, and the system saves these
@@ -54,9 +51,6 @@ inline Solver solver_named(std::string_view name) {
 #endif
 #ifdef JAXASC_WITH_WIDE
   if (name == "wide") return wide::solve;
-#endif
-#ifdef JAXASC_WITH_WARP
-  if (name == "warp") return warp::solve;
 #endif
   return name == "baseline" ? baseline::solve : nullptr;
 }

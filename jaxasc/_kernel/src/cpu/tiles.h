@@ -3,7 +3,6 @@
 
 #include <new>
 
-#include "cpu/crew.h"
 #include "cpu/pages.h"
 #include "simd/layout_chunks.h"
 #include "simd/layout_rows.h"
@@ -19,7 +18,7 @@ constexpr int kChunkSteps = 384;
 // With less scratch than this, a pass is over before another thread could join it.
 constexpr int kMostEntriesOnOneThread = 1 << 19;
 constexpr std::int64_t kVariablesInATask = 4096;
-// Longer tasks keep the tile that a thread has prefetched for that thread.
+// Longer tasks keep a thread on neighbouring rows.
 constexpr std::int64_t kMostTasksEach = 32;
 
 template <class Task>
@@ -74,7 +73,7 @@ Outcome solve_with(const Call& call, const Team& team) {
   // The choice rests on the batch's shape alone, and not on its values or on the threads.
   const bool too_few_rows = 2 * call.rows <= P::kLanes && call.n >= kShortestChunk * P::kLanes;
   if (call.n <= kLongestInLanes && !too_few_rows) return rows_across_lanes<Job, P>(call, team);
-  using Layout = Chunks<P, Crew>;
+  using Layout = Chunks<P>;
   const int columns = Job::template columns<Layout>(call);
   const Cut cut(call.n, P::kLanes, kChunkSteps);
   // The threads take either a row each, or a row's groups.
@@ -84,12 +83,12 @@ Outcome solve_with(const Call& call, const Team& team) {
   const Scratch<typename P::V> scratch(cut.vectors(columns), across.workers);
   if (!scratch) return Outcome::kOutOfMemory;
   in_parallel(across, call.rows, [&](std::int64_t row, int worker) {
-    Shift shift;
+    SharedPass pass;
     in_parallel(within, minimum(within.workers, cut.groups),
                 [&](std::int64_t hand, int /*worker*/) {
-                  if (hand > 0) return shift.help();
-                  Job::run(call, Layout(call, cut, row, scratch.of(worker), Crew{&shift}));
-                  shift.end();
+                  if (hand > 0) return pass.help();
+                  Job::run(call, Layout(call, cut, row, scratch.of(worker), Threads{&pass}));
+                  pass.end();
                 });
   });
   return Outcome::kDone;

@@ -1,38 +1,104 @@
-// XLA's way in on a GPU: lend the kernel XLA's stream and allocator.
+// XLA's way in on a GPU. The call carries its own cubin, so a stored executable needs no compiler.
 
-#include "cuda/launch.h"
+#include <map>
+#include <mutex>
+#include <string>
+#include <vector>
+
+#include "cuda/driver.h"
 #include "decode.h"
 
 namespace jaxasc {
 namespace {
 
-ffi::Error handle(cudaStream_t stream, std::int32_t device, ffi::ScratchAllocator scratch,
-                  ffi::RemainingArgs arguments, ffi::RemainingRets results, Settings settings) {
+using Handle = Driver::Handle;
+
+const Driver& driver() {
+  static const Driver opened;
+  return opened;
+}
+
+ffi::Error failure(const std::string& step, Driver::Status status) {
+  const char* name = nullptr;
+  if (!driver().is_open || driver().error_name(status, &name) != 0) name = "no driver or context";
+  return ffi::Error::Internal("jaxasc could not " + step + " its GPU kernel (" + name +
+                              "). Set JAXASC_GPU_KERNEL=0 to run the JAX implementation.");
+}
+
+// The kernel in the context that XLA has made current. A module stays loaded for good.
+ffi::Error find_function(std::string_view cubin, std::string_view digest, Handle& function) {
+  static std::mutex mutex;
+  static std::map<std::pair<Handle, std::string>, Handle> loaded;
+  Handle context = nullptr;
+  if (!driver().is_open || driver().current_context(&context) != 0 || !context)
+    return failure("load", -1);
+  const std::scoped_lock lock(mutex);
+  Handle& known = loaded[{context, std::string(digest)}];
+  if (!known) {
+    std::vector<std::max_align_t> aligned((cubin.size() / sizeof(std::max_align_t)) + 1);
+    std::memcpy(aligned.data(), cubin.data(), cubin.size());
+    Handle module = nullptr;
+    Driver::Status status = driver().load_module(&module, aligned.data());
+    if (status == 0) status = driver().get_function(&function, module, "jaxasc_kernel");
+    if (status != 0) return failure("load", status);
+    known = function;
+  }
+  function = known;
+  return ffi::Error::Success();
+}
+
+// XLA initialises every call of a program before it runs any. So no module is loaded while a graph
+// is being captured, or while this program's collectives wait.
+ffi::Error initialize(ffi::RemainingArgs /*arguments*/, ffi::RemainingRets /*results*/,
+                      ffi::Dictionary attributes) {
+  const auto cubin = attributes.get<std::string_view>("cubin");
+  const auto digest = attributes.get<std::string_view>("digest");
+  Handle function = nullptr;
+  return cubin && digest ? find_function(*cubin, *digest, function) : other_sources();
+}
+
+// `block` is its threads and its rows. The launch copies `call`, and waits for nothing.
+ffi::Error execute(Handle stream, ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                   Settings block, std::string_view cubin, std::string_view digest,
+                   Settings settings) {
   Call call;
+  Handle function = nullptr;
   if (ffi::Error error = decode(arguments, results, settings, call); error.failure()) return error;
-  const cudaError_t error = cuda::launch(call, stream, device, [&](std::size_t bytes) {
-    return scratch.Allocate(bytes, alignof(double)).value_or(nullptr);
-  });
-  if (error == cudaErrorMemoryAllocation) return out_of_memory();
-  return error == cudaSuccess ? ffi::Error::Success()
-                              : ffi::Error::Internal(cudaGetErrorString(error));
+  if (ffi::Error error = find_function(cubin, digest, function); error.failure()) return error;
+  const std::int64_t blocks = (call.rows + block[1] - 1) / block[1];
+  if (blocks > INT32_MAX)
+    return ffi::Error::InvalidArgument("The batch has too many rows. Split it.");
+  void* parameters[] = {&call};
+  const Driver::Status status = driver().launch(
+      function, unsigned(blocks), 1, 1, unsigned(block[0]), 1, 1, 0, stream, parameters, nullptr);
+  return status == 0 ? ffi::Error::Success() : failure("launch", status);
 }
 
 }  // namespace
 }  // namespace jaxasc
 
-JAXASC_EXPORT XLA_FFI_Error* jaxasc_handler(XLA_FFI_CallFrame* frame) {
+JAXASC_EXPORT XLA_FFI_Error* jaxasc_cuda_initialize(XLA_FFI_CallFrame* frame) {
   namespace ffi = xla::ffi;
-  static const auto* const handler = ffi::Ffi::Bind()
-                                         .Ctx<ffi::PlatformStream<cudaStream_t>>()
-                                         .Ctx<ffi::DeviceOrdinal>()
-                                         .Ctx<ffi::ScratchAllocator>()
+  static const auto* const handler = ffi::Ffi::Bind<ffi::ExecutionStage::kInitialize>()
                                          .RemainingArgs()
                                          .RemainingRets()
-                                         .Attr<jaxasc::Settings>("settings")
-                                         .To(jaxasc::handle)
+                                         .Attrs()
+                                         .To(jaxasc::initialize)
                                          .release();
   return handler->Call(frame);
 }
 
-JAXASC_EXPORT const char* jaxasc_obstacle() { return jaxasc::cuda::obstacle(); }
+JAXASC_EXPORT XLA_FFI_Error* jaxasc_cuda_execute(XLA_FFI_CallFrame* frame) {
+  namespace ffi = xla::ffi;
+  static const auto* const handler = ffi::Ffi::Bind()
+                                         .Ctx<ffi::PlatformStream<void*>>()
+                                         .RemainingArgs()
+                                         .RemainingRets()
+                                         .Attr<jaxasc::Settings>("block")
+                                         .Attr<std::string_view>("cubin")
+                                         .Attr<std::string_view>("digest")
+                                         .Attr<jaxasc::Settings>("settings")
+                                         .To(jaxasc::execute, {ffi::Traits::kCmdBufferCompatible})
+                                         .release();
+  return handler->Call(frame);
+}

@@ -19,14 +19,14 @@ struct Blocks {
   enum Result : std::uint8_t { kMoves, kPrices, kLevels };
 
   template <class Layout>
-  static JAXASC_FN int columns(const Call& call) {
-    return call.options[0] == 0 ? 8 : 12;
+  static JAXASC_INLINE constexpr int columns(const Call& call) {
+    return call.option(0) == 0 ? 8 : 12;
   }
 
   template <class Layout>
   static JAXASC_INLINE void run(const Call& call, const Layout& tile) {
     const System<Layout> system(tile);
-    const bool stored = call.options[0] > 0, leaks = call.options[0] > 1;
+    const bool stored = call.option(0) > 0, leaks = call.option(0) > 1;
     tile.load(system.priority, kPriority, -Layout::F::kInf);
     tile.load(system.weight, kShares, 0);
     tile.template load<std::int8_t>(system.active, kActive, 0);
@@ -34,7 +34,7 @@ struct Blocks {
     tile.load(system.primal, kPrimal, 0);
     if (stored) system.reduce_store(leaks);
     system.solve();
-    if (stored) system.expand_store(leaks, call.results[kLevels] != nullptr);
+    if (stored) system.expand_store(leaks, call.wants(kLevels));
     tile.store(kMoves, system.move(), !Layout::F::never());
     tile.store(kPrices, system.price(), !Layout::F::never());
   }
@@ -97,12 +97,7 @@ struct Blocks {
           [use](int i, V after, const Restart<V>& map) { use(i, map(after)); });
     }
 
-    JAXASC_INLINE void prefetch(int pass) const {
-      tile.prefetch(pass, 5, 1U << kMoves | 1U << kPrices, 0);
-    }
-
     JAXASC_PASS void solve() const {
-      prefetch(0);
       block_max([*this](int i) { return active[i] == kSevered ? F::all(F::kInf) : priority[i]; },
                 [*this](int i, V most) {
                   const V share = clip(weight[i], F::all(1 / kRange), F::all(kRange));
@@ -114,7 +109,6 @@ struct Blocks {
       const auto weighted = [*this](int i, V value) {
         return weight[i] > 0 ? weight[i] * value : V{};
       };
-      prefetch(1);
       tile.template sweep<kForwards>(
           Two<V>{},
           [*this, weighted](int i) {
@@ -124,7 +118,6 @@ struct Blocks {
             total[i] = active[i] == kSevered ? V{} : before.first + weight[i];
             mean[i] = before.second + weighted(i, dual[i]);
           });
-      prefetch(2);
       tile.template sweep<kBackwards>(
           Two<V>{}, [*this](int i) { return Pair{spreading(i, total[i]), spreading(i, mean[i])}; },
           [*this](int i, Two<V> after, const Pair& map) {
@@ -136,11 +129,9 @@ struct Blocks {
             move()[i] = is_free(priority[i]) ? priority[i] * (dual[i] - mean[i]) : V{};
             lack()[i] = -primal[i] - move()[i];
           });
-      prefetch(3);
       tile.template sweep<kForwards>(
           V{}, [*this](int i) { return adding(i, lack()[i]); },
           [*this](int i, V before, const Restart<V>& /*map*/) { lack()[i] += before; });
-      prefetch(4);
       tile.template sweep<kBackwards>(
           V{}, [*this](int i) { return spreading(i, lack()[i]); },
           [*this, weighted](int i, V after, const Restart<V>& map) {

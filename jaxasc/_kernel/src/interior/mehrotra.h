@@ -46,14 +46,14 @@ class Mehrotra : Program<Layout> {
  private:
   struct Sums {
     V products, relative_products, residuals;
-    JAXASC_FN Sums operator+(const Sums& other) const {
+    JAXASC_INLINE Sums operator+(const Sums& other) const {
       return {products + other.products, relative_products + other.relative_products,
               residuals + other.residuals};
     }
   };
 
   // The affine step aims at s * z = 0.
-  static JAXASC_FN V to_zero(const Inequality& at) { return -at.slack * at.multiplier; }
+  static JAXASC_INLINE V to_zero(const Inequality& at) { return -at.slack * at.multiplier; }
 
   // Also sets up the affine step's Newton system. What is only rounding counts as 0.
   JAXASC_PASS void find_residuals() {

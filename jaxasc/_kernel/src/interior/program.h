@@ -79,20 +79,20 @@ struct Program {
 
   // Calls visit(the variables, whether they are the levels).
   template <class Visit>
-  JAXASC_FN void each_kind(const Visit& visit) const {
+  JAXASC_INLINE void each_kind(const Visit& visit) const {
     visit(flows, std::false_type{});
     visit(levels, std::true_type{});
   }
 
   // What flows in less what the level gains, and the size of those terms.
-  [[nodiscard]] JAXASC_FN Two<V> imbalance(Col x, Col level, int i) const {
+  [[nodiscard]] JAXASC_INLINE Two<V> imbalance(Col x, Col level, int i) const {
     const V kept = retention[i] * level[i - 1];
     return {(kept - level[i]) + (x[i] + inflow[i]),
             F::abs(kept) + F::abs(x[i]) + F::abs(inflow[i]) + F::abs(level[i])};
   }
 
   // The price that a flow or a level meets, and its scale.
-  [[nodiscard]] JAXASC_FN Two<V> price_of(bool is_level, Col of, int i) const {
+  [[nodiscard]] JAXASC_INLINE Two<V> price_of(bool is_level, Col of, int i) const {
     const V scale = F::abs(of[i]) + typical_price;
     if (!is_level) return {of[i], scale};
     const V later = retention[i + 1] * of[i + 1];

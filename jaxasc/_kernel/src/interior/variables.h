@@ -101,25 +101,25 @@ struct Variables {
   }
 
   // The polish's columns are free during a step.
-  [[nodiscard]] JAXASC_FN Col centring() const { return polished; }
-  [[nodiscard]] JAXASC_FN Col second_order() const { return slope_terms; }
+  [[nodiscard]] JAXASC_INLINE Col centring() const { return polished; }
+  [[nodiscard]] JAXASC_INLINE Col second_order() const { return slope_terms; }
 
   // The lower bound, and after it the upper.
-  [[nodiscard]] JAXASC_FN Inequality* bounds(int i) const {
+  [[nodiscard]] JAXASC_INLINE Inequality* bounds(int i) const {
     return reinterpret_cast<Inequality*>(
         inequalities + (std::ptrdiff_t{i} * (kBoundColumns + (kHingeColumns * knots))));
   }
-  [[nodiscard]] JAXASC_FN Hinge& hinge(int i, int k) const {
+  [[nodiscard]] JAXASC_INLINE Hinge& hinge(int i, int k) const {
     return reinterpret_cast<Hinge*>(bounds(i) + 2)[k];
   }
-  [[nodiscard]] JAXASC_FN Mask movable(int i) const { return lower[i] < upper[i]; }
+  [[nodiscard]] JAXASC_INLINE Mask movable(int i) const { return lower[i] < upper[i]; }
 
   template <class Visit>
-  JAXASC_FN void each_hinge(int i, const Visit& visit) const {
+  JAXASC_INLINE void each_hinge(int i, const Visit& visit) const {
     for (int k = 0; k < knots; ++k) visit(hinge(i, k));
   }
   template <class Visit>
-  JAXASC_FN void each_inequality(int i, const Visit& visit) const {
+  JAXASC_INLINE void each_inequality(int i, const Visit& visit) const {
     visit(bounds(i)[0]);
     visit(bounds(i)[1]);
     each_hinge(i, [&](Hinge& at) {
@@ -174,7 +174,7 @@ struct Variables {
   }
 
   // Measures the slacks afresh from the value, where that changes them little.
-  JAXASC_FN void realign(int i, Mask rows) const {
+  JAXASC_INLINE void realign(int i, Mask rows) const {
     const auto set = [=](Inequality& at, V measured) {
       const Mask is_near = F::abs(measured - at.slack) < T(kRealignment) * at.slack;
       at.slack = (rows & is_near & (at.multiplier > 0)) ? measured : at.slack;
@@ -192,7 +192,7 @@ struct Variables {
   struct Barriers {
     V products, slope, curvature;
   };
-  [[nodiscard]] JAXASC_FN Barriers linearise_barriers(int i) const {
+  [[nodiscard]] JAXASC_INLINE Barriers linearise_barriers(int i) const {
     V products{};
     each_inequality(i, [&](Inequality& at) {
       const V either = at.multiplier > 0 ? at.multiplier : F::all(1),
@@ -215,14 +215,14 @@ struct Variables {
   }
 
   template <class Wanted>
-  static JAXASC_FN V hinge_shift(const Hinge& at, const Wanted& wanted) {
+  static JAXASC_INLINE V hinge_shift(const Hinge& at, const Wanted& wanted) {
     return wanted(at.right) * at.right.per_multiplier - wanted(at.left) * at.left.per_multiplier;
   }
 
   // What it adds to the Newton system's right side, if each s * z is to change by
   // wanted(inequality).
   template <class Wanted>
-  [[nodiscard]] JAXASC_FN V pull(int i, const Wanted& wanted) const {
+  [[nodiscard]] JAXASC_INLINE V pull(int i, const Wanted& wanted) const {
     const Inequality &low = bounds(i)[0], &high = bounds(i)[1];
     V total = wanted(low) * low.per_slack - wanted(high) * high.per_slack;
     each_hinge(i, [&](const Hinge& at) { total += at.curvature * hinge_shift(at, wanted); });
@@ -232,7 +232,7 @@ struct Variables {
   // Sets how slacks and multipliers follow the move. Returns the least relative change of any, and
   // the sum of ds * dz.
   template <class Wanted>
-  [[nodiscard]] JAXASC_FN Two<V> direction(int i, const Wanted& wanted) const {
+  [[nodiscard]] JAXASC_INLINE Two<V> direction(int i, const Wanted& wanted) const {
     Two<V> found{};
     const auto set = [&](Inequality& at, V d_slack, V d_multiplier) {
       at.d_slack = d_slack = at.multiplier > 0 ? d_slack : V{};
@@ -254,7 +254,7 @@ struct Variables {
   }
 
   // The value, moved onto the bound or knot whose barrier curves most, if above `threshold`.
-  [[nodiscard]] JAXASC_FN V onto_active_set(int i, V threshold) const {
+  [[nodiscard]] JAXASC_INLINE V onto_active_set(int i, V threshold) const {
     V found = value[i];
     each_hinge(i, [&](const Hinge& at) {
       found = at.curvature > threshold ? at.knot : found;

@@ -6,14 +6,6 @@
 
 namespace jaxasc::JAXASC_TARGET {
 
-template <class Layout>
-JAXASC_PASS auto rows_of_one_block(const Work<Layout> w) {
-  JAXASC_TYPES(Layout);
-  Mask rows = Layout::kInOrder && w.one_sided ? !F::never() : F::never();
-  for (int i = 0; i < w.tile.n() - 1 && P::any(rows); ++i) rows &= w.alpha[i] <= w.lower[i];
-  return rows;
-}
-
 template <class Layout, class Gain>
 JAXASC_PASS auto last_level(const Layout& tile, const Gain& gain_at, typename Layout::F::I key) {
   JAXASC_TYPES(Layout);
@@ -32,7 +24,7 @@ JAXASC_INLINE auto by_secants(typename F::I low, typename F::Int unit, int bits,
   };
   V below{}, above = F::all(T(typename F::Int{1} << bits)), widest = above * (1 << kSpareSecants);
   Two<V> last{}, before{};  // trials, and their levels
-  for (int count = 0; F::any(above - below > 1); ++count) {
+  JAXASC_LOOP for (int count = 0; F::any(above - below > 1); ++count) {
     widest /= 2;
     const V secant =
         last.first - last.second * (last.first - before.first) / (last.second - before.second);
@@ -50,35 +42,60 @@ JAXASC_INLINE auto by_secants(typename F::I low, typename F::Int unit, int bits,
   return key_at(below);
 }
 
-// Returns the lower ends that the rounds from `done` up to `rounds` would leave, and sets the unit.
-template <class Layout, class Gain>
-JAXASC_INLINE auto search_one_block(Work<Layout>& w, const Gain& gain, int done, int rounds,
-                                    bool stepped) {
-  JAXASC_TYPES(Layout);
-  I low = w.low_key(0);
-  int sums = 0;
-  const auto level_at = [&](I key) {
-    w.tile.prefetch(sums++, kPrefetchSums, kUsualFloats, kUsualBytes);
-    return last_level(w.tile, gain, key);
-  };
-  const int exponent_rounds = w.even ? 0 : F::kBits - F::kMantissa;
-  JAXASC_LOOP for (; done < (stepped ? rounds : exponent_rounds); ++done) {
-    const I trial = low ^ bit_of_round<Int>(done, F::kBits);
+// Settles the sign and the exponent. Most prices are within a factor of 256 of 2 or -2. One sum can
+// show that, in place of the rounds for the exponent's high bits.
+template <class F, class Level>
+JAXASC_INLINE auto by_halving(typename F::I low, int done, int stop, const Level& level_at) {
+  using Int = typename F::Int;
+  constexpr int kOpenBits = 3;
+  constexpr Int kSecond = Int{1} << (F::kBits - 2), kLast = F::kOne << kOpenBits;
+  bool is_near_two = false;
+  JAXASC_LOOP for (int count = done; count < stop; ++count) {
+    if (count == 2) {
+      const auto rose = (low & kSecond) != 0;
+      const auto edge = rose ? low | kLast : low | (kSecond - kLast);
+      is_near_two = !F::any(rose == (level_at(edge) < 0));
+      if (is_near_two) low = rose ? low : edge;
+    }
+    if (is_near_two && count < F::kBits - F::kMantissa - kOpenBits) continue;
+    const auto trial = low ^ bit_of_round<Int>(count, F::kBits);
     low = level_at(trial) < 0 ? trial : low;
-    if (done != 1) continue;
-    // Most prices are within a factor of 256 of 2 or -2. One sum can show that, which settles the
-    // high bits of the exponent.
-    constexpr int kOpenBits = 3;
-    constexpr Int kSecond = Int{1} << (F::kBits - 2), kLast = F::kOne << kOpenBits;
-    const auto rose = (low & kSecond) != 0;
-    const I edge = rose ? low | kLast : low | (kSecond - kLast);
-    if (!P::any(rose == (level_at(edge) < 0))) {
-      low = rose ? low : edge;
-      done = exponent_rounds - kOpenBits - 1;
+  }
+  return low;
+}
+
+// These rows take their shortcut beside any others, which so cannot change their last bits.
+template <class Layout>
+struct OneBlock {
+  JAXASC_TYPES(Layout);
+  Mask rows = F::never();
+  I low{};
+
+  JAXASC_PASS explicit OneBlock(const Work<Layout> w) {
+    if (!Layout::kHasCheapSums || !w.one_sided) return;
+    rows = 0 == w.tile.reduce(V{}, Most{}, [=](int i) {
+      return F::flag(!((w.alpha[i] <= w.lower[i]) | w.tile.is_last(i)));
+    });
+  }
+
+  // Finds the lower ends that the rounds from `done` up to `stop` would leave, and sets the unit.
+  template <class Gain>
+  JAXASC_INLINE void search(Work<Layout>& w, const Gain& gain, int done, int stop, bool stepped) {
+    if constexpr (Layout::kHasCheapSums) {
+      if (!w.one_sided || !P::any(rows)) return;
+      const auto level_at = [&](I key) { return last_level(w.tile, gain, key); };
+      const int halved = stepped ? stop : maximum(done, w.even ? 0 : F::kBits - F::kMantissa);
+      low = by_halving<F>(w.low_key(0), done, halved, level_at);
+      w.unit = unit_of_round(w, stop - 1);
+      low = by_secants<F>(low, w.unit, stop - halved, w.even ? kEvenHalvings : kHalvings, level_at);
     }
   }
-  w.unit = unit_of_round(w, rounds - 1);
-  return by_secants<F>(low, w.unit, rounds - done, w.even ? kSkewRounds : 2, level_at);
-}
+
+  JAXASC_INLINE void keep(const Work<Layout>& w) const {
+    if (!Layout::kHasCheapSums || !w.one_sided || !P::any(rows)) return;
+    w.tile.each(
+        [*this, keys = w.low_keys](int i) { keys[i] = rows ? F::from_bits(low) : keys[i]; });
+  }
+};
 
 }  // namespace jaxasc::JAXASC_TARGET

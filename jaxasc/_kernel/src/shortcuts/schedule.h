@@ -15,7 +15,7 @@ template <class Layout, class At>
 JAXASC_PASS auto lay_even_grid(Work<Layout>& work, const At at) {
   JAXASC_TYPES(Layout);
   const Work<Layout> w = work;
-  const Column<P> sizes = w.slopes();
+  const Column<P> sizes = w.spare[0];
   const V largest = w.tile.reduce(V{}, Most{}, [=](int i) {
     const V slope = F::abs(w.slope(at, i, clip(w.alpha[i], w.lower[i], w.upper[i])));
     const V size = at(i).strictly_convex() ? minimum(slope, F::all(F::kInf)) : F::all(F::kInf);
@@ -45,6 +45,7 @@ class Schedule {
       if (Struct::kAffine && Layout::kInOrder) digits += kCheapRounds;
       // A secant step doubles the digits of a curved H, and finds all of an affine one.
       const int least = Struct::kAffine ? 0 : (F::kMantissa / 2) + kSecantMargin;
+      is_stepped_ = Struct::kStepped;
       first_stop_ =
           Struct::kStepped ? F::kBits : or_last(F::kBits - F::kMantissa + maximum(digits, least));
       if constexpr (Struct::kAffine) {
@@ -55,6 +56,8 @@ class Schedule {
     w.even = P::any(suits_even_grid_);
     stop = w.even ? digits + kSkewRounds : first_stop_;
   }
+
+  JAXASC_INLINE bool is_last() const { return is_stepped_ || stop == F::kBits; }
 
   // The rows whose answer may be kept at this stop.
   JAXASC_INLINE Mask eligible(const Work<Layout>& w) const {
@@ -81,6 +84,7 @@ class Schedule {
   }
 
   int first_stop_ = 0;
+  bool is_stepped_ = false;
   Mask suits_even_grid_ = F::never();
 };
 

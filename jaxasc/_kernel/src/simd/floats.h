@@ -1,12 +1,9 @@
 // Arithmetic on a pack: the twin of floats.py, with an exponential and a logarithm.
 #pragma once
 
-#include <cstring>
-#include <limits>
-
 #include "call.h"
 
-#if defined(__AVX2__) && !defined(__CUDACC__)
+#ifdef __AVX2__
 #include <immintrin.h>
 #endif
 
@@ -29,7 +26,7 @@ template <class A>
 JAXASC_INLINE A maximum(A a, A b) {
   return a > b ? a : b;
 }
-#if defined(__AVX2__) && !defined(__CUDACC__)
+#ifdef __AVX2__
 // The instructions mean just that. Against a constant, GCC would otherwise choose two slower ones.
 #define JAXASC_MIN_MAX(Float, bytes, prefix, suffix, ...)              \
   typedef Float Float##bytes __attribute__((vector_size(bytes)));      \
@@ -46,6 +43,13 @@ JAXASC_MIN_MAX(float, 64, _mm512_maskz, ps, 0xFFFF, a, b)
 JAXASC_MIN_MAX(double, 64, _mm512_maskz, pd, 0xFF, a, b)
 #endif
 #undef JAXASC_MIN_MAX
+#endif
+#ifdef __CUDACC_RTC__
+// One instruction each. They differ from the above only where `b` is NaN, in rows that fail anyway.
+JAXASC_INLINE float minimum(float a, float b) { return fminf(a, b); }
+JAXASC_INLINE float maximum(float a, float b) { return fmaxf(a, b); }
+JAXASC_INLINE double minimum(double a, double b) { return fmin(a, b); }
+JAXASC_INLINE double maximum(double a, double b) { return fmax(a, b); }
 #endif
 template <class A>
 JAXASC_INLINE A clip(A x, A low, A high) {
@@ -66,14 +70,14 @@ struct Floats : P {
   static constexpr int kBits = 8 * sizeof(T);
   static constexpr int kMantissa = kSingle ? 23 : 52;
   static constexpr int kBias = kSingle ? 127 : 1023;
-  static constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
-  static constexpr T kTiny = std::numeric_limits<T>::min();
-  static constexpr T kLargest = std::numeric_limits<T>::max();
-  static constexpr T kInf = std::numeric_limits<T>::infinity();
-  static constexpr T kNaN = std::numeric_limits<T>::quiet_NaN();
+  static constexpr T kEpsilon = T(kSingle ? 0x1p-23 : 0x1p-52);
+  static constexpr T kTiny = T(kSingle ? 0x1p-126 : 0x1p-1022);
+  static constexpr T kLargest = T(kSingle ? 0x1.fffffep127 : 0x1.fffffffffffffp1023);
+  static constexpr T kInf = T(__builtin_bit_cast(float, 0x7f800000));
+  static constexpr T kNaN = T(__builtin_bit_cast(float, 0x7fc00000));
   static constexpr T kHuge = T(kSingle ? 0x1p100 : 0x1p996);
   static constexpr T kFarOut = kHuge * T(0x1p-40);
-  static constexpr Int kSignBit = std::numeric_limits<Int>::min();
+  static constexpr Int kSignBit = -2 * (Int{1} << (kBits - 2));
   static constexpr Int kOne = Int{1} << kMantissa;  // one step of the exponent
   static constexpr Int kTop = (2 * kBias + 1) * kOne;
   static constexpr Int kBottom = kOne - kTop - 1;
@@ -82,7 +86,7 @@ struct Floats : P {
   static JAXASC_INLINE I keys(Int value) { return value + I{}; }
   static JAXASC_INLINE I bits(V x) { return bit_cast<I>(x); }
   static JAXASC_INLINE V from_bits(I x) { return bit_cast<V>(x); }
-  static JAXASC_INLINE V abs(V x) { return from_bits(bits(x) & ~kSignBit); }
+  using P::abs;
   static JAXASC_INLINE V flag(Mask mask) { return mask ? all(1) : V{}; }
   static JAXASC_INLINE Mask never() { return V{} > V{}; }
   static JAXASC_INLINE Mask is_finite(V x) { return abs(x) < kInf; }
@@ -99,6 +103,9 @@ struct Floats : P {
   }
 
   static JAXASC_INLINE V power_of_two_below(V x) { return from_bits(bits(x) & kTop); }
+
+  // As in floats.py: the product, rounded whatever the compiler would fuse it with.
+  static JAXASC_INLINE V unfused(V product) { return minimum(product, all(kInf)); }
 
   static JAXASC_INLINE V interpolate(V low, V high, V share) {
     const V from_high = share < 1 ? high - (1 - share) * (high - low) : high;
@@ -193,9 +200,7 @@ struct Floats : P {
 template <class P>
 struct Column {
   typename P::V* at;
-  JAXASC_INLINE typename P::V& operator[](int i) const {
-    return at[std::ptrdiff_t{i} * P::kStride];
-  }
+  JAXASC_INLINE typename P::V& operator[](int i) const { return at[i]; }
 };
 
 }  // namespace jaxasc::JAXASC_TARGET

@@ -1,26 +1,26 @@
-// One row across all the lanes, a chunk to each: a long row on a CPU, and any row on a GPU.
+// One row across all the lanes, a chunk to each: for a long row on a CPU.
 //
-// The row is first cut into groups, and a crew runs those: a CPU's threads, or a block's warps. It
-// is padded at its front, with variables that are fixed at 0 and bound no level.
+// The row is first cut into groups, which threads share. It is padded at its front, with
+// variables that are fixed at 0 and bound no level.
 #pragma once
 
-#include "simd/maps.h"
+#include "cpu/threads.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
 struct Cut {
   int groups, steps;  // a group has `steps` variables in each lane
 
-  JAXASC_FN Cut(int n, int lanes, int longest)
+  JAXASC_INLINE Cut(int n, int lanes, int longest)
       : groups((n + (lanes * longest) - 1) / (lanes * longest)),
         steps((n + (lanes * groups) - 1) / (lanes * groups)) {}
 
-  [[nodiscard]] JAXASC_FN std::size_t vectors(int columns) const {
+  [[nodiscard]] JAXASC_INLINE std::size_t vectors(int columns) const {
     return (std::size_t(groups) * (steps + 1) * columns) + 1;
   }
 };
 
-template <class P, class Crew>
+template <class P>
 class Chunks {
  public:
   using F = Floats<P>;
@@ -28,18 +28,16 @@ class Chunks {
   using V = typename P::V;
   using I = typename P::I;
   using Mask = typename P::Mask;
-  static constexpr bool kInOrder = false;
+  static constexpr bool kInOrder = false, kHasCheapSums = false;
   static constexpr int kLanes = P::kLanes;
 
-  JAXASC_INLINE Chunks(const Call& call, Cut cut, std::int64_t row, V* scratch, Crew crew)
-      : call_(call), cut_(cut), row_(row), scratch_(scratch), crew_(crew) {}
+  JAXASC_INLINE Chunks(const Call& call, Cut cut, std::int64_t row, V* scratch, Threads threads)
+      : call_(call), cut_(cut), row_(row), scratch_(scratch), threads_(threads) {}
 
   JAXASC_INLINE int n() const { return call_.n; }
   // How many additions a sweep can chain.
   JAXASC_INLINE int depth() const { return (2 * cut_.steps) + kLanes + groups(); }
-  JAXASC_INLINE Column<P> column(int k) const {
-    return {scratch_ + (cut_.vectors(k) * P::kStride)};
-  }
+  JAXASC_INLINE Column<P> column(int k) const { return {scratch_ + cut_.vectors(k)}; }
   JAXASC_INLINE I index(int i) const {
     const int group = i / (cut_.steps + 1);
     return P::lane() * cut_.steps + (start(group, 0) + i - first(group));
@@ -50,8 +48,8 @@ class Chunks {
 
   template <class Visit>
   JAXASC_INLINE void each(const Visit& visit) const {
-    crew_.run(groups(), [=](int group) {
-      JAXASC_LOOP for (int i = first(group), end = i + cut_.steps; i < end; ++i) visit(i);
+    threads_.run(groups(), [=](int group) {
+      for (int i = first(group), end = i + cut_.steps; i < end; ++i) visit(i);
     });
   }
 
@@ -61,23 +59,23 @@ class Chunks {
   JAXASC_INLINE void sweep(State carried, const Step& step, const Emit& emit) const {
     constexpr int kAhead = kDirection == kForwards ? 1 : -1;
     const int steps = cut_.steps;
-    typename Crew::template Relay<State> relay{carried};
-    crew_.template run<kDirection>(groups(), [=, &relay](int group) {
+    InTurn<State> carry{carried};
+    threads_.run<kDirection>(groups(), [=, &carry](int group) {
       const int begin = first(group) + (kAhead > 0 ? 0 : steps - 1);
       auto total = step(begin);
-      JAXASC_LOOP for (int k = 1; k < steps; ++k) total = total.then(step(begin + (kAhead * k)));
+      for (int k = 1; k < steps; ++k) total = total.then(step(begin + (kAhead * k)));
       for (int distance = 1; distance < kLanes; distance *= 2) {
         const I source = P::lane() - kAhead * distance;
-        total = choose(exists(source), shuffled(total, source).then(total), total);
+        total = choose<V>(exists(source), shuffled(total, source).then(total), total);
       }
       const int turn = kAhead > 0 ? group : groups() - 1 - group;
-      const State entering = relay.take(crew_, turn, [&](State state) {
+      const State entering = carry.take(turn, [&](State state) {
         return shuffled(total(state), F::keys(kAhead > 0 ? kLanes - 1 : 0));
       });
       const I source = P::lane() - kAhead;
-      State state = choose(exists(source), shuffled(total(entering), source), entering);
+      State state = choose<V>(exists(source), shuffled(total(entering), source), entering);
       const State start = state;
-      JAXASC_LOOP for (int k = 0, i = begin; k < steps; ++k, i += kAhead) {
+      for (int k = 0, i = begin; k < steps; ++k, i += kAhead) {
         const auto map = step(i);
         emit(i, state, map);
         if (kSeamless) total = k == 0 ? map : total.then(map);
@@ -88,47 +86,44 @@ class Chunks {
 
   template <class A, class Combine, class Term>
   JAXASC_INLINE A reduce(A neutral, const Combine& combine, const Term& term) const {
-    typename Crew::template Relay<A> relay{neutral};
-    crew_.run(groups(), [=, &relay](int group) {
+    InTurn<A> carry{neutral};
+    threads_.run(groups(), [=, &carry](int group) {
       A part = neutral;
-      JAXASC_LOOP for (int i = first(group), end = i + cut_.steps; i < end; ++i) part =
-          combine(term(i), part);
+      for (int i = first(group), end = i + cut_.steps; i < end; ++i) part = combine(term(i), part);
       for (int distance = 1; distance < kLanes; distance *= 2)
         part = combine(shuffled(part, P::lane() ^ distance), part);
-      relay.take(crew_, group, [&](A total) { return combine(part, total); });
+      carry.take(group, [&](A total) { return combine(part, total); });
     });
-    return relay.state;
+    return carry.state;
   }
 
   JAXASC_INLINE void look_ahead(Column<P> values, V after = V{}) const {
-    crew_.between_passes(groups(), [=](int group) {
+    for (int group = 0; group < groups(); ++group) {
       const V next = group + 1 < groups() ? P::shuffle(values[first(group + 1)], I{}) : after;
       const V beside = P::shuffle(values[first(group)], P::lane() + 1);
       values[first(group) + cut_.steps] = P::lane() < kLanes - 1 ? beside : next;
-    });
+    }
   }
 
   JAXASC_INLINE void look_back(Column<P> values) const {
-    crew_.between_passes(groups(), [=](int group) {
+    for (int group = 0; group < groups(); ++group) {
       const V last = group > 0 ? P::shuffle(values[first(group) - 2], F::keys(kLanes - 1)) : V{};
       const V beside = P::shuffle(values[first(group) + cut_.steps - 1], P::lane() - 1);
       values[first(group) - 1] = P::lane() > 0 ? beside : last;
-    });
+    }
   }
 
   template <class In = T>
   JAXASC_PASS void load(Column<P> to, int operand, T padding, int piece = 0) const {
     const In* row = call_.row<In>(operand, row_) + piece;
     const std::int64_t step = call_.operands[operand].step;
-    crew_.run(groups(), [=](int group) {
+    threads_.run(groups(), [=](int group) {
       const Column<P> chunk{&to[first(group)]};
-      if constexpr (P::kStride == 1) {
-        if (start(group, 0) >= 0) {
-          const auto from = [&](int lane) { return row + (start(group, lane) * step); };
-          return P::gather(from, int(step), cut_.steps, chunk.at);
-        }
+      if (start(group, 0) >= 0) {
+        const auto from = [&](int lane) { return row + (start(group, lane) * step); };
+        return P::gather(from, int(step), cut_.steps, chunk.at);
       }
-      JAXASC_LOOP for (int k = 0; k < cut_.steps; ++k) {
+      for (int k = 0; k < cut_.steps; ++k) {
         chunk[k] = P::from_lanes([&](int lane) {
           const int position = start(group, lane) + k;
           return position < 0 ? padding : T(row[position * step]);
@@ -141,24 +136,18 @@ class Chunks {
   JAXASC_PASS void store(int result, Column<P> from, Mask /*wanted*/) const {
     if (!call_.results[result]) return;
     Out* row = static_cast<Out*>(call_.results[result]) + (row_ * n());
-    crew_.run(groups(), [=](int group) {
+    threads_.run(groups(), [=](int group) {
       const Column<P> chunk{&from[first(group)]};
-      if constexpr (P::kStride == 1) {
-        if (start(group, 0) >= 0) {
-          return P::scatter(chunk.at, cut_.steps,
-                            [&](int lane) { return row + start(group, lane); });
-        }
+      if (start(group, 0) >= 0) {
+        return P::scatter(chunk.at, cut_.steps, [&](int lane) { return row + start(group, lane); });
       }
-      JAXASC_LOOP for (int k = 0; k < cut_.steps; ++k) {
+      for (int k = 0; k < cut_.steps; ++k) {
         P::to_lanes(chunk[k], [&](int lane, T value) {
           if (start(group, lane) + k >= 0) row[start(group, lane) + k] = Out(value);
         });
       }
     });
   }
-
-  JAXASC_INLINE void prefetch(int /*part*/, int /*parts*/, unsigned /*floats*/,
-                              unsigned /*bytes*/) const {}
 
   JAXASC_INLINE void store_per_row(int result, I value, Mask /*wanted*/) const {
     P::to_lanes(value, [&](int lane, auto entry) {
@@ -176,34 +165,16 @@ class Chunks {
   }
   static JAXASC_INLINE Mask exists(I lane) { return (lane >= 0) & (lane < kLanes); }
 
-  // A state or a map, seen as the packs that it is made of.
-  template <class S>
-  struct Parts {
-    static constexpr int kCount = sizeof(S) / sizeof(V);  // NOLINT(bugprone-sizeof-expression)
-    V part[kCount];
-  };
-
   template <class S>
   static JAXASC_INLINE S shuffled(const S& value, I source) {
-    auto parts = bit_cast<Parts<S>>(value);
-    for (V& part : parts.part) part = P::shuffle(part, source);
-    return bit_cast<S>(parts);
-  }
-
-  template <class S>
-  static JAXASC_INLINE S choose(Mask mask, const S& yes, const S& no) {
-    auto parts = bit_cast<Parts<S>>(yes);
-    const auto others = bit_cast<Parts<S>>(no);
-    for (int k = 0; k < Parts<S>::kCount; ++k)
-      parts.part[k] = mask ? parts.part[k] : others.part[k];
-    return bit_cast<S>(parts);
+    return by_parts<V>(value, value, [=](V part, V /*same*/) { return P::shuffle(part, source); });
   }
 
   const Call& call_;
   Cut cut_;
   std::int64_t row_;
   V* scratch_;
-  Crew crew_;
+  Threads threads_;
 };
 
 }  // namespace jaxasc::JAXASC_TARGET

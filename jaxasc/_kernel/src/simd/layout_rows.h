@@ -14,7 +14,7 @@ class Rows {
   using F = Floats<P>;
   using T = typename P::T;
   using V = typename P::V;
-  static constexpr bool kInOrder = true;
+  static constexpr bool kInOrder = true, kHasCheapSums = true;
 
   static constexpr std::size_t vectors(int n, int columns) {
     return (std::size_t(n + 1) * columns) + 1;
@@ -29,13 +29,13 @@ class Rows {
   [[nodiscard]] typename P::Mask is_last(int i) const { return index(i) == n_ - 1; }
 
   template <class Visit>
-  JAXASC_FN void each(const Visit& visit) const {
+  JAXASC_INLINE void each(const Visit& visit) const {
     for (int i = 0, n = n_; i < n; ++i) visit(i);
   }
 
   // Calls emit(i, the state before map i, that map), and then applies the map.
   template <Direction kDirection, bool kSeamless = false, class State, class Step, class Emit>
-  JAXASC_FN void sweep(State state, const Step& step, const Emit& emit) const {
+  JAXASC_INLINE void sweep(State state, const Step& step, const Emit& emit) const {
     const auto visit = [&](int k) __attribute__((always_inline)) {
       const int i = kDirection == kForwards ? k : n_ - 1 - k;
       const auto map = step(i);
@@ -51,7 +51,7 @@ class Rows {
   }
 
   template <class A, class Combine, class Term>
-  JAXASC_FN A reduce(A total, const Combine& combine, const Term& term) const {
+  JAXASC_INLINE A reduce(A total, const Combine& combine, const Term& term) const {
     each([&](int i) { total = combine(term(i), total); });
     return total;
   }
@@ -67,30 +67,6 @@ class Rows {
       return call_.row<In>(operand, minimum(first_ + lane, call_.rows - 1)) + piece;
     };
     P::gather(row, call_.operands[operand].step, n_, to.at);
-  }
-
-  // Asks the cache for one of so many parts of the next tile's operands, and of this tile's results
-  // whose bits are set. Those then arrive while the processor is busy with a pass.
-  JAXASC_PASS void prefetch(int part, int parts, unsigned floats, unsigned bytes) const {
-    constexpr int kLine = 64, kIntoSecondLevel = 2;
-    asm volatile("");  // or GCC drops the call, as one with no effect
-    if (part >= parts || first_ + (2 * P::kLanes) > call_.rows) return;
-    const int size = n_ * P::kLanes, begin = size * part / parts, end = size * (part + 1) / parts;
-    const auto fetch = [&](const void* tile, int width) {
-      for (int k = begin * width; k < end * width; k += kLine)
-        __builtin_prefetch(static_cast<const char*>(tile) + k, 0, kIntoSecondLevel);
-    };
-    for (int k = 0; k < call_.operand_count; ++k) {
-      const Operand& operand = call_.operands[k];
-      if (operand.strides[call_.rank - 1] != n_) continue;
-      if (operand.width == 1) fetch(call_.row<char>(k, first_ + P::kLanes), 1);
-      if (operand.width == sizeof(T)) fetch(call_.row<T>(k, first_ + P::kLanes), sizeof(T));
-    }
-    for (int k = 0; k < kMaxResults; ++k) {
-      const int width = int(((floats >> k & 1U) * sizeof(T)) + (bytes >> k & 1U));
-      if (call_.results[k])
-        fetch(static_cast<char*>(call_.results[k]) + (first_ * n_ * width), width);
-    }
   }
 
   template <class Out = T>

@@ -89,11 +89,21 @@ struct Raise {
   JAXASC_INLINE Raise then(const Raise& later) const { return {later(low)}; }
 };
 
+// A mask as wide as the value that it goes with, so that a map is a whole number of packs.
+template <class Mask, class V>
+JAXASC_INLINE auto wide(Mask mask, V /*value*/) {
+  if constexpr (std::is_same_v<Mask, bool>) {
+    return std::conditional_t<sizeof(V) == 4, std::int32_t, std::int64_t>{mask};
+  } else {
+    return mask;
+  }
+}
+
 // state -> value if restart else state + value
 template <class V>
 struct Restart {
   V value;
-  decltype(V{} < V{}) restart;
+  decltype(wide(V{} < V{}, V{})) restart;
   JAXASC_INLINE V operator()(V state) const { return (restart ? V{} : state) + value; }
   JAXASC_INLINE Restart then(const Restart& later) const {
     return {later(value), decltype(restart)(restart | later.restart)};
@@ -112,6 +122,25 @@ struct Two {
     return {first.then(later.first), second.then(later.second)};
   }
 };
+
+// A state or a map, with change(part, the same part of `other`) in place of each of its packs.
+template <class V, class S, class Change>
+JAXASC_INLINE S by_parts(const S& value, const S& other, const Change& change) {
+  constexpr int kCount = sizeof(S) / sizeof(V);  // NOLINT(bugprone-sizeof-expression)
+  struct Parts {
+    V part[kCount];
+  };
+  auto parts = bit_cast<Parts>(value);
+  const auto others = bit_cast<Parts>(other);
+  JAXASC_UNROLLED for (int k = 0; k < kCount; ++k) parts.part[k] =
+      change(parts.part[k], others.part[k]);
+  return bit_cast<S>(parts);
+}
+
+template <class V, class Mask, class S>
+JAXASC_INLINE S choose(Mask mask, const S& yes, const S& no) {
+  return by_parts<V>(yes, no, [=](V a, V b) { return mask ? a : b; });
+}
 
 // Ways to combine the terms of a reduction.
 struct Least {

@@ -1,8 +1,6 @@
 // A pack whose lanes are those of a CPU's vector register.
 #pragma once
 
-#include <cstring>
-#include <type_traits>
 #include <utility>
 
 #include "simd/floats.h"
@@ -25,19 +23,18 @@ struct VectorPack {
   using T = Float;
   using Int = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
   static constexpr int kLanes = kBytes / sizeof(T);
-  static constexpr int kStride = 1;  // between a lane's consecutive entries in scratch
   using V = Vector<T, kLanes>;
   using I = Vector<Int, kLanes>;
   using U = Vector<std::make_unsigned_t<Int>, kLanes>;
   using Mask = decltype(V{} < V{});
 
-  static JAXASC_FN I lane() {
+  static JAXASC_INLINE I lane() {
     I lanes{};
     for (int l = 0; l < kLanes; ++l) lanes[l] = l;
     return lanes;
   }
 
-  static JAXASC_FN bool any(Mask mask) {
+  static JAXASC_INLINE bool any(Mask mask) {
 #ifdef __AVX512F__
     if constexpr (kBytes == 64) return _mm512_test_epi32_mask(__m512i(mask), __m512i(mask)) != 0;
 #endif
@@ -53,9 +50,11 @@ struct VectorPack {
   }
 
   // A hint: `any` where lanes share their control flow, and the lane's own mask where they do not.
-  static JAXASC_FN bool any_here(Mask mask) { return any(mask); }
+  static JAXASC_INLINE bool any_here(Mask mask) { return any(mask); }
 
-  static JAXASC_FN V sqrt(V value) {
+  static JAXASC_INLINE V abs(V value) { return V(U(value) & (~U{} >> 1)); }
+
+  static JAXASC_INLINE V sqrt(V value) {
 #ifdef __AVX2__
     if constexpr (kBytes == 32 && sizeof(T) == 4) return V(_mm256_sqrt_ps(__m256(value)));
     if constexpr (kBytes == 32 && sizeof(T) == 8) return V(_mm256_sqrt_pd(__m256d(value)));
@@ -67,7 +66,7 @@ struct VectorPack {
   }
 
   // Each lane takes the value of the lane that it names.
-  static JAXASC_FN V shuffle(V value, I source) {
+  static JAXASC_INLINE V shuffle(V value, I source) {
 #ifdef __clang__
     return from_lanes([&](int l) { return value[source[l] & (kLanes - 1)]; });
 #else
@@ -76,20 +75,20 @@ struct VectorPack {
   }
 
   template <class Make>
-  static JAXASC_FN V from_lanes(const Make& make) {
+  static JAXASC_INLINE V from_lanes(const Make& make) {
     V result{};
     for (int l = 0; l < kLanes; ++l) result[l] = make(l);
     return result;
   }
 
   template <class A, class Take>
-  static JAXASC_FN void to_lanes(A value, const Take& take) {
+  static JAXASC_INLINE void to_lanes(A value, const Take& take) {
     for (int l = 0; l < kLanes; ++l) take(l, value[l]);
   }
 
   // to[i], lane l = from(l)[i * step], for i below count.
   template <class Source>
-  static JAXASC_FN void gather(const Source& from, int step, int count, V* to) {
+  static JAXASC_INLINE void gather(const Source& from, int step, int count, V* to) {
     decltype(from(0)) rows[kLanes];
     for (int l = 0; l < kLanes; ++l) rows[l] = from(l);
     int i = 0;
@@ -115,7 +114,7 @@ struct VectorPack {
 
   // to(l)[i] = from[i], lane l, for i below count and wherever to(l) is not null.
   template <class Target>
-  static JAXASC_FN void scatter(const V* from, int count, const Target& to) {
+  static JAXASC_INLINE void scatter(const V* from, int count, const Target& to) {
     using Out = std::remove_pointer_t<decltype(to(0))>;
     Out* rows[kLanes];
     for (int l = 0; l < kLanes; ++l) rows[l] = to(l);
@@ -148,7 +147,7 @@ struct VectorPack {
   using Words = Vector<std::int32_t, kLanes>;
   using Bits = Vector<std::uint32_t, kLanes>;
 
-  static JAXASC_FN void read_bytes(const std::int8_t* const* rows, int i, V* to) {
+  static JAXASC_INLINE void read_bytes(const std::int8_t* const* rows, int i, V* to) {
     Bits words{};
 #pragma GCC unroll 16
     for (int l = 0; l < kLanes; ++l) {
@@ -161,7 +160,7 @@ struct VectorPack {
       to[k] = __builtin_convertvector(Words(words << (24 - (8 * k))) >> 24, V);
   }
 
-  static JAXASC_FN void write_bytes(const V* from, std::int8_t* const* rows, int i) {
+  static JAXASC_INLINE void write_bytes(const V* from, std::int8_t* const* rows, int i) {
     Bits words{};
 #pragma GCC unroll 4
     for (int k = 0; k < kWord; ++k)
@@ -174,17 +173,17 @@ struct VectorPack {
   }
 
   template <int kOffset, class A, int... k>
-  static JAXASC_FN auto take(A a, A b, std::integer_sequence<int, k...> /*lanes*/) {
+  static JAXASC_INLINE auto take(A a, A b, std::integer_sequence<int, k...> /*lanes*/) {
     return __builtin_shufflevector(a, b, (k + kOffset)...);
   }
 
   template <int kHalf, int... k>
-  static JAXASC_FN V zip(V a, V b, std::integer_sequence<int, k...> /*lanes*/) {
+  static JAXASC_INLINE V zip(V a, V b, std::integer_sequence<int, k...> /*lanes*/) {
     return __builtin_shufflevector(
         a, b, (k / kSide * kSide + k % kSide / 2 + kHalf * kSide / 2 + k % 2 * kLanes)...);
   }
 
-  static JAXASC_FN void transpose(V (&block)[kSide]) {
+  static JAXASC_INLINE void transpose(V (&block)[kSide]) {
     constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
 #pragma GCC unroll 2
     for (int stage = 1; stage < kSide; stage *= 2) {
@@ -200,7 +199,7 @@ struct VectorPack {
   }
 
   template <int kCount, class In>
-  static JAXASC_FN Vector<T, kCount> read(const In* const* rows, int i) {
+  static JAXASC_INLINE Vector<T, kCount> read(const In* const* rows, int i) {
     if constexpr (kCount == kSide) {
       Vector<In, kSide> piece;
       std::memcpy(&piece, rows[0] + i, sizeof piece);
@@ -212,7 +211,7 @@ struct VectorPack {
   }
 
   template <int kCount, class Out>
-  static JAXASC_FN void write(Vector<T, kCount> value, Out* const* rows, int i) {
+  static JAXASC_INLINE void write(Vector<T, kCount> value, Out* const* rows, int i) {
     if constexpr (kCount == kSide) {
       const auto piece = __builtin_convertvector(value, Vector<Out, kSide>);
       if (rows[0]) std::memcpy(rows[0] + i, &piece, sizeof piece);

@@ -21,7 +21,7 @@ void spin_until(const Ready& ready) {
 
 // The pass in hand. A pass is too short to wake a thread for, so helpers stay until the row is
 // done.
-class Shift {
+class SharedPass {
  public:
   using Task = void (*)(const void* context, int turn);
 
@@ -61,25 +61,25 @@ class Shift {
   const void* context_ = nullptr;
 };
 
-struct Crew {
-  Shift* shift;
+// A state that the groups advance in turn.
+template <class State>
+struct InTurn {
+  State state;
+  std::atomic<int> holder{0};
 
-  // A state that the groups advance in turn.
-  template <class State>
-  struct Relay {
-    State state;
-    std::atomic<int> holder{0};
+  // Returns the state that this turn found.
+  template <class Advance>
+  State take(int turn, const Advance& advance) {
+    spin_until([&] { return holder.load(std::memory_order_acquire) == turn; });
+    const State found = state;
+    state = advance(found);
+    holder.store(turn + 1, std::memory_order_release);
+    return found;
+  }
+};
 
-    // Returns the state that this turn found.
-    template <class Advance>
-    State take(const Crew& /*crew*/, int turn, const Advance& advance) {
-      spin_until([&] { return holder.load(std::memory_order_acquire) == turn; });
-      const State found = state;
-      state = advance(found);
-      holder.store(turn + 1, std::memory_order_release);
-      return found;
-    }
-  };
+struct Threads {
+  SharedPass* pass;
 
   // Calls task(group) for each group.
   template <Direction kDirection = kForwards, class Task>
@@ -88,18 +88,12 @@ struct Crew {
       task(kDirection == kForwards ? turn : groups - 1 - turn);
     };
     using InOrder = decltype(in_order);
-    const Shift::Task one = [](const void* context, int turn) __attribute__((flatten)) {
+    const SharedPass::Task one = [](const void* context, int turn) __attribute__((flatten)) {
       const InOrder own = *static_cast<const InOrder*>(context);  // so that it stays in registers
       own(turn);
     };
     if (groups == 1) return one(&in_order, 0);
-    shift->run(groups, one, &in_order);
-  }
-
-  // The same for a short task that reads other groups.
-  template <class Task>
-  void between_passes(int groups, const Task& task) const {
-    for (int group = 0; group < groups; ++group) task(group);
+    pass->run(groups, one, &in_order);
   }
 };
 

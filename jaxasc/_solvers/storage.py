@@ -3,17 +3,19 @@
 import math
 from typing import Any
 
-import jax
-import numpy as np
+import jax.numpy as jnp
 
 from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.binding import bound_call
-from jaxasc._inputs.reading import Numbers, as_numbers
-from jaxasc._methods.bisection.level_cost import StoreByBisection
+from jaxasc._inputs.reading import Numbers
+from jaxasc._methods.bisection.find import Find
+from jaxasc._methods.bisection.level_cost import FindWithLevelCost
 from jaxasc._methods.interior.solve import StoreByInteriorPoint
 from jaxasc._objectives.base import Objective
+from jaxasc._problems.problem import stored
 from jaxasc._solution import StorageSolution
-from jaxasc._solve import check_shape, solved_by
+from jaxasc._solvers.common import check_one_for_a_row, check_shape, may_leak, solved_by
+from jaxasc._status import HAS_LEVEL_COST
 
 
 def solve_storage(
@@ -65,31 +67,23 @@ def solve_storage(
         "upper": upper,
         "retention": retention,
     }
-    return bound_call(solve_bound_store, (may_leak(retention),), objectives, arguments)
+    solution = bound_call(_solve, (may_leak(retention),), objectives, arguments)
+    return solution._replace(_has_level_cost=level_cost is not None)
 
 
-def check_one_for_a_row(value: Numbers, name: str) -> None:
-    shape = getattr(as_numbers(value, name), "shape", ())
-    if shape[-1:] not in ((), (1,)):
-        raise ValueError(
-            f"{name} has shape {shape}, but it is one number for each row. Give it a "
-            f"last axis of length 1, as in {name}[..., None]."
-        )
-
-
-def may_leak(retention: Numbers) -> bool:
-    """Without a leak the search is shorter. The answer is the same either way."""
-    retention = as_numbers(retention, "retention")
-    return isinstance(retention, jax.core.Tracer) or not np.all(np.asarray(retention) == 1)
-
-
-def solve_bound_store(
-    leaks: bool, objectives: list[Objective], arrays: list[Any], shape: Shape
+def _solve(
+    leaks: bool, objectives: list[Objective], arrays: dict[str, Any], shape: Shape
 ) -> StorageSolution:
     check_shape(shape)
     level_cost = objectives[1] if objectives[1:] else None
-    operands = objectives[0], level_cost, [*arrays[:-1], arrays[-1] if leaks else None]
-    is_linear = level_cost is None or level_cost._is_linear
-    method = StoreByBisection() if is_linear else StoreByInteriorPoint()
-    solution, level = solved_by(method, operands, shape, arrays[0].dtype)
+    arrays["retention"] = arrays["retention"] if leaks else None
+    method: Any = Find(True)
+    if level_cost is not None:
+        method = FindWithLevelCost() if level_cost._is_linear else StoreByInteriorPoint()
+    solution, level = solved_by(
+        method, stored(objectives[0], shape, **arrays, level_cost=level_cost), shape
+    )
+    if level_cost is not None:
+        solution = solution._replace(_fault=jnp.where(solution.ok, HAS_LEVEL_COST, solution._fault))
+    assert level is not None
     return StorageSolution(**vars(solution), level=level, _has_level_cost=level_cost is not None)

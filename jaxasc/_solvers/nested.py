@@ -1,25 +1,26 @@
-"""The entry points: arguments become a problem, a method answers it, and derivatives wrap that."""
+"""The entry points for allocations."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._derivatives.implicit import Optimum, optimum
 from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.binding import bound_call
 from jaxasc._inputs.reading import Numbers
 from jaxasc._methods import paper
-from jaxasc._methods.bisection.find import Find, FindWithActiveSet, Form
+from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.whole import in_whole_units
 from jaxasc._objectives.base import Objective
-from jaxasc._problems.nested import ascending, nested
+from jaxasc._problems.problem import Problem, ascending, nested
 from jaxasc._solution import Solution
-from jaxasc._status import MAX_VARIABLES, NO_FAULT, Cause, status_of
+from jaxasc._solvers.common import check_shape, solved_by
+from jaxasc._status import IS_WHOLE, status_of
 
 Method = Literal["auto", "bisection", "paper"]
+_Form = Callable[..., Problem]
 
 
 def solve(
@@ -56,7 +57,7 @@ def solve(
     """
     _check_method(method, ("auto", "bisection") if integer else get_args(Method))
     arguments = {"alpha": alpha, "beta": beta}
-    return bound_call(_solve, (ascending, method, bool(integer)), [objective], arguments)
+    return _call(ascending, method, bool(integer), objective, arguments)
 
 
 def solve_nested(
@@ -93,7 +94,7 @@ def solve_nested(
     """
     _check_method(method, ("auto", "bisection"))
     bounds = {"prefix_min": prefix_min, "prefix_max": prefix_max, "lower": lower, "upper": upper}
-    return bound_call(_solve, (nested, method, bool(integer)), [objective], bounds)
+    return _call(nested, method, bool(integer), objective, bounds)
 
 
 def paper_trace(objective: Objective, alpha: Numbers, beta: Numbers = math.inf) -> paper.Trace:
@@ -119,60 +120,35 @@ def _check_method(method: str, allowed: tuple[str, ...]) -> None:
         raise ValueError(f"This function has no method {method!r}. Choose from {allowed}.")
 
 
-def check_shape(shape: Shape) -> None:
-    if not shape:
-        raise ValueError(
-            "Every argument is a scalar, so the number of variables is unknown. Give at least one "
-            "of them a last axis of length n."
-        )
-    if shape[-1] > MAX_VARIABLES:
-        raise ValueError(
-            f"A row may have at most {MAX_VARIABLES} variables, not {shape[-1]}. Split it."
-        )
-
-
-def solved_by(method: Any, operands: Any, shape: Shape, dtype: Any) -> tuple[Solution, Any]:
-    """The solution, and a store's levels."""
-    causes = method.causes(operands, shape)
-    if 0 in shape:
-        empty = jnp.zeros(shape, dtype)
-        found, blocks = Optimum(empty, empty, empty.sum(-1), empty), empty.astype(jnp.int32)
-        fault = jnp.full((*shape[:-1], 1), NO_FAULT, jnp.int32)
-    else:
-        found, blocks, fault = optimum(method, shape, operands)
-    return _solution(found, blocks, fault, causes), found.level
-
-
-def _solution(found: Optimum, blocks: Array, fault: Array, causes: Sequence[Cause]) -> Solution:
-    status = status_of(fault[..., 0], causes)
-    return Solution(
-        found.x, found.prices, blocks, found.value, status, fault[..., 0], tuple(causes)
-    )
+def _call(
+    form: _Form, method: Method, integer: bool, objective: Objective, bounds: Any
+) -> Solution:
+    solution = bound_call(_solve, (form, method, integer), [objective], bounds)
+    return solution._replace(_is_whole=True) if integer else solution
 
 
 def _solve(
-    form: Form,
+    form: _Form,
     method: Method,
     integer: bool,
     objectives: list[Objective],
-    arrays: list[Array],
+    arrays: dict[str, Array],
     shape: Shape,
 ) -> Solution:
     check_shape(shape)
-    find = (paper.FindByPaper if method == "paper" else Find)(method == "auto", form)
-    operands = objectives[0], arrays
+    find = (paper.FindByPaper if method == "paper" else Find)(method == "auto")
+    problem = form(objectives[0], shape, **arrays)
     if not integer or 0 in shape:
-        if find.compiled and FindWithActiveSet.suits(objectives[0]):
-            find = FindWithActiveSet(True, form)
-        return solved_by(find, operands, shape, arrays[0].dtype)[0]
-    answer, causes = in_whole_units(find, lax.stop_gradient(operands), shape)
-    value = find.problem(operands, shape).cost(answer.x, answer.ok)
-    return _solution(
-        Optimum(answer.x, answer.prices, value, None), answer.blocks, answer.fault, causes
-    )
+        return solved_by(find, problem, shape)[0]
+    answer = in_whole_units(find, lax.stop_gradient(problem), shape)
+    fault = jnp.where(answer.ok, IS_WHOLE, answer.fault)[..., 0]
+    value = problem.cost(answer.x, answer.ok)
+    return Solution(answer.x, answer.prices, answer.blocks, value, status_of(fault), fault, ())
 
 
-def _trace(objectives: list[Objective], arrays: list[Array], shape: Shape) -> paper.Trace:
+def _trace(objectives: list[Objective], arrays: dict[str, Array], shape: Shape) -> paper.Trace:
     objectives, arrays = lax.stop_gradient((objectives, arrays))
     solution = _solve(ascending, "auto", False, objectives, arrays, shape)
-    return paper.trace(ascending(objectives[0], shape, *arrays).searchable(solution.x), solution.ok)
+    return paper.trace(
+        ascending(objectives[0], shape, **arrays).searchable(solution.x), solution.ok
+    )

@@ -1,7 +1,8 @@
 """A user's function, traced, and identified by all that it computes."""
 
+import dataclasses
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -15,6 +16,13 @@ from jaxasc._inputs.arrays import Shape, is_float
 _RULE_DEPTH = 6
 
 
+class _Rules(set[Hashable]):
+    """The derivative rules that a walk over a jaxpr has met."""
+
+    def __init__(self, into_jit: bool) -> None:
+        self.into_jit = into_jit
+
+
 class Program:
     """A traced function of `(constants, x, *params)`.
 
@@ -22,7 +30,8 @@ class Program:
     from. So a repeated cost does not compile again, and a changed one always does.
     """
 
-    def __init__(self, traced: Any, *arguments: Array) -> None:
+    def __init__(self, traced: Any, *arguments: Array, into_jit: bool = True) -> None:
+        """Without `into_jit`, a call to a jitted function is known by its identity, as `jit` knows it."""
         self.shape: Shape = arguments[0].shape
         if traced.consts:  # trace again with these as arguments, so as to hold on to none
             traced = jax.make_jaxpr(
@@ -30,11 +39,14 @@ class Program:
             )(inputs := list(traced.consts), *arguments)
             arguments = (*inputs, *arguments)
         self._traced = traced
-        self._key = _identity(traced, arguments)
+        self._key = _identity(traced, arguments, into_jit)
         self._hash = hash(self._key)
 
+    def results(self, *arguments: Any) -> list[Array]:
+        return core.jaxpr_as_fun(self._traced)(*arguments)
+
     def __call__(self, constants: tuple[Array, ...], x: Array, *params: Array) -> Array:
-        return core.jaxpr_as_fun(self._traced)(*constants, x, *params)[0]
+        return self.results(*constants, x, *params)[0]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
@@ -43,9 +55,52 @@ class Program:
         return self._hash
 
 
-def _identity(traced: Any, arguments: tuple[Array, ...]) -> Hashable:
+@dataclasses.dataclass(frozen=True)
+class Closure:
+    """A user's function with every number that it closes over as a first argument, so that a
+    derivative rule sees them, and new numbers reuse a compiled program."""
+
+    program: Program
+    structure: Any
+
+    def __call__(self, inputs: list[Any], *arguments: Any) -> Any:
+        return self.structure.unflatten(self.program.results(*inputs, *jax.tree.leaves(arguments)))
+
+
+def closure_of(function: Callable[..., Any], *arguments: Any) -> tuple[Closure, list[Any], Any]:
+    """The function, what it closes over, and the types of its result."""
+    traced, result = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*arguments)
+    jaxpr, names, inputs = traced.jaxpr, list(traced.jaxpr.constvars), list(traced.consts)
+
+    def named(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or not is_float(atom.val):
+            return atom
+        names.append(core.Var(atom.aval))
+        inputs.append(atom.val)
+        return names[-1]
+
+    equations = [each.replace(invars=list(map(named, each.invars))) for each in jaxpr.eqns]
+    opened = jaxpr.replace(
+        constvars=[],
+        invars=[*names, *jaxpr.invars[-len(jax.tree.leaves(arguments)) :]],
+        eqns=equations,
+    )
+    program = Program(
+        core.ClosedJaxpr(opened, []),
+        *map(jnp.asarray, inputs),
+        *jax.tree.leaves(arguments),
+        into_jit=False,
+    )
+    return (
+        Closure(program, jax.tree.structure(result)),
+        [jnp.asarray(each) for each in inputs],
+        result,
+    )
+
+
+def _identity(traced: Any, arguments: tuple[Array, ...], into_jit: bool) -> Hashable:
     """A derivative rule shows only when differentiated, so go on until no new one turns up."""
-    keys, rules, seen = [], set[Hashable](), 0
+    keys, rules, seen = [], _Rules(into_jit), 0
     for _ in range(_RULE_DEPTH):
         keys.append(_fingerprint(traced, rules))
         if len(rules) == seen:
@@ -64,7 +119,7 @@ def _differentiated(traced: Any, arguments: tuple[Array, ...]) -> Any:
     return jax.make_jaxpr(derivative)(*arguments)
 
 
-def _fingerprint(value: Any, rules: set[Hashable]) -> Hashable:
+def _fingerprint(value: Any, rules: _Rules) -> Hashable:
     """Everything in a jaxpr, nested constants included. Its derivative rules go into `rules`."""
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         constants = _fingerprint(list(getattr(value, "consts", ())), rules)
@@ -85,7 +140,7 @@ def _fingerprint(value: Any, rules: set[Hashable]) -> Hashable:
     return value
 
 
-def _equations(jaxpr: Any, rules: set[Hashable]) -> Hashable:
+def _equations(jaxpr: Any, rules: _Rules) -> Hashable:
     names: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -99,6 +154,13 @@ def _equations(jaxpr: Any, rules: set[Hashable]) -> Hashable:
         if equation.primitive is core.primitives.custom_jvp_call_p:
             source = params.pop("jvp_jaxpr_fun").debug_info.func_src_info
             rules.add((source, str(params["call_jaxpr"])))
+        jitted = (
+            None
+            if rules.into_jit or equation.primitive is not core.primitives.jit_p
+            else params.pop("jaxpr")
+        )
         atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
-        lines.append((equation.primitive, atoms, _fingerprint(sorted(params.items()), rules)))
+        lines.append(
+            (equation.primitive, jitted, atoms, _fingerprint(sorted(params.items()), rules))
+        )
     return *lines, tuple(map(name, jaxpr.outvars))

@@ -1,0 +1,123 @@
+"""Describe a call to kernel.cu, and compile it. The batch's shape is no part of the description."""
+
+import functools
+import hashlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxasc._kernel.gpu import cache, nvrtc
+
+LONGEST_ROW = 16384
+"""A longer row would leave most of a GPU idle, so it goes to the JAX implementation."""
+
+_WARP, _THREADS = 32, 128
+"""A block has this many threads, unless one row takes more than a warp."""
+_MOST_THREADS = 384
+"""So many fit on a multiprocessor with 168 registers each."""
+_REGISTERS = 128
+"""What a thread's chunk may take. Addresses and the maps of a sweep need the rest."""
+_THREADS_IN_MEMORY, _STEPS_IN_MEMORY = 512, 8
+"""A row that does not fit in registers gets at most so many threads, and a multiple of these steps."""
+_MOST_STEPS = 8
+
+
+class Call(NamedTuple):
+    routine: str
+    is_double: bool
+    n: int
+    options: tuple[int, ...]
+    pieces: tuple[int, ...]
+    """The length of each operand's extra axis, or 1."""
+    varies: tuple[bool, ...]
+    """Whether each operand has an entry for each variable."""
+    wanted: tuple[bool, ...]
+    state: int
+    """About how many numbers a variable needs at once, besides its operands."""
+
+
+class Layout(NamedTuple):
+    """Each row takes `lanes` threads, with `steps` variables in each."""
+
+    lanes: int
+    steps: int
+    in_registers: bool
+
+    @property
+    def threads(self) -> int:
+        return _THREADS if self.lanes <= _WARP else self.lanes
+
+
+class Program(NamedTuple):
+    digest: str
+    layout: Layout
+    binary: nvrtc.Binary
+
+    def __repr__(self) -> str:
+        return self.digest
+
+
+def layout_of(call: Call) -> Layout:
+    """As few lanes as the registers allow, since each doubling adds a stage to every sweep."""
+    numbers = call.state + sum(
+        k for k, varies in zip(call.pieces, call.varies, strict=True) if varies
+    )
+    most = min(_REGISTERS // (numbers * (1 + call.is_double)), _MOST_STEPS)
+    lanes = _lanes(call.n, max(most, 1))
+    if most > 0 and lanes <= _MOST_THREADS:
+        return Layout(lanes, -(-call.n // lanes), True)
+    steps = _STEPS_IN_MEMORY * -(-call.n // (_THREADS_IN_MEMORY * _STEPS_IN_MEMORY))
+    return Layout(_lanes(call.n, steps), steps, False)
+
+
+def _lanes(n: int, steps: int) -> int:
+    least = -(-n // steps)
+    return 1 << (least - 1).bit_length() if least <= _WARP else _WARP * -(-least // _WARP)
+
+
+def _options(call: Call, layout: Layout, architecture: int) -> Iterator[str]:
+    def bits(flags: tuple[bool, ...]) -> str:
+        return f"{sum(flag << k for k, flag in enumerate(flags))}LL"
+
+    macros = {
+        "TARGET": "cuda",
+        "JOB": call.routine.capitalize(),
+        "FLOAT": "double" if call.is_double else "float",
+        "N": call.n,
+        "OPTIONS": ",".join(map(str, call.options)),
+        "PIECES": ",".join(map(str, call.pieces)),
+        "VARIES": bits(call.varies),
+        "WANTED": bits(call.wanted),
+        "LANES": layout.lanes,
+        "STEPS": layout.steps,
+        "IN_REGISTERS": int(layout.in_registers),
+        "THREADS": layout.threads,
+        "BLOCKS": max(_MOST_THREADS // layout.threads, 1),
+    }
+    yield from (f"-DJAXASC_{name}={value}" for name, value in macros.items())
+    yield from (
+        f"-arch=sm_{architecture}",
+        "-std=c++20",
+        "-default-device",
+        "-ftz=true",
+        "-w",
+        "-Xptxas=-v",
+    )
+
+
+@functools.cache
+def _sources() -> dict[str, bytes]:
+    top = Path(__file__).parents[1] / "src"
+    paths = (path for path in sorted(top.rglob("*.*")) if path.suffix in (".h", ".cu", ".inc"))
+    return {path.relative_to(top).as_posix(): path.read_bytes() for path in paths}
+
+
+@functools.lru_cache(256)
+def program_for(call: Call, architecture: int) -> Program:
+    compiler, layout = nvrtc.compiler(), layout_of(call)
+    options = list(_options(call, layout, architecture))
+    key = hashlib.sha256(repr((_sources(), options, compiler.identity)).encode()).hexdigest()
+    if (binary := cache.read(key)) is None:
+        binary = compiler.compile("cuda/kernel.cu", _sources(), options)
+        cache.write(key, binary)
+    return Program(hashlib.sha256(binary.cubin).hexdigest(), layout, binary)

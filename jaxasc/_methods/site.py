@@ -1,0 +1,269 @@
+"""Plan a battery's site: one bisection, inside a search for its peak or its cyclic level if asked.
+
+The optimal value V is convex in the peak P, taken as an `import_max`, and in the starting level L:
+
+    dV/dP = peak_price - the sum of what a unit more of import would save,
+    dV/dL = the last price - retention * the first price.
+
+So each is found as a budget's price is. A trial that the battery cannot keep to may overrun its
+limits at a steep penalty, which gives every trial a tangent, and which no optimum pays.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasc._derivatives.implicit import optimum
+from jaxasc._inputs.arrays import Shape
+from jaxasc._kernel.dispatch import row_zeros
+from jaxasc._methods.bisection.find import Find
+from jaxasc._methods.budget import Trial
+from jaxasc._methods.budget_price import Settled, settle
+from jaxasc._numerics.floats import epsilon, maximum, minimum
+from jaxasc._numerics.sweeps import is_last, positions
+from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
+from jaxasc._objectives.linear import Piecewise
+from jaxasc._problems.battery import Battery, Limits
+from jaxasc._problems.hull import Flows, Hull, hull_of, least_price
+from jaxasc._problems.problem import stored
+from jaxasc._problems.tariff import Use, tariff_of
+from jaxasc._status import NO_FAULT, Check, Fault, first_fault
+
+_PENALTY = 2.0**20
+"""An overrun costs this many times the row's dearest unit."""
+
+
+class Site(NamedTuple):
+    """All that a trial depends on. `peak` and `start` are None unless they are searched for."""
+
+    battery: Battery
+    limits: Limits
+    penalty: Array | None = None
+    peak: Array | None = None
+    start: Array | None = None
+
+
+class Plan(NamedTuple):
+    """In a failed row, all but the fault are finite, and mean nothing."""
+
+    x: Array
+    prices: Array
+    level: Array
+    blocks: Array
+    fault: Array
+    hull: Hull
+    flows: Flows
+    overrun: Array
+
+    def use(self) -> Use:
+        flows, last = self.flows, jnp.sum(self.level[..., -1:], -1, keepdims=True)
+        peak = jnp.max(flows.peak, -1, keepdims=True, initial=0)
+        return Use(self.x, flows.bought - flows.sold, flows.sold, flows.discharge, peak, last)
+
+
+def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> Plan:
+    site = Site(battery, limits)
+    if (battery.peak_price is None and not cyclic) or 0 in shape:
+        return _plan(site, shape)
+    site = site._replace(penalty=_penalty(battery, row_zeros(site, shape, battery.price.dtype)))
+    found = (
+        _at_peak(site, shape, cyclic)
+        if battery.peak_price is None
+        else _best_peak(site, shape, cyclic)
+    )
+    # At the edge of what is feasible, rounding should fall on the side that needs no overrun.
+    peak = None if found.peak is None else found.peak * (1 + STEP_ULPS * epsilon(found.peak.dtype))
+    plan = _plan(site._replace(peak=peak, start=found.start), shape)
+
+    amounts = (
+        jnp.abs(plan.level)
+        + jnp.abs(plan.x)
+        + battery.duration * (plan.flows.bought + plan.flows.sold)
+    )
+    rounding = OPTIMALITY_ULPS * epsilon(amounts.dtype) * jnp.max(amounts, -1, keepdims=True)
+    keeps = jnp.abs(plan.overrun) <= rounding
+    checks = (
+        Check(keeps, Fault.NO_CYCLE if cyclic else Fault.SITE_UNSETTLED),
+        Check(found.has_settled[..., None], Fault.SITE_UNSETTLED),
+    )
+    fault = jnp.where(plan.fault == NO_FAULT, first_fault(checks, shape), plan.fault)
+    return plan._replace(prices=found.prices, fault=fault)
+
+
+def _penalty(b: Battery, like: Array) -> Array:
+    dearest = jnp.abs(b.price) + jnp.abs(b.selling) + jnp.abs(b.wear) + least_price(like) + like
+    if b.peak_price is not None:
+        dearest += b.peak_price / b.duration
+    dearest /= b.charge_efficiency * b.discharge_efficiency
+    if b.final_price is not None:
+        dearest += jnp.abs(b.final_price)
+    if b.smoothing is not None:
+        amounts = jnp.abs(b.load) + sum(
+            jnp.where(jnp.isinf(a), 0, jnp.abs(a)) for a in b.power_range()
+        )
+        dearest += b.smoothing * amounts
+    return lax.stop_gradient(_PENALTY * jnp.max(dearest, -1, keepdims=True))
+
+
+def _plan(site: Site, shape: Shape) -> Plan:
+    b, (lower, upper, floor, ceiling) = site.battery, site.limits
+    if site.peak is not None:
+        b = b._replace(
+            import_max=site.peak if b.import_max is None else minimum(site.peak, b.import_max)
+        )
+    hull, row = hull_of(b), jnp.zeros((1,) * (len(shape) - 1) + shape[-1:], b.price.dtype)
+    knots, slopes, initial = hull.corners[1:-1], hull.slopes, b.initial
+    if site.penalty is not None:
+        knots, slopes = [*knots, hull.corners[-1]], [*slopes, site.penalty]
+    if site.penalty is not None and site.start is not None:
+        knots, slopes, initial = [hull.corners[0], *knots], [-site.penalty, *slopes], site.start
+        at_an_end = is_last(row) | (positions(row) == 0)
+        lower, upper = jnp.where(at_an_end, -jnp.inf, lower), jnp.where(at_an_end, jnp.inf, upper)
+        floor, ceiling = (jnp.where(is_last(row), site.start, each) for each in (floor, ceiling))
+    curvature = row[..., :1] if b.smoothing is None else b.smoothing / b.duration
+    final_price = b.final_price if site.start is None else None
+    store = _Store(knots, slopes, curvature, Limits(lower, upper, floor, ceiling), b.kept)
+    x, prices, level, blocks, fault = store.solve(initial, final_price, shape)
+
+    x, prices, level = (jnp.where(fault == NO_FAULT, each, 0) for each in (x, prices, level))
+    within = x
+    if site.penalty is not None:
+        within = jnp.where(
+            x < hull.corners[0],
+            hull.corners[0],
+            jnp.where(x > hull.corners[-1], hull.corners[-1], x),
+        )
+    within = jnp.where(within == 0, within - lax.stop_gradient(within), within)  # never -0
+    flows = hull.flows(within, prices)
+    prices -= lax.stop_gradient(jnp.where(jnp.abs(prices) < least_price(x) ** 0.75, prices, 0))
+    return Plan(within, prices, level, blocks, fault, hull, flows, x - within)
+
+
+class _Store(NamedTuple):
+    knots: list[Array]
+    slopes: list[Array]
+    curvature: Array
+    limits: Limits
+    kept: Array | None
+
+    def solve(self, initial: Array, final_price: Array | None, shape: Shape) -> tuple[Array, ...]:
+        """x, the prices, the levels, the blocks and the fault."""
+        n, store = shape[-1], self
+        if final_price is not None:
+            store, shape = self._with_a_sale(final_price, n), (*shape[:-1], n + 1)
+        knots, slopes = (jnp.stack(jnp.broadcast_arrays(*each), -1) for each in store[:2])
+        lower, upper, floor, ceiling = store.limits
+        cost, nothing = (
+            Piecewise(knots, slopes, store.curvature),
+            jnp.zeros((1,) * len(shape), knots.dtype),
+        )
+        problem = stored(cost, shape, initial, nothing, floor, ceiling, lower, upper, store.kept)
+        (x, prices, _, level), blocks, fault = optimum(Find(True), shape, False, problem)
+        assert level is not None
+        return *(each[..., :n] for each in (x, prices, level, blocks)), fault
+
+    def _with_a_sale(self, price: Array, n: int) -> "_Store":
+        """One more period, which sells all that is left."""
+
+        def then(values: Array, last: Array | float) -> Array:
+            batch = jnp.broadcast_shapes(values.shape[:-1], jnp.shape(last)[:-1])
+            parts = jnp.broadcast_to(values, (*batch, n)), jnp.full((*batch, 1), last, values.dtype)
+            return jnp.concatenate(parts, -1)
+
+        return _Store(
+            [then(each, 0) for each in self.knots],
+            [then(each, price) for each in self.slopes],
+            then(self.curvature, 0),
+            Limits(*map(then, self.limits, (-jnp.inf, 0, 0, 0))),
+            None if self.kept is None else then(self.kept, 1),
+        )
+
+
+class _Found(NamedTuple):
+    """What the searches keep of a plan. All but the prices, the peak and the start are for a row."""
+
+    value: Array
+    """Without the charge on the peak, and with the penalty."""
+    saving: Array
+    """From a unit more of peak."""
+    prices: Array
+    ok: Array
+    has_settled: Array
+    peak: Array | None
+    start: Array | None
+
+
+def _evaluate(site: Site, shape: Shape) -> _Found:
+    plan, b = _plan(site, shape), site.battery
+    assert site.penalty is not None
+    value = tariff_of(b._replace(peak_price=None), shape).bill(b.price, plan.use())
+    value += jnp.sum(site.penalty * jnp.abs(plan.overrun), -1)
+    saving = jnp.zeros_like(value)
+    if site.peak is not None:
+        worth = plan.hull.worth_of_import(plan.x, plan.prices)
+        saving = jnp.sum(
+            worth if b.import_max is None else jnp.where(site.peak < b.import_max, worth, 0), -1
+        )
+    ok = plan.fault[..., 0] == NO_FAULT
+    return _Found(value, saving, plan.prices, ok, ok | True, site.peak, site.start)
+
+
+def _trial(
+    step: Array, found: _Found, value: Array, fall: Array, scale: Array, guess: Array
+) -> Trial:
+    """The negative of a convex value, which falls at this rate, is the concave one of a budget."""
+    return Trial(step, fall, -value - step * fall, found.ok, found.ok & False, guess, found, scale)
+
+
+def _joined(settled: Settled) -> _Found:
+    """The plan is the one at the optimum. At a kink, its duals are a mix of those on either side."""
+    found, mixed = settled.trial.plan, settled.mixed
+    has_settled = found.has_settled & settled.met & settled.has_settled
+    return found._replace(
+        value=-settled.cost, saving=mixed.saving, prices=mixed.prices, has_settled=has_settled
+    )
+
+
+def _at_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
+    if not cyclic:
+        return _evaluate(site, shape)
+    assert site.penalty is not None
+    trial_at, nothing = functools.partial(_start_trial, shape), jnp.zeros_like(site.penalty[..., 0])
+    return _joined(settle(trial_at, site.battery.smoothing is None, (site, nothing)))
+
+
+@jax.jit(static_argnums=0)
+def _start_trial(shape: Shape, site: Site, step: Array) -> Trial:
+    b, (least, most) = site.battery, (each[..., -1:] for each in site.limits[2:])
+    start = least + step[..., None]
+    found = _evaluate(site._replace(start=jnp.where(start > most, most, start)), shape)
+    first = found.prices[..., :1] * (1 if b.kept is None else b.kept[..., :1])
+    last = found.prices[..., -1:] - (0 if b.final_price is None else b.final_price)
+    # Beyond the window, the value rises as steeply as a penalty.
+    beyond: Any = jnp.where(start > most, site.penalty, 0)
+    value = found.value + (beyond * jnp.where(start > most, start - most, 0))[..., 0]
+    fall = jnp.where(start > most, -beyond, first - last)[..., 0]
+    amounts = jnp.max(jnp.abs(b.stored(b.power_range()[0])), -1, keepdims=True)
+    guess = jnp.where(most < jnp.inf, most - least, amounts) + 0 * start
+    return _trial(step, found, value, fall, (jnp.abs(first) + jnp.abs(last))[..., 0], guess[..., 0])
+
+
+def _best_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
+    b: Any = site.battery
+    price = (b.peak_price + jnp.zeros_like(site.penalty))[..., 0]  # type: ignore[arg-type]
+    trial_at = functools.partial(_peak_trial, shape, cyclic)
+    return _joined(settle(trial_at, b.smoothing is None, (site, price)))
+
+
+@jax.jit(static_argnums=(0, 1))
+def _peak_trial(shape: Shape, cyclic: bool, site: Site, step: Array) -> Trial:
+    """The step is from the least peak that is worth trying."""
+    b = site.battery
+    least, most = (jnp.max(b.net_load + power, -1, keepdims=True) for power in b.power_range())
+    least = maximum(least, 0 if b.peak_paid is None else b.peak_paid)
+    found = _at_peak(site._replace(peak=least + step[..., None]), shape, cyclic)
+    guess = jnp.where(most < jnp.inf, most, jnp.max(jnp.abs(b.load), -1, keepdims=True)) - least
+    return _trial(step, found, found.value, found.saving, 0 * step, guess[..., 0] + 0 * step)

@@ -1,0 +1,278 @@
+"""A battery's cost in one period, as a function of x alone.
+
+For each power, `charge - discharge`, one amount of curtailing is cheapest. The cost is then linear
+between corners: the battery's limits, idling, and the powers at which the grid reaches 0 or a limit.
+Spending parts of a period at two corners gives the chord between them, so the cost that counts is
+the corners' lower convex hull.
+"""
+
+import functools
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasc._numerics.floats import (
+    clip,
+    epsilon,
+    far_out,
+    interpolate,
+    maximum,
+    minimum,
+    quotient,
+    tiny,
+)
+from jaxasc._numerics.tolerances import IDLE_ULPS
+from jaxasc._problems.battery import Battery
+from jaxasc._status import Check, Fault
+
+_CURTAILING = 1 / 16
+"""Where plans tie, curtailing a unit weighs this much beside moving one."""
+
+
+class Flows(NamedTuple):
+    """Mean powers over each period. All but `peak` are 0 or more."""
+
+    charge: Array
+    discharge: Array
+    bought: Array
+    sold: Array
+    curtailed: Array
+    peak: Array
+    """The grid's greatest power at any moment of the period."""
+
+
+class Mix(NamedTuple):
+    """The two powers that a period is shared between, and its share at each."""
+
+    powers: tuple[Array, Array]
+    shares: tuple[Array, Array]
+    charges: Array
+    """At x = 0, whether a change is one of charge."""
+
+
+class Hull(NamedTuple):
+    battery: Battery
+    powers: list[Array]
+    """The corners, in rising order. These are finite."""
+    corners: list[Array]
+    """Their x."""
+    slopes: list[Array]
+    touches: list[Array]
+    """Whether each inner corner lies on the hull."""
+
+    def check(self) -> Check:
+        low, high = self._chord([power <= 0 for power in self.powers[1:-1]])
+        endless = (low < 0) & (high > 0) & (high - low >= far_out(low.dtype))
+        return Check(~endless, Fault.ENDLESS_MIX)
+
+    def _chord(self, passed: list[Array]) -> tuple[Array, Array]:
+        """The last corner on the hull that is passed, and the first that is not."""
+        low, *inner, high = self.powers
+        listed = list(zip(inner, self.touches, passed, strict=True))
+        for power, touches, is_passed in listed:
+            low = jnp.where(touches & is_passed, power, low)
+        for power, touches, is_passed in reversed(listed):
+            high = jnp.where(touches & ~is_passed, power, high)
+        return low, high
+
+    def mix(self, x: Array, prices: Array) -> Mix:
+        """On a corner, a change of x goes to the piece whose slope is nearer to the price."""
+        left, right, inner = self.slopes[0], self.slopes[-1], self.corners[1:-1]
+        for corner, slope in zip(inner, self.slopes[1:], strict=True):
+            left = jnp.where(corner < x, slope, left)
+        for corner, slope in zip(inner[::-1], self.slopes[-2::-1], strict=True):
+            right = jnp.where(corner > x, slope, right)
+        nearer = right - prices < prices - left
+        rightwards = (x < self.corners[-1]) & (nearer | (x <= self.corners[0]))
+        powers = self._chord([(corner < x) | ((corner == x) & rightwards) for corner in inner])
+        low, high = map(self.battery.stored, powers)
+        width = jnp.where(low < high, high - low, 1)
+        share, rest = (
+            jnp.where(low < high, quotient(a, width), b) for a, b in ((x - low, 0), (high - x, 1))
+        )
+        charges = (x > 0) | ((x == 0) & jnp.where(low < high, low >= 0, nearer))
+        return Mix(powers, (rest, share), charges)
+
+    def flows(self, x: Array, prices: Array) -> Flows:
+        """Each is a sum of terms that are 0 or more, so it is exactly 0 where it should be."""
+        b, ((low, high), shares, charges) = self.battery, self.mix(x, prices)
+        both_ways, rate = (low < 0) & (high > 0), x / b.duration
+        charge = jnp.where(
+            both_ways, shares[1] * high, jnp.where(charges, rate, 0) / b.charge_efficiency
+        )
+        discharge = jnp.where(
+            both_ways, -shares[0] * low, jnp.where(charges, 0, -rate) * b.discharge_efficiency
+        )
+        # A battery with no choice of power still passes the derivative of x to the grid.
+        power = charge - discharge
+        low = jnp.where(
+            low < high, low, lax.stop_gradient(low) + (power - lax.stop_gradient(power))
+        )
+        grids = [_grid(b, each) for each in (low, high)]
+
+        def mean(values: list[Array]) -> Array:
+            return shares[0] * values[0] + shares[1] * values[1]
+
+        curtailed = jnp.zeros_like(x)
+        if b.solar is not None:
+            curtailed = mean(
+                [grid - (b.net_load + a) for grid, a in zip(grids, (low, high), strict=True)]
+            )
+        bought, sold = (
+            mean([maximum(a, 0) for a in grids]),
+            mean([jnp.where(a > 0, 0, -a) for a in grids]),
+        )
+        peak = maximum(
+            *(jnp.where(share > 0, a, -jnp.inf) for share, a in zip(shares, grids, strict=True))
+        )
+        return Flows(*map(_not_negative, (charge, discharge, bought, sold, curtailed)), peak)
+
+    def worth_of_import(self, x: Array, prices: Array) -> Array:
+        """What a unit more of `import_max` would save in each period: by charging more, or by
+        curtailing more, for as long as the grid is at that limit."""
+        b, (powers, shares, _) = self.battery, self.mix(x, prices)
+        assert b.import_max is not None
+        worth = prices if b.smoothing is None else prices - b.smoothing * x / b.duration
+        total = jnp.zeros_like(x)
+        for power, share in zip(powers, shares, strict=True):
+            gain = jnp.where(
+                power < 0, worth / b.discharge_efficiency + b.wear, worth * b.charge_efficiency
+            )
+            at_limit = power >= b.import_max - b.net_load
+            saving = jnp.where(at_limit & (power < b.charge_max), maximum(gain - b.price, 0), 0)
+            if b.solar is not None:
+                can_curtail = (power > b.import_max - b.load) & _curtails_all(b, power)
+                saving = jnp.where(can_curtail, maximum(saving, -b.price), saving)
+            total += share * saving
+        return b.duration * total
+
+
+def _not_negative(flow: Array) -> Array:
+    """Rounding below 0, and -0, become 0. The derivative stays."""
+    fixed = lax.stop_gradient(flow)
+    return jnp.where(flow > 0, flow, flow - fixed)
+
+
+def _grid_range(b: Battery, power: Array) -> tuple[Array, Array]:
+    return b.within_grid_limits(b.net_load + power), b.within_grid_limits(b.load + power)
+
+
+def _curtails_all(b: Battery, power: Array) -> Array:
+    """Whether it pays to buy as much as can be."""
+    least, most = _grid_range(b, power)
+    beats_selling = b.price * maximum(most, 0) < b.selling * minimum(least, 0)
+    return (b.price < 0) & ((b.selling < 0) | beats_selling)
+
+
+def _grid(b: Battery, power: Array) -> Array:
+    least, most = _grid_range(b, power)
+    if b.solar is None:
+        return least
+    return jnp.where(
+        _curtails_all(b, power), most, jnp.where(b.selling < 0, clip(0.0, least, most), least)
+    )
+
+
+def least_price(like: Array) -> float:
+    """Less than any real price, and far enough above underflow to be discounted."""
+    return tiny(like.dtype) ** 0.5
+
+
+def hull_of(b: Battery) -> Hull:
+    least, most = b.power_range()
+    if b.solar is None:
+        buys = b.load > 0
+        turns = [jnp.where(buys, -b.load, 0), jnp.where(buys, 0, -b.load)]
+    else:
+        first, second = _turns(b)
+        low, high = minimum(first, second), jnp.where(first < second, second, first)
+        turns = [minimum(low, 0), clip(0.0, low, high), maximum(high, 0)]
+    # On a tie, an inner corner keeps its own derivative, and not that of the limit.
+    exact = [
+        least,
+        *(jnp.where(a < least, least, jnp.where(a > most, most, a)) for a in turns),
+        most,
+    ]
+    powers = [clip(each, -far_out(least.dtype), far_out(least.dtype)) for each in exact]
+    pieces = list(pairwise([-jnp.inf, *turns, jnp.inf]))
+    if b.solar is None:
+        rates = [b.selling, jnp.where(buys, b.price, b.selling), b.price]
+    else:
+        rates = [
+            _rate(b, *piece, *ends) for piece, ends in zip(pieces, pairwise(powers), strict=True)
+        ]
+    own = [
+        _slope(b, rate, jnp.greater(end, 0)) for rate, (_, end) in zip(rates, pieces, strict=True)
+    ]
+    widths = [end - begin for begin, end in pairwise(map(b.stored, powers))]
+    return Hull(b, powers, list(map(b.stored, exact)), *_isotonic(own, widths))
+
+
+def _turns(b: Battery) -> tuple[Array, Array]:
+    """The powers at which the cheapest grid power meets its limits, or 0."""
+    exports = -jnp.inf if b.export_max is None else -b.export_max - b.net_load
+    imports = jnp.inf if b.import_max is None else b.import_max - b.load
+    return jnp.where(b.selling >= 0, exports, -b.load), jnp.where(
+        b.price >= 0, -b.net_load, imports
+    )
+
+
+def _rate(b: Battery, begin: Array | float, end: Array | float, low: Array, high: Array) -> Array:
+    """What a unit of power costs between two turns. `low` and `high` are those within the limits."""
+    (first, second), sells, buys = _turns(b), b.selling >= 0, b.price >= 0
+    free = -_CURTAILING * least_price(low)  # it would have been curtailed
+    before, after = end <= first, begin >= second
+    between = jnp.where(buys, jnp.where(sells, b.selling, free), b.price)
+    rate = jnp.where(
+        before,
+        jnp.where(sells, free, b.selling),
+        jnp.where(after, jnp.where(buys, b.price, free), between),
+    )
+    # Where both buying and selling pay, the site does one or the other, and may switch on the way.
+    by_buying, by_selling = jnp.where(after, free, b.price), jnp.where(before, free, b.selling)
+    starts, ends = _curtails_all(b, low), _curtails_all(b, high)
+    switches = ends & ~starts & (low < high)
+    rise = b.price * _grid_range(b, high)[1] - b.selling * _grid_range(b, low)[0]
+    chord = quotient(rise, jnp.where(switches, high - low, 1))
+    return jnp.where(
+        sells & ~buys, jnp.where(switches, chord, jnp.where(starts, by_buying, by_selling)), rate
+    )
+
+
+def _slope(b: Battery, rate: Array, charges: Array) -> Array:
+    """A wear of a few ulps, which the bill leaves out, breaks ties in favour of moving less."""
+    size = lax.stop_gradient(jnp.abs(rate) + jnp.where(charges, 0, jnp.abs(b.wear)))
+    friction = IDLE_ULPS * epsilon(rate.dtype) * size + least_price(rate)
+    if b.smoothing is not None:
+        friction = jnp.where(b.smoothing > 0, 0, friction)
+    return jnp.where(
+        charges,
+        (rate + friction) / b.charge_efficiency,
+        (rate - b.wear - friction) * b.discharge_efficiency,
+    )
+
+
+def _isotonic(slopes: list[Array], widths: list[Array]) -> tuple[list[Array], list[Array]]:
+    """The hull's slopes, and whether it touches each inner corner. With mean(j, k) for the slope
+    of the chord over pieces j to k,
+
+        slope[i] = max over j <= i of (min over k >= i of mean(j, k)).
+    """
+    count, mean = len(slopes), {}
+    for j in range(count):
+        mean[j, j], total = slopes[j], widths[j]
+        for k in range(j + 1, count):
+            total += widths[k]
+            share = quotient(widths[k], jnp.where(total > 0, total, 1))
+            mean[j, k] = interpolate(mean[j, k - 1], slopes[k], share)
+
+    def least(j: int, i: int) -> Array:
+        return functools.reduce(minimum, (mean[j, k] for k in reversed(range(i, count))))
+
+    fitted = [functools.reduce(maximum, (least(j, i) for j in range(i + 1))) for i in range(count)]
+    before = (
+        functools.reduce(maximum, (mean[j, i - 1] for j in range(i))) for i in range(1, count)
+    )
+    return fitted, [slope <= least(i, i) for i, slope in enumerate(before, 1)]

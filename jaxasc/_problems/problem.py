@@ -1,0 +1,200 @@
+"""The one form that every entry point reduces to. A nested problem is a store with no leak."""
+
+from typing import Literal, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasc._inputs.arrays import Shape, detach, with_rank
+from jaxasc._numerics.floats import clip, epsilon, huge, maximum
+from jaxasc._numerics.maps import times
+from jaxasc._numerics.pytree import static
+from jaxasc._numerics.sweeps import following, is_last, preceding
+from jaxasc._numerics.tolerances import BOUND_ULPS
+from jaxasc._objectives.base import Objective
+from jaxasc._problems.box import Box, nearest_to_zero
+from jaxasc._status import Check, Fault
+
+Kind = Literal["nested", "ascending", "stored"]
+"""Which entry point's words the faults are in. The order is that of `Kind` in problem.h."""
+
+_PERIODS_TO_FILL = 32
+"""A bound on the level that is further off than this many full flows may stand for no bound."""
+
+
+class Problem(Box):
+    """Minimise `objective(x) + level_cost(level)` subject to
+
+        lower <= x <= upper,    floor <= level <= ceiling,
+        level[e] = retention[e] * level[e - 1] + x[e] - alpha[e],    from a level of 0.
+
+    Each array has the batch's rank, and a length of 1 along any axis that shares it.
+    """
+
+    floor: Array
+    ceiling: Array
+    level_scale: Array
+    """Levels were rounded at this size on their way here, and that rounding is forgiven."""
+    kind: Kind = static()
+    retention: Array | None = None
+    """None if nothing leaks."""
+    level_cost: Objective | None = None
+
+    @property
+    def levels(self) -> Box:
+        """The checks forgive bounds on the level that cross by a rounding error."""
+        assert self.level_cost is not None
+        ceiling = jnp.where(self.ceiling < self.floor, self.floor, self.ceiling)
+        return Box(self.level_cost, self.alpha, self.floor, ceiling)
+
+    @property
+    def next_retention(self) -> Array | None:
+        """What the next period keeps of each level."""
+        return None if self.retention is None else following(self.retention, 0)
+
+    def is_final(self) -> Array:
+        """Where no later period keeps any of the level, so that it is worth 0."""
+        return is_last(self.alpha) if self.retention is None else following(self.retention, 0) == 0
+
+    def measured(self) -> Self:
+        """Prefix sums are measured from the admissible one nearest to 0. Levels then stay small
+        where the sums grow, which keeps float32 accurate along long rows."""
+        if self.kind == "ascending":
+            return self
+        origin = nearest_to_zero(self.floor, self.ceiling)
+        problem = self._replace(level_scale=maximum(jnp.abs(origin), self.level_scale))
+        if self.kind == "stored":
+            return problem
+        origin += jnp.zeros_like(self.alpha)
+        alpha = self.alpha + (origin - preceding(origin, 0))
+        return problem._replace(
+            alpha=alpha, floor=self.floor - origin, ceiling=self.ceiling - origin
+        )
+
+    def folded(self) -> tuple[Self, Array | bool]:
+        problem, masked = super().folded()
+        if self.level_cost is None:
+            return problem, masked
+        level = self.levels.folded()[0]
+        bounds = {"floor": level.lower, "ceiling": level.upper}
+        return problem._replace(level_cost=level.objective, **bounds), masked
+
+    def value(self, x: Array, level: Array | None, ok: Array) -> Array:
+        if self.level_cost is None or level is None:
+            return self.cost(x, ok)
+        return self.cost(x, ok) + self.levels.cost(level, ok)
+
+    def searchable(self, like: Array) -> "Problem":
+        """Folded, and with a finite box as large as `like`. Shared level bounds stay shared."""
+        problem, limit, zeros = self.measured().folded()[0], huge(like.dtype), jnp.zeros_like(like)
+        row = with_rank(jnp.zeros(like.shape[-1], like.dtype), like.ndim)
+        return problem._replace(
+            alpha=problem.alpha + zeros,
+            lower=clip(problem.lower, -limit, limit) + zeros,
+            upper=clip(problem.upper, -limit, limit) + zeros,
+            floor=problem.floor + row,
+            # The checks forgive bounds that cross by a rounding error.
+            ceiling=maximum(problem.ceiling, problem.floor) + row,
+            retention=None if problem.retention is None else problem.retention + row,
+        )
+
+    def checks(self) -> list[Check]:
+        """What can be told of the input before solving."""
+        if self.kind == "ascending":
+            return [
+                Check(jnp.isfinite(self.alpha), Fault.ALPHA_NOT_FINITE),
+                Check(self.upper >= 0, Fault.BETA_NEGATIVE),
+                *self.cost_checks(),
+            ]
+        own, name = self.measured(), "PREFIX" if self.kind == "nested" else "LEVEL"
+        rounding = BOUND_ULPS * epsilon(self.alpha.dtype) * own.level_scale
+        checks = [
+            Check(jnp.isfinite(self.alpha), Fault.INFLOW_NOT_FINITE),
+            Check(self.floor < jnp.inf, Fault[f"{name}_MIN_NAN"]),
+            Check(self.ceiling > -jnp.inf, Fault[f"{name}_MAX_NAN"]),
+            Check(own.floor <= own.ceiling + rounding, Fault[f"{name}_BOUNDS_CROSS"]),
+            Check(self.lower < jnp.inf, Fault.LOWER_NAN),
+            Check(self.upper > -jnp.inf, Fault.UPPER_NAN),
+            Check(self.lower <= self.upper, Fault.BOUNDS_CROSS),
+            *self.cost_checks(),
+        ]
+        if self.retention is not None:
+            in_range = (self.retention >= 0) & (self.retention < jnp.inf)
+            checks.append(Check(in_range, Fault.RETENTION_OUT_OF_RANGE))
+        return checks if self.level_cost is None else checks + self.levels.cost_checks()
+
+    def reach_checks(self, high_enough: Array, low_enough: Array) -> list[Check]:
+        """From whether the bounds on x let each level meet its floor, and its ceiling."""
+        short, over = (Fault[f"{self.kind.upper()}_{side}"] for side in ("SHORT", "OVER"))
+        return [Check(high_enough, short), Check(low_enough, over)]
+
+
+def ascending(objective: Objective, shape: Shape, alpha: Array, beta: Array) -> Problem:
+    zero = with_rank(0, len(shape), alpha.dtype)
+    last = with_rank(jnp.arange(shape[-1]) == shape[-1] - 1, len(shape))
+    ceiling = jnp.where(last, zero, jnp.inf)
+    return Problem(objective, alpha, zero, beta, zero, ceiling, zero, "ascending")
+
+
+def nested(
+    objective: Objective,
+    shape: Shape,
+    prefix_min: Array,
+    prefix_max: Array,
+    lower: Array,
+    upper: Array,
+) -> Problem:
+    zeros = with_rank(jnp.zeros(shape[-1], lower.dtype), len(shape))
+    return Problem(objective, zeros, lower, upper, prefix_min, prefix_max, zeros[..., :1], "nested")
+
+
+def stored(
+    objective: Objective,
+    shape: Shape,
+    initial: Array,
+    inflow: Array,
+    level_min: Array,
+    level_max: Array,
+    lower: Array,
+    upper: Array,
+    retention: Array | None = None,
+    level_cost: Objective | None = None,
+) -> Problem:
+    """What is left of the initial level counts as the first period's inflow."""
+    scale = jnp.where(initial != 0, _working_range((level_min, level_max), (lower, upper)), 0)
+    if retention is not None:  # a bad number in one of the two must not spoil the other's gradient
+        first = retention[..., :1] if shape[-1] else jnp.ones_like(initial)
+        bad = ~jnp.isfinite(first * initial)
+        initial = detach(first, bad) * detach(initial, bad)
+    inflow += jnp.where(with_rank(jnp.arange(shape[-1]) == 0, len(shape)), initial, 0)
+    bounds = lower, upper, level_min, level_max
+    return Problem(objective, -inflow, *bounds, scale, "stored", retention, level_cost)
+
+
+def _working_range(level_bounds: tuple[Array, ...], flow_bounds: tuple[Array, ...]) -> Array:
+    """How large the levels were, in the plan that a store's initial level was carried over from."""
+
+    def size(bounds: tuple[Array, ...]) -> Array:
+        low, high = (jnp.where(jnp.isfinite(a), jnp.abs(a), 0) for a in lax.stop_gradient(bounds))
+        return jnp.max(maximum(low, high), -1, keepdims=True, initial=0)
+
+    level, flow = size(level_bounds), size(flow_bounds)
+    reached = jnp.where(flow > 0, jnp.minimum(level, _PERIODS_TO_FILL * flow), level)
+    return jnp.where(level > 0, reached, flow)
+
+
+def carried_in(retention: Array | None, level: Array) -> Array:
+    """What each period keeps of the level before it."""
+    before = preceding(level, 0)
+    return before if retention is None else retention * before
+
+
+def next_worth(retention: Array | None, prices: Array) -> Array:
+    """What a unit in store at the end of each period is worth in the next."""
+    return following(prices if retention is None else retention * prices, 0)
+
+
+def level_prices(retention: Array | None, prices: Array) -> Array:
+    """What holding a unit for one more period earns: 0 between two infinite prices."""
+    later = following(times(retention, prices), 0)
+    return jnp.where(later == prices, 0, later - prices)

@@ -1,0 +1,1 @@
+"""The entry points. Each reads its arguments, states a problem, and returns a solution."""

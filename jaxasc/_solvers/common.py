@@ -1,0 +1,63 @@
+"""What all entry points share: a method answers a problem, and derivatives wrap that."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxasc._derivatives.implicit import Method, optimum
+from jaxasc._inputs.arrays import Shape
+from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._problems.problem import Problem
+from jaxasc._solution import Solution
+from jaxasc._status import MAX_VARIABLES, MESSAGES, Fault, status_of
+
+
+def check_shape(shape: Shape) -> None:
+    if not shape:
+        raise ValueError(
+            "Every argument is a scalar, so the number of variables is unknown. Give at least one "
+            "of them a last axis of length n."
+        )
+    if shape[-1] > MAX_VARIABLES:
+        raise ValueError(
+            f"A row may have at most {MAX_VARIABLES} variables, not {shape[-1]}. Split it."
+        )
+
+
+def check_one_for_a_row(value: Numbers, name: str) -> None:
+    shape = getattr(as_numbers(value, name), "shape", ())
+    if shape[-1:] not in ((), (1,)):
+        raise ValueError(
+            f"{name} has shape {shape}, but it is one number for each row. Give it a "
+            f"last axis of length 1, as in {name}[..., None]."
+        )
+
+
+def may_leak(retention: Numbers) -> bool:
+    """Without a leak the search is shorter. The answer is the same either way."""
+    retention = as_numbers(retention, "retention")
+    return isinstance(retention, jax.core.Tracer) or not np.all(np.asarray(retention) == 1)
+
+
+def solved_by(method: Method, problem: Problem, shape: Shape) -> tuple[Solution, Array | None]:
+    """The solution, and a store's levels."""
+    found, blocks, fault = optimum(method, shape, True, problem)
+    assert found.value is not None
+    fault = fault[..., 0]
+    return Solution(
+        found.x, found.prices, blocks, found.value, status_of(fault), fault, ()
+    ), found.level
+
+
+def check_plan(solution: Any, caller: str) -> Solution:
+    """What a user's plan returned, if one more constraint can be put on it."""
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"plan returned {type(solution).__name__}, but {caller} needs the whole Solution. "
+            "Return what the solver returns."
+        )
+    if solution._is_whole:
+        raise ValueError(MESSAGES[Fault.PLAN_IS_WHOLE])
+    return solution
