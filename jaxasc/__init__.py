@@ -14,6 +14,7 @@ from jaxasc._solution import BatterySolution, Solution, StorageSolution
 from jaxasc._solvers.battery import solve_battery
 from jaxasc._solvers.budget import within_budget
 from jaxasc._solvers.nested import paper_trace, solve, solve_nested
+from jaxasc._solvers.side_constraints import subject_to
 from jaxasc._solvers.storage import solve_storage
 from jaxasc._status import Status
 
@@ -43,6 +44,7 @@ __all__ = [
     "solve_battery",
     "solve_nested",
     "solve_storage",
+    "subject_to",
     "within_budget",
 ]
 

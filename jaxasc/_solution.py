@@ -11,9 +11,10 @@ from jaxasc._inputs.arrays import describe, is_float
 from jaxasc._inputs.reading import untracked
 from jaxasc._numerics.pytree import Pytree, static, transient
 from jaxasc._problems.tariff import Tariff
-from jaxasc._status import MAX_VARIABLES, MESSAGES, NO_FAULT, Cause, Status, status_of
+from jaxasc._status import MAX_VARIABLES, MESSAGES, NO_FAULT, Cause, Fault, Status, status_of
 
 _ROWS_NAMED = 3
+_BY_ANOTHER_ROW = [each.value for each in Fault if each.name.startswith("OTHER_ROW")]
 _ABSENT: Any = None
 _UNKNOWN_CAUSE = "An earlier release found this. Solve the row again to see the cause."
 
@@ -85,6 +86,7 @@ class Solution(Pytree):
         if ok.all():
             return
         failed, fault = np.argwhere(~np.asarray(ok)), np.asarray(untracked(self._fault))
+        failed = failed[np.argsort(np.isin(fault[~np.asarray(ok)], _BY_ANOTHER_ROW), kind="stable")]
         lines = [f"{len(failed)} of {fault.size} rows failed."] if fault.ndim else []
         for row in map(tuple, failed[:_ROWS_NAMED].tolist()):
             code, index = divmod(int(fault[row]), MAX_VARIABLES)

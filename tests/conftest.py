@@ -2,10 +2,18 @@ import gc
 import os
 
 import jax
+import jaxlib
 import pytest
 
 import jaxasc
-from tests import paths
+
+# Nearly all of the suite's time is XLA's code generation, which is five times as quick when it
+# does not optimise. CI also runs the tests of answers with OPTIMISE=1, which compiles as users do.
+if not os.environ.get("OPTIMISE"):
+    QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if jaxlib.__version__.startswith("0.10."):
+        QUICK += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}"
 
 # Users may run under any of these, so the library has to be exact about types and ranks.
 jax.config.update("jax_enable_x64", True)
@@ -32,7 +40,16 @@ def defaults():
         yield
 
 
-@pytest.fixture(params=paths.INSTRUCTION_SETS)
+def pytest_generate_tests(metafunc):
+    from tests.helpers import paths  # this starts JAX's back end, so it follows the flags above
+
+    if "instruction_set" in metafunc.fixturenames:
+        metafunc.parametrize("instruction_set", paths.INSTRUCTION_SETS, indirect=True)
+
+
+@pytest.fixture
 def instruction_set(request):
+    from tests.helpers import paths
+
     with paths.using(request.param):
         yield request.param

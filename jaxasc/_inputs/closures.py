@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from jaxasc._inputs.arrays import Shape, is_float
 
@@ -65,6 +66,10 @@ class Closure:
 
     def __call__(self, inputs: list[Any], *arguments: Any) -> Any:
         return self.structure.unflatten(self.program.results(*inputs, *jax.tree.leaves(arguments)))
+
+    def depends_on_its_arguments(self, inputs: int) -> bool:
+        jaxpr = self.program._traced.jaxpr
+        return any(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][inputs:])
 
 
 def closure_of(function: Callable[..., Any], *arguments: Any) -> tuple[Closure, list[Any], Any]:

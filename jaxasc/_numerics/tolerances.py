@@ -34,3 +34,5 @@ STEP_ULPS = 4
 """That search's shortest step, and a quarter of its narrowest bracket."""
 IDLE_ULPS = 2
 """A battery moves no energy for a gain of less than this much of the price."""
+USAGE_ULPS = 32
+"""By how much a solved plan may miss a side constraint, or the bound on its cost."""

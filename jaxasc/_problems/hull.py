@@ -243,15 +243,12 @@ def _rate(b: Battery, begin: Array | float, end: Array | float, low: Array, high
 
 def _slope(b: Battery, rate: Array, charges: Array) -> Array:
     """A wear of a few ulps, which the bill leaves out, breaks ties in favour of moving less."""
-    size = lax.stop_gradient(jnp.abs(rate) + jnp.where(charges, 0, jnp.abs(b.wear)))
-    friction = IDLE_ULPS * epsilon(rate.dtype) * size + least_price(rate)
+    slope = jnp.where(charges, rate / b.charge_efficiency, (rate - b.wear) * b.discharge_efficiency)
+    metered = jnp.where(charges, 1 / b.charge_efficiency, b.discharge_efficiency)
+    friction = IDLE_ULPS * epsilon(rate.dtype) * jnp.abs(slope) + least_price(rate) * metered
     if b.smoothing is not None:
         friction = jnp.where(b.smoothing > 0, 0, friction)
-    return jnp.where(
-        charges,
-        (rate + friction) / b.charge_efficiency,
-        (rate - b.wear - friction) * b.discharge_efficiency,
-    )
+    return slope + lax.stop_gradient(jnp.where(charges, friction, -friction))
 
 
 def _isotonic(slopes: list[Array], widths: list[Array]) -> tuple[list[Array], list[Array]]:

@@ -9,9 +9,10 @@ from jax import Array
 from jaxasc._derivatives.implicit import Method, optimum
 from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._objectives.steering import split_steering
 from jaxasc._problems.problem import Problem
 from jaxasc._solution import Solution
-from jaxasc._status import MAX_VARIABLES, MESSAGES, Fault, status_of
+from jaxasc._status import MAX_VARIABLES, MESSAGES, NO_FAULT, Fault, status_of
 
 
 def check_shape(shape: Shape) -> None:
@@ -43,7 +44,12 @@ def may_leak(retention: Numbers) -> bool:
 
 def solved_by(method: Method, problem: Problem, shape: Shape) -> tuple[Solution, Array | None]:
     """The solution, and a store's levels."""
-    found, blocks, fault = optimum(method, shape, True, problem)
+    if (split := split_steering(problem.objective)) is None:
+        found, blocks, fault = optimum(method, shape, True, problem)
+    else:
+        steered, own = (problem._replace(objective=each) for each in split)
+        found, blocks, fault = optimum(method, shape, False, steered)
+        found = found._replace(value=own.value(found.x, found.level, fault == NO_FAULT))
     assert found.value is not None
     fault = fault[..., 0]
     return Solution(

@@ -32,6 +32,8 @@ class Compiler(NamedTuple):
 
     def compile(self, main: str, sources: Mapping[str, bytes], options: Iterable[str]) -> Binary:
         """Sources are passed by name, so no path enters the result."""
+        if self.version >= (12, 9):  # these would open the driver, to keep a second cache in it
+            options = [*options, "--no-cache"]
         nvrtc, program, arguments = (
             self.library,
             ctypes.c_void_p(),

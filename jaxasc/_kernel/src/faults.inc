@@ -78,6 +78,7 @@ FAULT(BUDGET_NAN, 65, "budget is NaN. Give a number, or inf for none.")
 FAULT(PLAN_IS_WHOLE, 66, "plan is in whole units, but meeting one more constraint can take a mix of plans, which would not be whole. Leave out integer=True, or choose the price yourself.")
 FAULT(SIDE_BOUNDS_NOT_VALID, 67, "A side constraint's bound is NaN, or its lower exceeds its upper. Order the two, with -inf and inf for none.")
 FAULT(USAGE_NOT_LINEAR, 68, "usage is not linear in x, or is not finite. Move any constant in it to lower and upper.")
+FAULT(OTHER_ROW_INVALID, 69, "Another row that shares the side constraints failed by itself. Mend that one.")
 
 // INFEASIBLE.
 FAULT(FINAL_ABOVE_CAPACITY, 82, "final exceeds capacity, or level_max. Reduce it.")
@@ -102,6 +103,7 @@ FAULT(STORED_SHORT, 100, "Even with x as high as its bounds allow, this level fa
 FAULT(STORED_OVER, 101, "Even with x as low as its bounds allow, this level is too large. Raise level_max, or reduce lower, initial or inflow. To let the store spill, give it a Piecewise cost that is flat beyond lower.")
 FAULT(OVER_BUDGET, 102, "No price brings the plan within its budget. Raise the budget.")
 FAULT(SIDE_CONSTRAINTS_UNMET, 103, "No plan meets all the side constraints. Widen lower and upper.")
+FAULT(OTHER_ROW_INFEASIBLE, 104, "Another row that shares the side constraints failed by itself. Mend that one.")
 
 // UNBOUNDED.
 FAULT(ENDLESS_PROFIT, 110, "The profit has no limit. Give a finite capacity, charge_max or discharge_max.")
@@ -118,3 +120,4 @@ FAULT(LEVEL_COST_TOO_LARGE, 120, "level_cost, added up over the later periods, i
 FAULT(BUDGET_UNSETTLED, 121, "The budget's price did not settle. Check that plan adds price times the amount used to a cost that stays convex, and changes nothing else.")
 FAULT(SITE_UNSETTLED, 122, "The search for the peak, or for the cyclic level, did not settle. Rescale the problem, or use float64.")
 FAULT(SIDE_CONSTRAINTS_UNSETTLED, 123, "The prices of the side constraints did not settle. Check that plan adds extra to a convex cost, and changes nothing else. Rescale the problem, or use float64.")
+FAULT(OTHER_ROW_INACCURATE, 124, "Another row that shares the side constraints failed by itself. Mend that one.")

@@ -21,6 +21,7 @@ struct Find {
     OneBlock<Layout> one_block(w);
     Mask open = !F::never();
     for (Schedule<Layout> schedule(w); P::any(open); schedule.advance(w, open)) {
+      w.forget_derived_values();
       search(w, one_block, schedule.done, schedule.stop);
       const bool is_last = schedule.is_last();
       Two<Mask> early{};

@@ -114,6 +114,15 @@ struct Problem : Options {
     return tile.reduce(V{}, Total{}, [*this](int i) { return F::abs(alpha[i]); }) / T(tile.n());
   }
 
+  // Or a GPU's compiler would keep in registers all that later steps derive from the problem alone.
+  JAXASC_INLINE void forget_derived_values() const {
+#ifdef __CUDACC_RTC__
+    if (!one_sided && !stored || Call::varies(kAlpha)) tile.obscure(alpha);
+    if (Call::varies(kUpper)) tile.obscure(upper);
+    if (Call::varies(kParameters)) tile.obscure({&term.parameter(0, 0)});
+#endif
+  }
+
   // Checks the input and makes it searchable. Returns each row's fault.
   JAXASC_INLINE I admit() const {
     const I in_bounds = one_sided ? admit_ascending() : admit_nested();

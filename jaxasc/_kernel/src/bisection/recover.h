@@ -175,6 +175,7 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
   if constexpr (kLeaks) {
     // A level far below the wanted one has lost digits to it. A second walk restores them, and
     // takes what still cancels as 0.
+    w.tile.each([level = w.level](int i) { level[i] = V{}; });
     JAXASC_LOOP for (int walk = 0; walk < 2 && P::any(rows); ++walk) {
       walk_back(w, reach, rows, walk * kTieUlps);
       follow_levels(rows);

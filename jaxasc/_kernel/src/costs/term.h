@@ -79,9 +79,13 @@ struct Term {
                                  int column) {
     V* const cached = tile.column(column).at;
     const std::ptrdiff_t spacing = tile.column(1).at - tile.column(0).at;
-    JAXASC_UNROLLED for (int k = operand; k < operand + operands(family); ++k) {
-      JAXASC_UNROLLED for (int j = 0; j < call.pieces(k); ++j)
-          tile.load(tile.column(++column), k, 1, j);
+    const int count = columns(call, family, operand);
+    JAXASC_UNROLLED for (int k = 1, from = operand, piece = 0; k < count; ++k, ++piece) {
+      if (piece == call.pieces(from)) {
+        ++from;
+        piece = 0;
+      }
+      tile.load(tile.column(column + k), from, 1, piece);
     }
     return {family, call.pieces(operand), cached, spacing};
   }

@@ -113,6 +113,14 @@ class OnThreads {
     return total;
   }
 
+  // Changes nothing, but the compiler can no longer tell.
+  static JAXASC_INLINE void obscure(Column<P> values) {
+    each([=](int i) {
+      if constexpr (sizeof(T) == 4) asm volatile("" : "+f"(values[i]));
+      if constexpr (sizeof(T) == 8) asm volatile("" : "+d"(values[i]));
+    });
+  }
+
   static JAXASC_INLINE void look_ahead(Column<P> values, V after = V{}) {
     values[kSteps] = neighbour<kBackwards>(values[0], after);
   }

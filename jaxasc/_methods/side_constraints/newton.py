@@ -1,0 +1,176 @@
+"""The prices y of one proximal step.
+
+With x(y) the plan when each variable is charged A^T y and pulled towards the center, the dual
+function is concave and has the gradient A x(y) - (the bound that y presses on). Its Hessian is
+-A J A^T, where J is how far x falls as its charge rises. Conjugate gradients solve for Newton's
+direction from products with J, each of which is one derivative of the solver.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from jaxasc._methods.side_constraints.coupling import Coupling, Scales
+from jaxasc._numerics.floats import epsilon
+from jaxasc._numerics.tolerances import USAGE_ULPS
+
+_SOLVES, _LINE_SOLVES = 60, 12
+_FLAT = 0.5
+"""A line search ends where the slope is within this part of the one that it began with."""
+_RESIDUAL = 0.1
+"""The part of the gradient that conjugate gradients may leave."""
+_BESIDE_THE_MOVE = 0.01
+"""A step need only be accurate to this part of the distance that x has moved from the center."""
+RUNAWAY = 1024
+"""Charges this many times the prices suggest that no plan meets the constraints."""
+
+
+class Point(NamedTuple):
+    prices: Array
+    x: Array
+    gradient: Array
+    rounding: Array
+    """Of each constraint's usage."""
+    price_scale: Array
+    ok: Array
+
+
+class _Line(NamedTuple):
+    """A search along a direction, between a step at which the dual still rises and one beyond."""
+
+    direction: Array
+    slope: Array
+    step: Array
+    near: tuple[Array, Array]
+    far: tuple[Array, Array]
+    """Each is a step, and the slope there."""
+    solves: Array
+
+
+class _State(NamedTuple):
+    point: Point
+    line: _Line
+    solves: Array
+    converged: Array
+
+
+def proximal_step(
+    coupling: Coupling, scales: Scales, probes: Array, start: Point, curvature: Array, exact: Array
+) -> tuple[Point, Array]:
+    """From `start`'s prices, with its x as the center. Also returns whether it converged."""
+    center, eps, zero = start.x, epsilon(start.x.dtype), jnp.zeros_like(curvature)
+
+    def respond(charge: Array) -> tuple[Array, tuple[Array, Array]]:
+        solution = coupling.solve(charge, center, curvature)
+        return solution.x, (solution.prices, jnp.all(solution.ok))
+
+    def advance(now: _State) -> _State:
+        line = now.line
+        prices, direction = _along(coupling, now.point, line.direction, line.step)
+        charge = coupling.charge(prices)
+        x, change, (own_prices, ok) = jax.linearize(respond, charge, has_aux=True)
+        used = coupling.usage(x)
+        gradient = used - coupling.bound(prices, used)
+        slope = jnp.where(ok, gradient @ direction, -line.slope)
+        accepted = (
+            (now.solves == 0)
+            | (jnp.abs(slope) <= _FLAT * line.slope)
+            | (line.solves >= _LINE_SOLVES)
+        )
+
+        def turn() -> _State:
+            moves = change(probes[0])
+            free = moves != 0
+            compliance = -jnp.vdot(probes[0], moves) / jnp.sum(jnp.where(free, probes[0] ** 2, 0))
+            compliance = jnp.where(compliance > 0, compliance, 1 / curvature)
+            price_scale = typical_price(own_prices) + jnp.mean(jnp.abs(charge))
+            rounding = eps * scales.reach * (jnp.max(jnp.abs(x)) + price_scale * compliance)
+            point = Point(prices, x, gradient, rounding, price_scale, ok)
+            moved = jnp.where(exact, 0, _BESIDE_THE_MOVE * jnp.sqrt(jnp.mean((x - center) ** 2)))
+            converged = jnp.all(
+                jnp.abs(gradient) <= jnp.maximum(USAGE_ULPS / 16 * rounding, moved * scales.reach)
+            )
+            diagonal = compliance * coupling.squared_lengths(jnp.where(free, probes, 0))
+            direction = _newton_direction(
+                coupling, scales, change, point, diagonal, compliance, converged
+            )
+            slope = gradient @ _along(coupling, point, direction, eps)[1]
+            line = _Line(
+                direction, slope, zero + 1, (zero, slope), (zero + jnp.inf, zero), 0 * now.solves
+            )
+            return _State(point, line, now.solves + 1, converged)
+
+        return lax.cond(
+            accepted, turn, lambda: now._replace(line=_narrowed(line, slope), solves=now.solves + 1)
+        )
+
+    def unfinished(now: _State) -> Array:
+        is_tame = now.point.price_scale <= RUNAWAY * scales.price
+        return (now.solves == 0) | (
+            ~now.converged & now.point.ok & is_tame & (now.solves < _SOLVES)
+        )
+
+    count = jnp.zeros_like(curvature, jnp.int32)
+    line = _Line(0 * start.prices, zero, zero, (zero, zero), (zero, zero), count)
+    last = lax.while_loop(unfinished, advance, _State(start, line, count, count > 0))
+    return last.point, last.converged
+
+
+def typical_price(prices: Array) -> Array:
+    return jnp.mean(jnp.where(jnp.isfinite(prices), jnp.abs(prices), 0))
+
+
+def _along(
+    coupling: Coupling, point: Point, direction: Array, step: Array | float
+) -> tuple[Array, Array]:
+    """The prices after a step, and the direction there. An inequality's price stops at 0."""
+    prices = point.prices + step * direction
+    side = jnp.where(point.prices != 0, jnp.sign(point.prices), jnp.sign(point.gradient))
+    stopped = (side * prices <= 0) & (coupling.lower < coupling.upper) & (step > 0)
+    return jnp.where(stopped, 0, prices), jnp.where(stopped, 0, direction)
+
+
+def _narrowed(line: _Line, slope: Array) -> _Line:
+    """A secant step on the slope, which falls along the line."""
+    near, far = (
+        jax.tree.map(lambda a, b, is_end=is_end: jnp.where(is_end, a, b), (line.step, slope), end)
+        for is_end, end in ((slope > 0, line.near), (slope <= 0, line.far))
+    )
+    share = jnp.clip(near[1] / (near[1] - far[1]), 0.1, 0.9)
+    step = jnp.where(far[0] == jnp.inf, 4 * near[0], near[0] + share * (far[0] - near[0]))
+    return line._replace(step=step, near=near, far=far, solves=line.solves + 1)
+
+
+def _newton_direction(
+    coupling: Coupling,
+    scales: Scales,
+    change: Callable[[Array], Array],
+    point: Point,
+    diagonal: Array,
+    compliance: Array,
+    skip: Array,
+) -> Array:
+    """Damping keeps the step of a constraint that no free variable feels near the prices' size."""
+    active, eps = (point.prices != 0) | (point.gradient != 0), epsilon(compliance.dtype)
+    violation = jnp.max(jnp.abs(point.gradient) / scales.reach)
+    damping = scales.lengths * jnp.maximum(
+        violation / jnp.maximum(scales.price, point.price_scale), eps**0.5 * compliance
+    )
+
+    def product(direction: Array) -> Array:
+        fall = -coupling.usage(change(coupling.charge(direction)))
+        return jnp.where(active, fall, 0) + damping * direction
+
+    # In these units the system has a diagonal of about 1, and a right side of at most 1.
+    unit = lax.rsqrt(diagonal + damping)
+    size = jnp.max(jnp.abs(unit * point.gradient))
+    side = jnp.where(skip | (size == 0), 0, unit * point.gradient / size)
+    return (
+        size
+        * unit
+        * cg(lambda v: unit * product(unit * v), side, tol=_RESIDUAL, maxiter=2 * side.size)[0]
+    )

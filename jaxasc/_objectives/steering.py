@@ -1,0 +1,63 @@
+"""The `extra` of `subject_to`. It steers a solve, and is no part of the value."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasc._numerics.floats import maximum
+from jaxasc._objectives.base import Objective
+from jaxasc._objectives.linear import Linear, Piecewise
+from jaxasc._objectives.smooth import Quadratic
+
+
+class Steering(Objective):
+    """`price * x`, and a pull towards `center` that brings the curvature up to `curvature`."""
+
+    price: Array
+    center: Array
+    curvature: Array
+
+    def _value(self, x: Array) -> Array:
+        return self.price * x + self.curvature / 2 * (x - self.center) ** 2
+
+    def _pull(self, own: Array) -> Array:
+        """A curvature that is not valid stays so."""
+        return lax.stop_gradient(jnp.where(own >= 0, maximum(self.curvature - own, 0), 0))
+
+    def _added_to(self, terms: list[Objective]) -> Objective:
+        """In closed form wherever the terms are."""
+        linear = [Linear(self.price), *(term for term in terms if term._is_linear)]
+        match curved := [term for term in terms if not term._is_linear]:
+            case [Quadratic(center, weight)]:
+                pull = self._pull(weight)
+                pulls = (pull > 0) & jnp.isfinite(center)
+                moment = jnp.where(
+                    pulls, weight * jnp.where(pulls, center, 0) + pull * self.center, 0
+                )
+                curved = [
+                    Quadratic(
+                        jnp.where(pulls, moment / jnp.where(pulls, weight + pull, 1), center),
+                        weight + pull,
+                    )
+                ]
+            case [Piecewise(_, _, curvature) as term]:
+                pull = self._pull(curvature)
+                curved, linear = (
+                    [term._replace(curvature=curvature + pull)],
+                    [*linear, Linear(-pull * self.center)],
+                )
+            case [term] if term._traits.invertible:  # the other families curve by themselves
+                pass
+            case _:
+                curved.append(Quadratic(self.center, self.curvature))
+        return Objective._sum_of([*curved, *linear])
+
+
+def split_steering(objective: Objective) -> tuple[Objective, Objective] | None:
+    """If it holds a `Steering`: the cost that is solved for, and the one that is valued."""
+    steering = [term for term in objective._terms() if isinstance(term, Steering)]
+    if not steering:
+        return None
+    own = [term for term in objective._terms() if term is not steering[0]]
+    return steering[0]._added_to(own), Objective._sum_of(
+        own or [Linear(jnp.zeros_like(steering[0].curvature))]
+    )

@@ -1,0 +1,237 @@
+"""The JAX implementation on each platform's sweeps, and JAX's transforms and modes."""
+
+import re
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxasc
+from benchmarks.instances import standard
+from jaxasc._methods.bisection import search
+from jaxasc._numerics import sweeps as _sweeps
+from jaxasc._numerics.maps import Clip, Latest, Restart, Riccati
+from tests.campaigns import allocations, real_stores
+from tests.helpers import families, oracles, paths
+
+
+def allocate(center, weight, alpha, beta):
+    return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta)
+
+
+def loss(*arrays):
+    return jnp.sum(allocate(*arrays).x ** 2)
+
+
+@pytest.mark.parametrize(("n", "reverse"), [(1, False), (50, True), (1100, False), (1100, True)])
+def test_sweeps_match_a_loop(n, reverse):
+    add, low, high = (
+        np.random.default_rng(0).integers(-9, 9, (3, 2, n))
+        + np.array([0.0, -20, 20])[:, None, None]
+    )
+    for maps in Clip(add, low, high), Restart(add, low < -28), Latest(add * (low < -28)):
+        state, expected = np.ones(2), np.zeros((2, n))
+        for e in range(n)[:: -1 if reverse else 1]:
+            if isinstance(maps, Clip):
+                expected[:, e] = state = np.clip(state + add[:, e], low[:, e], high[:, e])
+            elif isinstance(maps, Latest):
+                expected[:, e] = state = np.where(maps.value[:, e], add[:, e], state)
+            else:
+                expected[:, e] = state = add[:, e] + state * ~maps.restart[:, e]
+        np.testing.assert_array_equal(_sweeps.sweep(maps, 1.0, reverse), expected)
+        if n < 100:
+            in_stages = jax.jit(_sweeps._in_stages, static_argnums=2)
+            np.testing.assert_array_equal(in_stages(maps, np.ones((2, 1)), reverse), expected)
+
+
+def test_the_accelerators_sweeps_give_the_same_answers(monkeypatch):
+    def run(method):
+        # No other test has this shape, so no trace is shared with one.
+        return [
+            allocations.run_batch("linear", np.float64, True, seed, (131, 3), method=method)
+            for seed in range(6)
+        ]
+
+    expected, calls = run("auto"), []
+    monkeypatch.setattr(
+        _sweeps, "_in_order", lambda *a, **k: calls.append(1) or _sweeps._in_stages(*a, **k)
+    )
+    monkeypatch.setattr(search, "CHUNK", 0)
+    for staged, plain in zip(run("bisection"), expected, strict=True):
+        assert staged.right().all()
+        allocations.assert_same(staged, plain)
+    assert calls
+
+
+def in_jax(function, *inputs):
+    """An exported program holds no kernel."""
+    exported = jax.export.export(jax.jit(function))(*inputs)
+    assert "custom_call" not in exported.mlir_module()
+    return exported.call(*inputs)
+
+
+@pytest.mark.parametrize(
+    ("kind", "composed"),
+    [("linear penalty", False), ("two pieces", True), ("curved and kinked", True)],
+)
+def test_stores_in_jax_and_float32(kind, composed, monkeypatch):
+    if composed:  # as on an accelerator, whose own stages take a CPU minutes to compile
+        monkeypatch.setattr(_sweeps, "CHUNK", 6)
+        monkeypatch.setattr(search, "CHUNK", 6)
+    batch = real_stores.draw(kind, 1, 61 + composed, 24)
+    if kind == "linear penalty":  # in one row, a price is one rounding from a slope
+        batch = real_stores.draw(kind, 2441, 256, 24).part(slice(61))
+    leaves, structure = jax.tree.flatten(batch.inputs(np.float32))
+
+    def solve(*leaves):
+        if kind != "two pieces":
+            plan = real_stores.solve(structure.unflatten(leaves))
+            return plan.x, plan.level, None
+        plan, gradient = real_stores.solve_and_differentiate(structure.unflatten(leaves))
+        return plan.x, plan.level, gradient[2]
+
+    x, level, gradient = in_jax(solve, *leaves)
+    plan = types.SimpleNamespace(x=np.asarray(x), level=np.asarray(level))
+    assert real_stores.is_right(batch, plan, real_stores.reference(batch)).all()
+    if gradient:
+        assert next(real_stores.has_a_subgradient(batch, [(None, None, gradient)], 0)).all()
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_scaled_maps_compose_in_stages(reverse):
+    scale, add, low = np.random.default_rng(0).choice([0, 0.5, 1, 2], (3, 4, 11))
+    for maps in (
+        Clip(add, -low, 3 + low, scale),
+        Restart(add, low == 0, scale),
+        Riccati(add, scale, low),
+    ):
+        state, expected = np.ones(4), np.zeros((4, 11))
+        for e in range(11)[:: -1 if reverse else 1]:
+            expected[:, e] = state = type(maps)(*(part[:, e] for part in maps)).apply(state)
+        in_stages = jax.jit(_sweeps._in_stages, static_argnums=2)
+        np.testing.assert_allclose(in_stages(maps, np.ones((4, 1)), reverse), expected)
+
+
+def plan_and_gradient(method, center, weight, alpha, beta):
+    cost = jaxasc.Quadratic(center, weight)
+    x, back = jax.vjp(lambda cost: jaxasc.solve(cost, alpha, beta, method=method).x, cost)
+    return x, back(x)[0].center
+
+
+def test_a_large_batch_in_jax_is_cut_into_tiles_that_miss_no_row():
+    center, weight, alpha, beta = (a.reshape(3, 533, -1) for a in standard(1599, 130))
+    weight = weight[..., :1, :]
+    (x, gradient), expected = (
+        jax.jit(plan_and_gradient, static_argnums=0)(method, center, weight, alpha, beta)
+        for method in ("bisection", "auto")
+    )
+    np.testing.assert_allclose((x, gradient), expected, atol=1e-11)
+    np.testing.assert_allclose(np.sum(x, -1), alpha.sum(-1))
+
+
+def test_sorting_in_jax():
+    values = np.float32(np.random.default_rng(0).integers(0, 9, (5, 17)))
+    ranks, ordered = in_jax(
+        lambda y: (jaxasc.ops.soft_rank(y, 0), jaxasc.ops.soft_sort(y, 0)), values
+    )
+    np.testing.assert_allclose(ranks, stats.rankdata(values, axis=-1), atol=1e-5)
+    np.testing.assert_array_equal(ordered, np.sort(values))
+
+
+def test_every_entry_point_exports_for_any_batch_size(defaults):
+    def everything(y):
+        cost, ops = jaxasc.Quadratic(y), jaxasc.ops
+        return [
+            *(
+                jaxasc.solve(cost, [0, 1, 1], **options).x
+                for options in ({}, {"method": "paper"}, {"integer": True})
+            ),
+            jaxasc.solve_nested(jaxasc.Custom(lambda x, y: (x - y) ** 2, y), 0, 1).x,
+            jaxasc.solve_storage(cost, jaxasc.Linear(0.5), retention=0.9).x,
+            jaxasc.solve_storage(cost, cost).x,
+            jaxasc.within_budget(lambda fee: jaxasc.solve_battery(y, 1, 1, wear=fee), 0.5)[0].x,
+            jaxasc.losses.fenchel_young(jaxasc.solve(cost, [0, 0, 1]), cost, [1, 0, 0]),
+            jaxasc.paper_trace(cost, [0, 0, 1]).gamma,
+            *(getattr(ops, name)(y, 2.0, where=y > -9) for name in ops.__all__),
+            *(sort(y, regularization="kl") for sort in (ops.soft_rank, ops.soft_sort)),
+        ]
+
+    def sparse_gradient(y):
+        return jax.grad(lambda y: jaxasc.ops.sparsemax(y)[:, 0].sum())(y)
+
+    any_batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), np.float32)
+    assert len(jax.export.export(jax.jit(everything))(any_batch).out_avals) == 20
+    exported = jax.export.export(jax.jit(sparse_gradient))(any_batch)
+    for rows in 1, 4:
+        np.testing.assert_allclose(
+            exported.call(np.float32([[0.5, 1, -1]] * rows)), [[0.5, -0.5, 0]] * rows
+        )
+
+
+def test_the_jax_implementation_on_long_rows():
+    d = families.Draw(0, (2, 1100))
+    cost, path = families.quadratic(d), np.cumsum(d(0, 1), -1)
+    bounds = oracles.Bounds(path - d(0, 3), path + d(0, 3), -d(0, 1), d(1, 2))
+    solution = allocations.solve_either(True, "bisection", cost.objective, *vars(bounds).values())
+    assert oracles.optimal(bounds, cost, solution.x, solution.prices, 1e-12).all()
+
+
+def test_vmap_is_one_call_and_expands_nothing():
+    center, weight, alpha, beta = standard(301, 128)
+    nested = jax.vmap(jax.vmap(allocate, (0, None, 0, 0)), (1, None, 1, 1), 1)
+    inputs = (
+        center.reshape(7, 43, 128),
+        weight[0],
+        alpha.reshape(7, 43, 128),
+        beta.reshape(7, 43, 128),
+    )
+    if paths.PLATFORM in jaxasc.kernels():
+        (call,) = re.findall("custom_call @jaxasc_find.*", jax.jit(nested).lower(*inputs).as_text())
+        assert "tensor<1x1x128xf64>" in call
+    solution = jax.tree.map(lambda leaf: leaf.reshape(301, -1), jax.jit(nested)(*inputs))
+    cost, bounds = (
+        families.Cost(None, lambda x: weight[0] * (x - center)),
+        oracles.Bounds.ascending(alpha, beta),
+    )
+    assert oracles.optimal(bounds, cost, solution.x, solution.prices, 1e-14).all()
+
+
+@pytest.mark.parametrize("platform", ["cuda", "rocm", "tpu"])
+def test_export_for_accelerators(platform):
+    inputs = [jax.ShapeDtypeStruct((64, 32), np.float32)] * 4
+    function = jax.jit(jax.value_and_grad(loss, (0, 1, 2, 3)))
+    text = jax.export.export(function, platforms=[platform])(*inputs).mlir_module()
+    assert "custom_call" not in text
+    assert text.count("stablehlo.while") == 1
+
+
+def test_an_exported_program_needs_no_kernel():
+    """sharded.py runs one."""
+    exported = jax.export.export(jax.jit(jax.grad(loss)))(*standard(3, 5))
+    assert "custom_call" not in exported.mlir_module()
+
+
+def test_memory_grows_with_batch_times_n():
+    def bytes_per_variable(rows, n):
+        inputs = [jax.ShapeDtypeStruct((rows, n), np.float32)] * 4
+        compiled = jax.jit(jax.grad(loss, (0, 1, 2, 3))).lower(*inputs).compile()
+        return compiled.memory_analysis().temp_size_in_bytes / (rows * n)
+
+    assert bytes_per_variable(4096, 4096) <= 1.1 * bytes_per_variable(1024, 256) < 100
+
+
+@pytest.mark.parametrize("method", ["auto", "bisection"])
+def test_with_jit_disabled(method):
+    with jax.disable_jit():
+        x = jaxasc.solve(jaxasc.Quadratic([0.5, 1, -1]), [0, 0, 1], method=method).x
+    np.testing.assert_allclose(x, [0.25, 0.75, 0])
+
+
+def test_debugging_nans():
+    with jax.debug_nans():
+        np.testing.assert_allclose(allocate([0.5, 1, -1], 1, [0, 0, 1], 1).x, [0.25, 0.75, 0])
+        with pytest.raises(FloatingPointError):
+            allocate([0.5, 1, -1], 1, [0, 0, 1], 0.25)

@@ -1,0 +1,99 @@
+"""Programs and files from each release keep working.
+
+Format 1 was written by commit 5503da8, and format 2 by commit 2cfc7ce.
+"""
+
+import functools
+import importlib.util
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxasc
+from tests.released.write import leaves, parameters, programs
+
+FOLDER = Path(__file__).parent
+RECORDS = {path.stem: json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))}
+ALPHA = [0.5, 0, 0.5]
+
+
+def each_of(part):
+    cases = [(release, name) for release, record in RECORDS.items() for name in record[part]]
+    return pytest.mark.parametrize(("release", "name"), cases)
+
+
+@functools.cache
+def stored(release):
+    return pickle.loads((FOLDER / f"{release}.pickle").read_bytes())
+
+
+@each_of("signatures")
+def test_signatures_only_gain_optional_parameters(release, name):
+    if name.startswith("torch") and not importlib.util.find_spec("torch"):
+        pytest.skip("needs PyTorch")
+    then = RECORDS[release]["signatures"][name]
+    now = parameters(functools.reduce(getattr, name.split("."), jaxasc))
+    positional = [each for each in then if each[1] != "KEYWORD_ONLY"]
+    assert now[: len(positional)] == positional
+    assert all(each in now for each in then)
+    assert not any("empty" in each[2] for each in now if each not in then)
+
+
+@each_of("statuses")
+def test_status_codes(release, name):
+    assert jaxasc.Status[name] == RECORDS[release]["statuses"][name]
+
+
+@each_of("leaves")
+def test_pickles_open_whole_with_the_same_paths(release, name):
+    original, expected = stored(release)[name], RECORDS[release]["leaves"][name]
+    for each in original, pickle.loads(pickle.dumps(original)):
+        assert list(leaves(each)) == list(expected)
+        np.testing.assert_equal(leaves(each), expected)
+        assert repr(each)
+
+
+@each_of("answers")
+def test_stored_objectives_solve_as_they_did(release, name):
+    x = jaxasc.solve(stored(release)[name], ALPHA).x
+    np.testing.assert_allclose(x, RECORDS[release]["answers"][name], atol=1e-6)
+
+
+def test_programs_give_what_they_gave(defaults):
+    now = programs()
+    for name, expected in RECORDS["format_2"]["programs"].items():
+        np.testing.assert_allclose(now[name], expected, atol=2e-6, err_msg=name)
+
+
+def test_new_results_have_the_stored_paths():
+    cost = stored("format_2")["Quadratic"]
+    results = {
+        "Solution": jaxasc.solve(cost, ALPHA),
+        "Trace": jaxasc.paper_trace(cost, ALPHA),
+        "StorageSolution": jaxasc.solve_storage(cost),
+    }
+    for name, result in results.items():
+        assert list(leaves(result)) == list(RECORDS["format_2"]["leaves"][name])
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [("format_1", "Solution"), ("format_2", "Solution"), ("format_2", "StorageSolution")],
+)
+def test_a_stored_solution_still_explains_itself(release, name):
+    with pytest.raises(ValueError, match=r"row 1 is INFEASIBLE at index 0.*falls short"):
+        stored(release)[name].raise_for_status()
+
+
+def test_a_stored_objective_keeps_its_labels():
+    with pytest.raises(ValueError, match="same labels in a different order"):
+        jaxasc.solve(stored("format_2")["labelled"], pd.Series(ALPHA, ["dusk", "noon", "dawn"]))
+
+
+def test_stored_functions_are_todays():
+    for each in stored("format_2")["functions"]:
+        assert each.func is getattr(jaxasc, each.func.__name__)
