@@ -56,6 +56,18 @@ def two_pieces(prices: np.ndarray) -> np.ndarray:
     return np.stack([prices - 10, prices + 0.12 * np.abs(prices)], -1)
 
 
+def depot(cars: int, n: int, seed: int) -> Arrays:
+    """From noon to noon on real prices: the price, what each car can take in each period, what it
+    needs in all, and a cap on the depot's total that binds."""
+    rng = np.random.default_rng(seed)
+    price = np.repeat(real_prices(700, 36)[rng.integers(700), 12:], n // 24)
+    arrives = rng.integers(0, n // 2, (cars, 1))
+    leaves = arrives + rng.integers(n // 4, n // 2, (cars, 1))
+    plugged = 11 * 24 / n * ((np.arange(n) >= arrives) & (np.arange(n) < leaves))
+    need = plugged.sum(1) * rng.uniform(0.2, 0.6, cars)
+    return price, plugged, need, 1.8 * need.sum() / n
+
+
 def published_instance(n: int, two_sided: bool) -> tuple[jaxasc.Objective, dict[str, Any]]:
     """The objective and the bounds, for `solve_nested`, of an instance in `PUBLISHED`."""
     rng = np.random.default_rng(np.random.SeedSequence([20261111, n, 0]))

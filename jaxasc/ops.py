@@ -1,4 +1,5 @@
-"""Everyday operators that are allocations in disguise. Each works along one axis.
+"""Everyday operators that are allocations in disguise. Each works along one axis, or along
+several as if they were one: `axis` may be a tuple, or None for all.
 
 Other arguments broadcast against the first. An entry is left out of the problem where it is `-inf`,
 or where `where` is False. A row that `where` leaves empty is zeros. A row that fails, for a NaN or
@@ -15,6 +16,7 @@ from jax import Array
 from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._operators import permutations, regression, shares
 from jaxasc._operators.arguments import (
+    Axes,
     along,
     flag,
     if_finite,
@@ -37,7 +39,7 @@ __all__ = [
 
 
 def softmax(
-    scores: Numbers, cap: Numbers = math.inf, *, axis: int = -1, where: Numbers = None
+    scores: Numbers, cap: Numbers = math.inf, *, axis: Axes = -1, where: Numbers = None
 ) -> Array:
     """The softmax, with no entry above `cap`.
 
@@ -57,7 +59,7 @@ def softmax(
 
 
 def sparsemax(
-    scores: Numbers, cap: Numbers = math.inf, *, axis: int = -1, where: Numbers = None
+    scores: Numbers, cap: Numbers = math.inf, *, axis: Axes = -1, where: Numbers = None
 ) -> Array:
     """The nearest point with entries between 0 and `cap` that add up to 1.
 
@@ -81,7 +83,7 @@ def entmax(
     alpha: Numbers = 1.5,
     cap: Numbers = math.inf,
     *,
-    axis: int = -1,
+    axis: Axes = -1,
     where: Numbers = None,
 ) -> Array:
     """Softmax at `alpha` = 1, sparsemax at 2, and sparser the greater that `alpha` is.
@@ -101,11 +103,13 @@ def entmax(
     """
     if length_along(axis, scores, "alpha", alpha)[1] > 1:
         warnings.warn(varies_along_a_row("alpha"), stacklevel=2)
-    return along(axis, where, shares.entmax, scores=scores, alpha=alpha, **if_finite(cap))
+    given = alpha if isinstance(alpha, int | float) else math.inf
+    known = "usual" if given == 1.5 else "gentle" if given <= 2 else None
+    return along(axis, where, shares.entmax, known, scores=scores, alpha=alpha, **if_finite(cap))
 
 
 def soft_top_k(
-    scores: Numbers, k: Numbers, strength: Numbers = 1, *, axis: int = -1, where: Numbers = None
+    scores: Numbers, k: Numbers, strength: Numbers = 1, *, axis: Axes = -1, where: Numbers = None
 ) -> Array:
     """The nearest point to `scores / strength` with entries between 0 and 1 that add up to `k`.
 
@@ -129,7 +133,7 @@ def soft_rank(
     values: Numbers,
     strength: Numbers = 1,
     *,
-    axis: int = -1,
+    axis: Axes = -1,
     where: Numbers = None,
     regularization: Literal["l2", "kl"] = "l2",
     descending: bool = False,
@@ -158,7 +162,7 @@ def soft_sort(
     values: Numbers,
     strength: Numbers = 1,
     *,
-    axis: int = -1,
+    axis: Axes = -1,
     where: Numbers = None,
     regularization: Literal["l2", "kl"] = "l2",
     descending: bool = False,
@@ -170,8 +174,7 @@ def soft_sort(
         strength: 0 or more, of shape (..., 1). At 0 this is a plain sort.
         axis: the axis to work along.
         where: a boolean mask. Entries where it is False are left out.
-        regularization: `"kl"` pools `exp(-values)` instead. A row whose values span more than 110
-            in float32, or 1,350 in float64, is then NaN.
+        regularization: `"kl"` pools `exp(-values)` instead.
         descending: whether the greatest comes first.
 
     Returns:
@@ -185,7 +188,7 @@ def soft_sort(
 
 
 def project_permutahedron(
-    values: Numbers, corners: Numbers, *, axis: int = -1, where: Numbers = None
+    values: Numbers, corners: Numbers, *, axis: Axes = -1, where: Numbers = None
 ) -> Array:
     """The nearest point to `values` in the convex hull of the permutations of `corners`.
 
@@ -209,7 +212,7 @@ def isotonic(
     weight: Numbers = 1,
     *,
     increasing: bool = True,
-    axis: int = -1,
+    axis: Axes = -1,
     where: Numbers = None,
 ) -> Array:
     """The monotone sequence nearest to `y`, in weighted least squares.
@@ -233,7 +236,7 @@ def isotonic(
 
 
 def total_variation(
-    y: Numbers, strength: Numbers, weight: Numbers = 1, *, axis: int = -1, where: Numbers = None
+    y: Numbers, strength: Numbers, weight: Numbers = 1, *, axis: Axes = -1, where: Numbers = None
 ) -> Array:
     """The z that minimises `sum(weight * (z - y)**2) / 2 + sum(strength * abs(diff(z)))`.
 
@@ -252,7 +255,7 @@ def total_variation(
     [0.5, 0.5, 3.5, 3.5]
     """
     n, length = length_along(axis, y, "strength", strength)
-    if length == n - 1 != 1:
+    if length == n - 1 != 1 and axis is not None and not isinstance(axis, tuple | list):
         given, rank = as_numbers(strength, "strength"), as_numbers(y, "y").ndim
         strength = jnp.pad(
             given, [(0, int(a == axis % rank - rank)) for a in range(-given.ndim, 0)]

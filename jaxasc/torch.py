@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 try:
     import torch
@@ -15,8 +16,10 @@ except ModuleNotFoundError as error:
     error.add_note("jaxasc.torch needs PyTorch. Install it, or jaxasc's `torch` extra.")
     raise
 
+from jaxasc._inputs.closures import Snapshot
+from jaxasc._inputs.compiling import PROGRAMS_KEPT
 from jaxasc._torch.autograd import call
-from jaxasc._torch.tensors import refuse_tracing
+from jaxasc._torch.tensors import dtype_of, is_wide, refuse_tracing, to_jax
 
 __all__ = ["layer"]
 
@@ -58,7 +61,11 @@ class _Layer(torch.nn.Module):
             (i, type(leaf), leaf) for i, leaf in enumerate(leaves) if not _is_data(leaf)
         )
         refuse_tracing(leaves)
-        return call(_Flat(self, structure, statics), *filter(_is_data, leaves))
+        data = [leaf for leaf in leaves if _is_data(leaf)]
+        data = [leaf if torch.is_tensor(leaf) else to_jax(leaf) for leaf in data]
+        types = tuple([(a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in data])
+        wide = jax.config.jax_enable_x64 or any(map(is_wide, data))  # type: ignore[attr-defined]
+        return call(_traced(_Flat(self, structure, statics), types, wide), *data, wide=wide)
 
     def __repr__(self) -> str:
         return f"jaxasc.torch.layer({getattr(self._fn, '__name__', self._fn)})"
@@ -89,6 +96,18 @@ class _Flat:
         args, kwargs = jax.tree.unflatten(self.structure, leaves)
         with _NoHiddenParameters():
             return self.layer._fn(*args, **kwargs)
+
+
+@functools.lru_cache(PROGRAMS_KEPT)
+def _traced(function: _Flat, types: tuple[Any, ...], wide: bool) -> Any:
+    """Each layer traces its own function, and layers that compute the same share its programs."""
+    arguments = [
+        a() if isinstance(a, type) else jax.ShapeDtypeStruct(a[0], dtype_of(a[1])) for a in types
+    ]
+    if not wide and any(getattr(a, "dtype", None) in (np.int64, np.uint64) for a in arguments):
+        return function  # whether these stay integers depends on their values
+    with jax.enable_x64(wide):
+        return Snapshot.of(function, *arguments)
 
 
 class _NoHiddenParameters(torch.overrides.TorchFunctionMode):

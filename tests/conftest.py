@@ -8,7 +8,8 @@ import pytest
 import jaxasc
 
 # Nearly all of the suite's time is XLA's code generation, which is five times as quick when it
-# does not optimise. CI also runs the tests of answers with OPTIMISE=1, which compiles as users do.
+# does not optimise. OPTIMISE=1 compiles as users do: `make test` sets it for the tests that are
+# marked `optimised`, which are those most sensitive to rounding.
 if not os.environ.get("OPTIMISE"):
     QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jaxlib.__version__.startswith("0.10."):
@@ -38,6 +39,11 @@ def defaults():
         jax.numpy_rank_promotion("allow"),
     ):
         yield
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("optimised") and not os.environ.get("OPTIMISE"):
+        pytest.skip("it needs OPTIMISE=1")
 
 
 def pytest_generate_tests(metafunc):

@@ -122,7 +122,10 @@ class _SolveBlocks(Routine):
         (*system, retention), dual, primal, level_dual = operands
         extras = [each for each in (level_dual, retention) if each is not None]
         return kernel(
-            "blocks", [*system, dual, primal, *extras], [len(extras)], state=6 + 2 * len(extras)
+            "blocks",
+            [*system, dual, primal, *extras],
+            [len(extras)],
+            state=(6 + 2 * len(extras), 0),
         )
 
 

@@ -33,7 +33,7 @@ class Program:
 
     def __init__(self, traced: Any, *arguments: Array, into_jit: bool = True) -> None:
         """Without `into_jit`, a call to a jitted function is known by its identity, as `jit` knows it."""
-        self.shape: Shape = arguments[0].shape
+        self.shape: Shape = getattr(arguments[0], "shape", ()) if arguments else ()
         if traced.consts:  # trace again with these as arguments, so as to hold on to none
             traced = jax.make_jaxpr(
                 lambda constants, *rest: jax.core.eval_jaxpr(traced.jaxpr, constants, *rest)
@@ -87,7 +87,7 @@ def closure_of(function: Callable[..., Any], *arguments: Any) -> tuple[Closure, 
     equations = [each.replace(invars=list(map(named, each.invars))) for each in jaxpr.eqns]
     opened = jaxpr.replace(
         constvars=[],
-        invars=[*names, *jaxpr.invars[-len(jax.tree.leaves(arguments)) :]],
+        invars=[*names, *jaxpr.invars[len(jaxpr.invars) - len(jax.tree.leaves(arguments)) :]],
         eqns=equations,
     )
     program = Program(
@@ -103,6 +103,23 @@ def closure_of(function: Callable[..., Any], *arguments: Any) -> tuple[Closure, 
     )
 
 
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """A function as it was when traced. Two are equal if they compute the same from the same numbers."""
+
+    closure: Closure
+    digest: Hashable
+    inputs: list[Any] = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Snapshot":
+        closure, inputs, _ = closure_of(function, *arguments)
+        return cls(closure, _fingerprint(inputs, _Rules(False)), inputs)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.closure(self.inputs, *arguments)
+
+
 def _identity(traced: Any, arguments: tuple[Array, ...], into_jit: bool) -> Hashable:
     """A derivative rule shows only when differentiated, so go on until no new one turns up."""
     keys, rules, seen = [], _Rules(into_jit), 0
@@ -110,7 +127,10 @@ def _identity(traced: Any, arguments: tuple[Array, ...], into_jit: bool) -> Hash
         keys.append(_fingerprint(traced, rules))
         if len(rules) == seen:
             break
-        seen, traced = len(rules), _differentiated(traced, arguments)
+        try:
+            seen, traced = len(rules), _differentiated(traced, arguments)
+        except TypeError:  # a rule for reverse mode alone cannot be seen, so it equals no other
+            return object()
     return tuple(keys)
 
 

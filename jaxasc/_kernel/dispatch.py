@@ -46,10 +46,10 @@ class Kernel:
         options: Sequence[int] = (),
         like: Array | None = None,
         everything: bool = False,
-        state: int = 0,
+        state: tuple[int, int] = (0, 0),
     ) -> list[Array]:
         """Results that the program does not use are empty, unless `everything` is asked for.
-        `state` is as in a GPU's `Call`."""
+        `state` is `state` and `cold` of a GPU's `Call`."""
         like = self.like if like is None else like
         types = [
             (
@@ -68,7 +68,7 @@ class Kernel:
                 tuple(math.prod(each.shape[like.ndim :]) for each in operands),
                 tuple(each.shape[like.ndim - 1] > 1 for each in operands),
                 tuple(length > 0 for length, _ in types),
-                state,
+                *state,
             )
             program = compiling.program_for(call, self.architecture)
         return calling.call(name, like, operands, options, types, self.partitions, program)

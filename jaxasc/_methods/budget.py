@@ -138,11 +138,8 @@ def _next_price(
     by_crossing = low.ok & (jnp.abs(tangents - crossing) <= width)
     in_question = jnp.abs(low.cost) + jnp.abs(high.cost) + crossing * jnp.abs(low.used)
     nearer = jnp.maximum(2 * crossing, high.price * eps**0.5)
-    is_remote = (
-        low.ok
-        & (high.price * jnp.abs(high.used) > _REMOTE * in_question)
-        & (2 * nearer < high.price)
-    )
+    is_remote = (high.price * jnp.abs(high.used) > _REMOTE * in_question) & (high.scale is None)
+    is_remote &= low.ok & (2 * nearer < high.price) & (nearer > tiny(budget.dtype) ** 0.5)
 
     other = by_rows(old.met, replaced, low)
     move = (budget - trial.used) * (trial.price - other.price) / (trial.used - other.used)

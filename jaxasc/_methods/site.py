@@ -149,7 +149,9 @@ class _Store(NamedTuple):
     limits: Limits
     kept: Array | None
 
-    def solve(self, initial: Array, final_price: Array | None, shape: Shape) -> tuple[Array, ...]:
+    def solve(
+        self, initial: Array | None, final_price: Array | None, shape: Shape
+    ) -> tuple[Array, ...]:
         """x, the prices, the levels, the blocks and the fault."""
         n, store = shape[-1], self
         if final_price is not None:
@@ -203,7 +205,7 @@ def _evaluate(site: Site, shape: Shape) -> _Found:
     value += jnp.sum(site.penalty * jnp.abs(plan.overrun), -1)
     saving = jnp.zeros_like(value)
     if site.peak is not None:
-        worth = plan.hull.worth_of_import(plan.x, plan.prices)
+        worth = plan.hull.worth_of_import(plan.x, minimum(plan.prices, site.penalty))
         saving = jnp.sum(
             worth if b.import_max is None else jnp.where(site.peak < b.import_max, worth, 0), -1
         )
@@ -262,8 +264,13 @@ def _best_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
 def _peak_trial(shape: Shape, cyclic: bool, site: Site, step: Array) -> Trial:
     """The step is from the least peak that is worth trying."""
     b = site.battery
-    least, most = (jnp.max(b.net_load + power, -1, keepdims=True) for power in b.power_range())
+    lowest, highest = b.power_range()
+    lowest = jnp.where(
+        site.limits.lower > b.stored(lowest), highest, lowest
+    )  # on its way to a reserve
+    least, most = (jnp.max(b.net_load + power, -1, keepdims=True) for power in (lowest, highest))
     least = maximum(least, 0 if b.peak_paid is None else b.peak_paid)
-    found = _at_peak(site._replace(peak=least + step[..., None]), shape, cyclic)
+    peak = jnp.where(jnp.greater(b.peak_price, 0), least + step[..., None], jnp.inf)  # type: ignore[arg-type]
+    found = _at_peak(site._replace(peak=peak), shape, cyclic)
     guess = jnp.where(most < jnp.inf, most, jnp.max(jnp.abs(b.load), -1, keepdims=True)) - least
     return _trial(step, found, found.value, found.saving, 0 * step, guess[..., 0] + 0 * step)

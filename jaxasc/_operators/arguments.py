@@ -4,7 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,21 +14,24 @@ from jaxasc._inputs.arrays import Shape, detach
 from jaxasc._inputs.binding import bound_call
 from jaxasc._inputs.reading import Numbers, as_numbers
 
+Axes: TypeAlias = int | tuple[int, ...] | None
+
 _LEAST = {"cap": 1, "alpha": 1, "k": 0, "strength": 0, "weight": 0}
 """The least whole number that each setting can be. One below it was probably meant as an axis."""
 
 
 def along(
-    axis: int, where: Numbers, function: Callable[..., Array], *options: Any, **arguments: Numbers
+    axis: Axes, where: Numbers, function: Callable[..., Array], *options: Any, **arguments: Numbers
 ) -> Array:
     """`function(*options, **arguments)` on the last axis. Half precision is computed in float32."""
     name, first = next(iter(arguments.items()))
     first = as_numbers(first, name)
     rank = getattr(first, "ndim", 0)
-    if not -rank <= axis < rank:
+    axes = _axes(axis, rank)
+    if not axes or len(set(axes)) < len(axes) or not all(-rank <= each < 0 for each in axes):
         raise ValueError(
             f"{name} has shape {jnp.shape(first)}, so it has no axis {axis}. Pass an array, and "
-            "one of its axes."
+            "one of its axes or a tuple of different ones."
         )
     for setting in arguments.keys() & _LEAST.keys():
         _check_setting(setting, arguments[setting], rank)
@@ -43,11 +46,19 @@ def along(
     settings = (
         function,
         options,
-        axis % rank - rank,
+        axes,
         first.dtype if is_half else None,
         name,
     )
     return bound_call(_apply, settings, [], arguments)
+
+
+def _axes(axis: Axes, rank: int) -> tuple[int, ...]:
+    """Counted from the end."""
+    listed: Any = (
+        range(rank) if axis is None else axis if isinstance(axis, tuple | list) else [axis]
+    )
+    return tuple(int(each) - rank if each >= 0 else int(each) for each in listed)
 
 
 def _check_setting(name: str, value: Any, rank: int) -> None:
@@ -65,15 +76,25 @@ def _check_setting(name: str, value: Any, rank: int) -> None:
 def _apply(
     function: Callable[..., Array],
     options: tuple[Any, ...],
-    axis: int,
+    axes: tuple[int, ...],
     half: Any,
     name: str,
     _: Any,
     arrays: dict[str, Array],
     shape: Shape,
 ) -> Array:
+    last = range(-len(axes), 0)
+    lengths = tuple(shape[each] for each in axes)
+
+    def as_rows(array: Array) -> Array:
+        array = jnp.moveaxis(array, axes, last)
+        batch = array.shape[: -len(axes)]
+        if array.shape[-len(axes) :] == (1,) * len(axes):
+            return array.reshape(*batch, 1)
+        return jnp.broadcast_to(array, batch + lengths).reshape(*batch, math.prod(lengths))
+
     arrays[name] = jnp.broadcast_to(arrays[name], shape)
-    others = {key: jnp.moveaxis(each, axis, -1) for key, each in arrays.items()}
+    others = {key: as_rows(each) for key, each in arrays.items()}
     first, has_mask = others.pop(name), "where" in others
     if has_mask:
         kept = others.pop("where") != 0
@@ -82,7 +103,7 @@ def _apply(
     result = detach(result, jnp.isnan(result))
     if has_mask:
         result = jnp.where(jnp.any(kept, -1, keepdims=True), result, 0)
-    result = jnp.moveaxis(result, -1, axis)
+    result = jnp.moveaxis(result.reshape(result.shape[:-1] + lengths), last, axes)
     return result.astype(half) if half is not None and result.dtype == jnp.float32 else result
 
 
@@ -90,14 +111,14 @@ def if_finite(cap: Numbers) -> dict[str, Numbers]:
     return {} if isinstance(cap, float) and cap == math.inf else {"cap": cap}
 
 
-def length_along(axis: int, first: Numbers, name: str, setting: Numbers) -> tuple[int, int]:
+def length_along(axis: Axes, first: Numbers, name: str, setting: Numbers) -> tuple[int, int]:
     """The lengths of the axis that is worked on, in the first argument and in a setting."""
     shapes = [
         getattr(as_numbers(*each), "shape", ())
         for each in ((first, "The first argument"), (setting, name))
     ]
-    position = axis - len(shapes[0]) if axis >= 0 else axis
-    lengths = [shape[position] if len(shape) >= -position > 0 else 1 for shape in shapes]
+    axes = _axes(axis, len(shapes[0]))
+    lengths = [math.prod(shape[a] for a in axes if len(shape) >= -a > 0) for shape in shapes]
     return lengths[0], lengths[1]
 
 

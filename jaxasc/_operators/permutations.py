@@ -2,13 +2,15 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._numerics.floats import far_out, quotient, tiny
+from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sorting import descending, permuted
-from jaxasc._numerics.sweeps import following, is_last, positions, preceding
+from jaxasc._numerics.sweeps import following, is_last, positions, preceding, spread, sweep
 from jaxasc._objectives.smooth import Entropy, Quadratic
 from jaxasc._operators.arguments import one_for_a_row
 from jaxasc._operators.regression import moderating
@@ -141,5 +143,51 @@ def _sorted_by_kl(ordered: Array, masked: Array, inverse: Array) -> Array:
     solution = solve(Entropy(scores), jnp.where(fits, demand, jnp.nan))
     soft = (least + shift) - jnp.log(jnp.where(masked | ~solution.ok[..., None], 1, solution.x))
     soft = jnp.where(solution.ok[..., None], jnp.where(masked, ordered, soft), jnp.nan)
+    is_valid = jnp.all(ordered < jnp.inf, -1, keepdims=True) & ~jnp.isnan(inverse)
+    too_wide = is_valid & ~solution.ok[..., None]
+
+    @jax.checkpoint  # or the usual branch would have to fill its residuals with zeros
+    def with_logarithms(soft: Array, ordered: Array, inverse: Array) -> Array:
+        values, rise = jnp.where(too_wide & ~masked, ordered, 0), jnp.where(too_wide, inverse, 0)
+        return jnp.where(
+            too_wide, jnp.where(masked, ordered, _pooled_logarithms(values, masked, rise)), soft
+        )
+
+    soft = lax.cond(
+        jnp.any(too_wide), with_logarithms, lambda soft, *_: soft, soft, ordered, inverse
+    )
     is_hard = (inverse == 0) & jnp.all(ordered < jnp.inf, -1, keepdims=True)
     return jnp.where(is_hard, ordered, soft)
+
+
+def _pooled_logarithms(ordered: Array, masked: Array, inverse: Array) -> Array:
+    """The same for rows whose exponentials do not fit in the floats, by pooling adjacent violators.
+
+    In a pool that ends at k, the result falls by `inverse` at each step, and ends at
+
+        ordered[k] - log(sum(exp(ordered[k] - ordered)) / sum(exp(-inverse * the steps to k))).
+    """
+    place, ones = positions(ordered).astype(ordered.dtype), jnp.ones_like(ordered)
+
+    def fit(ordered: Array, inverse: Array, ends: Array) -> Array:
+        starts = preceding(ends, True)
+        fall = jnp.where(starts, 0, ordered - preceding(ordered, 0))
+        demand, weight = (
+            sweep(Restart(ones, starts, jnp.exp(a)), 0) for a in (fall, -inverse * ones)
+        )
+        return spread(ordered - jnp.log(demand / weight), ends) + inverse * (
+            spread(place * ones, ends) - place
+        )
+
+    def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        ends, (values, rise) = state[0], lax.stop_gradient((ordered, inverse))
+        soft = fit(values, rise, ends)
+        joins = ends & (soft - following(soft, 0) > rise) & ~following(masked, True)
+        return ends & ~joins, jnp.any(joins)
+
+    singles = jnp.ones_like(ordered, bool)
+    return fit(
+        ordered,
+        inverse,
+        lax.while_loop(lambda state: state[1], pool, (singles, jnp.any(singles)))[0],
+    )

@@ -1,10 +1,16 @@
 """Operators that share a total out among scores."""
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
+from jaxasc._derivatives.tangents import jvp_of_moving
 from jaxasc._numerics.floats import clip, largest
 from jaxasc._numerics.sweeps import is_last
 from jaxasc._objectives.base import Objective
@@ -38,19 +44,61 @@ def _share(
     return solve(objective, alpha, math.inf if cap is None else cap).x
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _one_block(
+    cost: Callable[..., Objective],
+    compliance: Any,
+    scores: Array,
+    cap: Array | None,
+    *settings: Array,
+) -> Array:
+    """Shares of 1 at `cost(scores, *settings)`. `compliance(x, *settings)` is 1 over its curvature."""
+    return _share(cost(_shifted(scores, 1, cap), *settings), scores, 1, cap)
+
+
+@functools.partial(_one_block.defjvp, symbolic_zeros=True)
+def _one_block_jvp(cost: Any, compliance: Any, primals: Any, tangents: Any) -> Any:
+    """All free shares have one price. So if only the scores move, the general rule comes down to
+
+    dx = compliance * (d_scores - their mean, weighted by the compliance).
+    """
+    others_move = not all(isinstance(each, SymbolicZero) for each in jax.tree.leaves(tangents[1:]))
+    if compliance is None or others_move:
+        return jvp_of_moving(
+            lambda each: _one_block.fun(cost, compliance, *each), primals, tangents
+        )
+    x, (_, cap, *settings) = _one_block(cost, compliance, *primals), primals
+    free = x > 0 if cap is None else (x > 0) & (x < cap)
+    weight = jnp.where(free, compliance(jnp.where(free, x, 1), *settings), 0)
+    total, change = jnp.sum(weight, -1, keepdims=True), jnp.where(free, tangents[0], 0)
+    mean = jnp.sum(weight * change, -1, keepdims=True) / jnp.where(total > 0, total, 1)
+    return x, jnp.where(free, weight * (change - mean), 0)
+
+
 def softmax(scores: Array, cap: Array | None = None) -> Array:
-    return _share(Entropy(_shifted(scores, 1, cap)), scores, 1, cap)
+    return _one_block(Entropy, jnp.positive, scores, cap)
 
 
 def sparsemax(scores: Array, cap: Array | None = None) -> Array:
-    return _share(Quadratic(_shifted(scores, 1, cap)), scores, 1, cap)
+    return _one_block(Quadratic, jnp.ones_like, scores, cap)
 
 
-def entmax(scores: Array, alpha: Array, cap: Array | None = None) -> Array:
-    scores, q = _shifted(scores, 1, cap), alpha - 1
+def entmax(
+    known: Literal["usual", "gentle"] | None, scores: Array, alpha: Array, cap: Array | None = None
+) -> Array:
+    """Alpha is `known` to be 1.5, or at most 2. Above that, a compliance can be infinite."""
+    compliance = {
+        "usual": lambda x, _: jnp.sqrt(x),
+        "gentle": lambda x, q: jnp.exp((1 - q) * jnp.log(x)),
+        None: None,
+    }
+    return _one_block(_tsallis, compliance[known], scores, cap, alpha - 1)
+
+
+def _tsallis(scores: Array, q: Array) -> Objective:
     if q.shape[-1] > 1:  # the constant that Tsallis leaves out is then not common to the row
         scores += jnp.where(q > 1, 1 / jnp.maximum(q, 1), 0)
-    return _share(Tsallis(scores, q), scores, 1, cap)
+    return Tsallis(scores, q)
 
 
 def soft_top_k(scores: Array, k: Array, strength: Array) -> Array:

@@ -44,8 +44,8 @@ class Battery(NamedTuple):
     charge_efficiency: Array
     discharge_efficiency: Array
     wear: Array
-    initial: Array
     final: Array
+    initial: Array | None = None
     sell_price: Array | None = None
     retention: Array | None = None
     smoothing: Array | None = None
@@ -126,11 +126,10 @@ class Battery(NamedTuple):
         """The periods that a level which starts below its window, or above, spends on its way back
         at full power."""
         lower, upper, floor, ceiling = lax.stop_gradient(limits)
-        below, above = self.initial < floor[..., :1], self.initial > ceiling[..., :1]
+        initial = 0 if self.initial is None else self.initial
+        below, above = initial < floor[..., :1], initial > ceiling[..., :1]
         kept = 1 if self.kept is None else self.kept
-        flow = jnp.where(below, upper, lower) + jnp.where(
-            positions(row) == 0, kept * self.initial, 0
-        )
+        flow = jnp.where(below, upper, lower) + jnp.where(positions(row) == 0, kept * initial, 0)
         fastest = recurrence(jnp.zeros_like(flow), kept, flow)
         outside = jnp.where(below, fastest < floor, fastest > ceiling)
         back = jnp.min(
@@ -158,7 +157,6 @@ def checked(given: dict[str, Array]) -> tuple[Battery, list[Check]]:
     )
     floor, ceiling = b.window
     site = [
-        Check((b.initial >= -room) & (b.initial <= most + room), Fault.INITIAL_OUT_OF_RANGE),
         Check(b.final <= ceiling[..., -1:] + room, Fault.FINAL_ABOVE_CAPACITY),
     ]
     if b.level_min is not None:
@@ -170,8 +168,12 @@ def checked(given: dict[str, Array]) -> tuple[Battery, list[Check]]:
     if b.export_max is not None:
         taken = -b.load <= b.export_max + b.charge_max + rounding
         site.append(Check(taken, Fault.SURPLUS_ABOVE_EXPORT_MAX))
-    initial = b.initial - lax.stop_gradient(minimum(b.initial, 0))
-    return b._replace(initial=initial), [*checks.values(), *site]
+    if b.initial is not None:
+        site.append(
+            Check((b.initial >= -room) & (b.initial <= most + room), Fault.INITIAL_OUT_OF_RANGE)
+        )
+        b = b._replace(initial=b.initial - lax.stop_gradient(minimum(b.initial, 0)))
+    return b, [*checks.values(), *site]
 
 
 def _argument_check(name: str, value: Array) -> Check:

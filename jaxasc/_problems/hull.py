@@ -27,7 +27,7 @@ from jaxasc._numerics.tolerances import IDLE_ULPS
 from jaxasc._problems.battery import Battery
 from jaxasc._status import Check, Fault
 
-_CURTAILING = 1 / 16
+_CURTAILING = 2.0**-16
 """Where plans tie, curtailing a unit weighs this much beside moving one."""
 
 
@@ -140,11 +140,13 @@ class Hull(NamedTuple):
             gain = jnp.where(
                 power < 0, worth / b.discharge_efficiency + b.wear, worth * b.charge_efficiency
             )
-            at_limit = power >= b.import_max - b.net_load
-            saving = jnp.where(at_limit & (power < b.charge_max), maximum(gain - b.price, 0), 0)
+            at_limit = (power >= b.import_max - b.net_load) | (_grid(b, power) >= b.import_max)
+            at_limit |= _curtails_all(b, power) & (power >= b.import_max - b.load)
+            saving = jnp.where(power < b.charge_max, maximum(gain - b.price, 0), 0)
             if b.solar is not None:
-                can_curtail = (power > b.import_max - b.load) & _curtails_all(b, power)
+                can_curtail = (power > b.import_max - b.load) & (b.solar > 0)
                 saving = jnp.where(can_curtail, maximum(saving, -b.price), saving)
+            saving = jnp.where(at_limit, saving, 0)
             total += share * saving
         return b.duration * total
 

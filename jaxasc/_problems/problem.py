@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._inputs.arrays import Shape, detach, with_rank
-from jaxasc._numerics.floats import clip, epsilon, huge, maximum
+from jaxasc._numerics.floats import clip, epsilon, huge, maximum, power_of_two_below
 from jaxasc._numerics.maps import times
 from jaxasc._numerics.pytree import static
-from jaxasc._numerics.sweeps import following, is_last, preceding
+from jaxasc._numerics.sweeps import following, is_last, positions, preceding
 from jaxasc._numerics.tolerances import BOUND_ULPS
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.box import Box, nearest_to_zero
@@ -39,6 +39,8 @@ class Problem(Box):
     retention: Array | None = None
     """None if nothing leaks."""
     level_cost: Objective | None = None
+    origin: Array | None = None
+    """For a store that leaks, a level that it cannot fall below within the row."""
 
     @property
     def levels(self) -> Box:
@@ -69,6 +71,20 @@ class Problem(Box):
         alpha = self.alpha + (origin - preceding(origin, 0))
         return problem._replace(
             alpha=alpha, floor=self.floor - origin, ceiling=self.ceiling - origin
+        )
+
+    def from_origin(self) -> Self:
+        """A slow leak from a large level rounds the same way in each period, and that adds up.
+        Measured from the origin, the level is small, and the origin's own leak is one more demand."""
+        assert self.origin is not None
+        assert self.retention is not None
+        lost = jnp.where(positions(self.alpha) > 0, 1 - self.retention, 1)
+        return self._replace(
+            alpha=self.alpha + times(self.origin, lost),
+            floor=self.floor - self.origin,
+            ceiling=self.ceiling - self.origin,
+            level_scale=maximum(self.origin, self.level_scale),
+            origin=None,
         )
 
     def folded(self) -> tuple[Self, Array | bool]:
@@ -151,7 +167,7 @@ def nested(
 def stored(
     objective: Objective,
     shape: Shape,
-    initial: Array,
+    initial: Array | None,
     inflow: Array,
     level_min: Array,
     level_max: Array,
@@ -160,15 +176,35 @@ def stored(
     retention: Array | None = None,
     level_cost: Objective | None = None,
 ) -> Problem:
-    """What is left of the initial level counts as the first period's inflow."""
-    scale = jnp.where(initial != 0, _working_range((level_min, level_max), (lower, upper)), 0)
-    if retention is not None:  # a bad number in one of the two must not spoil the other's gradient
+    """What is left of the initial level counts as the first period's inflow. None is empty."""
+    is_first, bounds = (
+        with_rank(jnp.arange(shape[-1]) == 0, len(shape)),
+        (lower, upper, level_min, level_max),
+    )
+    scale, origin = with_rank(0, len(shape), inflow.dtype), None
+    if initial is None:
+        initial = scale
+    else:
+        scale = _working_range(bounds[2:], bounds[:2])
+    if retention is not None and initial is not scale:
+        origin = _least_level(initial, retention, lower + inflow, shape[-1])
+        # A bad number in one of the two must not spoil the other's gradient.
         first = retention[..., :1] if shape[-1] else jnp.ones_like(initial)
         bad = ~jnp.isfinite(first * initial)
         initial = detach(first, bad) * detach(initial, bad)
-    inflow += jnp.where(with_rank(jnp.arange(shape[-1]) == 0, len(shape)), initial, 0)
-    bounds = lower, upper, level_min, level_max
-    return Problem(objective, -inflow, *bounds, scale, "stored", retention, level_cost)
+    alpha = -(inflow + jnp.where(is_first, initial, 0))
+    return Problem(objective, alpha, *bounds, scale, "stored", retention, level_cost, origin)
+
+
+def _least_level(initial: Array, retention: Array, gain: Array, n: int) -> Array:
+    """It has few digits, so that a bound less this level is exact."""
+    initial, retention, gain = lax.stop_gradient((initial, retention, gain))
+    loss = jnp.abs(1 - retention) * initial - jnp.minimum(gain, 0)
+    least = initial - n * jnp.max(loss, -1, keepdims=True, initial=0)
+    unit = power_of_two_below(least) / 64
+    return jnp.where(
+        (unit > 0) & (least > 0) & (least < jnp.inf), jnp.floor(least / unit) * unit, 0
+    )
 
 
 def _working_range(level_bounds: tuple[Array, ...], flow_bounds: tuple[Array, ...]) -> Array:

@@ -15,7 +15,7 @@ from jaxasc._problems.battery import Battery, Limits, checked
 from jaxasc._problems.hull import hull_of
 from jaxasc._problems.tariff import tariff_of
 from jaxasc._solution import BatterySolution
-from jaxasc._solvers.common import check_one_for_a_row, check_shape, may_leak
+from jaxasc._solvers.common import check_one_for_a_row, check_shape, is_just, may_leak
 from jaxasc._status import (
     NO_FAULT,
     Fault,
@@ -30,6 +30,7 @@ from jaxasc._status import (
 _OPTIONAL = {
     "sell_price": None,
     "smoothing": 0,
+    "initial": 0,
     "solar": 0,
     "import_max": math.inf,
     "export_max": math.inf,
@@ -118,20 +119,18 @@ def solve_battery(
     given = {name: value for name, value in locals().items() if name != "cyclic"}
     for name in "initial", "final", "final_price", "peak_price", "peak_paid":
         check_one_for_a_row(given[name], name)
-    if cyclic and not (_is(initial, 0) and _is(final, 0)):
+    if cyclic and not (is_just(initial, 0) and is_just(final, 0)):
         raise ValueError(
             "cyclic=True chooses the starting level and ends on it, so it takes no initial or "
             "final. Leave those out, or give one number as both and leave out cyclic."
         )
     given["discharge_max"] = charge_max if discharge_max is None else discharge_max
     given = {
-        k: value for k, value in given.items() if not (k in _OPTIONAL and _is(value, _OPTIONAL[k]))
+        k: value
+        for k, value in given.items()
+        if not (k in _OPTIONAL and is_just(value, _OPTIONAL[k]))
     }
     return bound_call(_solve, (may_leak(retention), bool(cyclic)), [], given)
-
-
-def _is(value: Numbers, default: float | None) -> bool:
-    return value is None is default or (isinstance(value, int | float) and value == default)
 
 
 def _solve(

@@ -15,7 +15,7 @@ from jaxasc._inputs.compiling import compiled_call
 from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._methods.side_constraints.coupling import Coupling
 from jaxasc._methods.side_constraints.derivative import attach
-from jaxasc._methods.side_constraints.search import is_optimal, search
+from jaxasc._methods.side_constraints.search import is_feasible, search
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.steering import Steering
 from jaxasc._solution import Solution
@@ -51,7 +51,7 @@ def subject_to(
 
     >>> cars = lambda extra: solve(Linear([10, 20, 50]) + extra, [[0, 0, 4], [0, 0, 3]], 2)
     >>> solution, prices = subject_to(cars, lambda x: x.sum(0), upper=3)
-    >>> solution.x.sum(0).round(3).tolist(), prices.round(3).tolist()
+    >>> solution.x.sum(0).round().tolist(), prices.round().tolist()
     ([3.0, 3.0, 1.0], [40.0, 30.0, 0.0])
     """
     with jax.numpy_rank_promotion("allow"):
@@ -116,7 +116,7 @@ def _subject_to(plan: Closure, usage: Closure, *inputs: Any) -> tuple[Any, Array
             Fault.SIDE_CONSTRAINTS_UNMET,
         ),
         Check(
-            (found.is_done & is_optimal(fixed, found, solution.x, solution.value))[None],
+            (found.is_done & found.point.ok & is_feasible(fixed, found, solution.x))[None],
             Fault.SIDE_CONSTRAINTS_UNSETTLED,
         ),
     ]

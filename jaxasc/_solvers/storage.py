@@ -3,18 +3,20 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.binding import bound_call
-from jaxasc._inputs.reading import Numbers
+from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.bisection.level_cost import FindWithLevelCost
 from jaxasc._methods.interior.solve import StoreByInteriorPoint
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.problem import stored
 from jaxasc._solution import StorageSolution
-from jaxasc._solvers.common import check_one_for_a_row, check_shape, may_leak, solved_by
+from jaxasc._solvers.common import check_one_for_a_row, check_shape, is_just, may_leak, solved_by
 from jaxasc._status import HAS_LEVEL_COST
 
 
@@ -67,19 +69,47 @@ def solve_storage(
         "upper": upper,
         "retention": retention,
     }
-    solution = bound_call(_solve, (may_leak(retention),), objectives, arguments)
+    settings = (
+        may_leak(retention),
+        is_just(initial, 0),
+        math.inf if level_cost is None else _doubling_time(retention),
+    )
+    solution = bound_call(_solve, settings, objectives, arguments)
     return solution._replace(_has_level_cost=level_cost is not None)
 
 
+def _doubling_time(retention: Numbers) -> float:
+    """The power of 2 in which a retention above 1 doubles a level, as far as can be seen."""
+    retention = as_numbers(retention, "retention")
+    most = (
+        1
+        if isinstance(retention, jax.core.Tracer)
+        else np.max(np.asarray(retention, float), initial=1)
+    )
+    return 2.0 ** round(-math.log2(math.log2(most))) if 1 < most < math.inf else math.inf
+
+
 def _solve(
-    leaks: bool, objectives: list[Objective], arrays: dict[str, Any], shape: Shape
+    leaks: bool,
+    starts_empty: bool,
+    doubling_time: float,
+    objectives: list[Objective],
+    arrays: dict[str, Any],
+    shape: Shape,
 ) -> StorageSolution:
     check_shape(shape)
     level_cost = objectives[1] if objectives[1:] else None
     arrays["retention"] = arrays["retention"] if leaks else None
+    arrays["initial"] = None if starts_empty else arrays["initial"]
     method: Any = Find(True)
     if level_cost is not None:
-        method = FindWithLevelCost() if level_cost._is_linear else StoreByInteriorPoint()
+        # Summed over the later periods, a cost on a growing level would round the prices away.
+        compounds = shape[-1] / doubling_time > jnp.finfo(arrays["lower"].dtype).nmant / 2
+        method = (
+            FindWithLevelCost()
+            if level_cost._is_linear and not compounds
+            else StoreByInteriorPoint()
+        )
     solution, level = solved_by(
         method, stored(objectives[0], shape, **arrays, level_cost=level_cost), shape
     )

@@ -21,13 +21,12 @@ from jaxasc._torch.functions import (
     linearise,
     pull_back,
 )
-from jaxasc._torch.tensors import dtype_of, refuse_tracing, to_jax, to_torch
+from jaxasc._torch.tensors import refuse_tracing, to_jax, to_torch, type_of
 
 
-def call(function: Function, *inputs: Any, wide: bool = False) -> Any:
-    """`wide` turns on JAX's 64-bit mode, as any float64 input does."""
+def call(function: Function, *inputs: Any, wide: bool) -> Any:
+    """`wide` turns on JAX's 64-bit mode."""
     refuse_tracing(inputs)
-    wide = wide or any(str(getattr(each, "dtype", "")).endswith("float64") for each in inputs)
     tracked = (getattr(each, "requires_grad", False) for each in inputs)
     wanted = tuple(i for i, needed in enumerate(tracked) if needed) * torch.is_grad_enabled()
     record = _Record(function, wide, wanted)
@@ -49,10 +48,7 @@ class _Record:
 
 def _on_meta(record: _Record, inputs: Any) -> Any:
     """Tensors that have no data give results that have none."""
-    types = (
-        jax.ShapeDtypeStruct(a.shape, dtype_of(a)) if torch.is_tensor(a) else to_jax(a)
-        for a in inputs
-    )
+    types = map(type_of, inputs)
     results, _ = jax.eval_shape(functools.partial(linearise, record.function, ()), *types)
     leaves, record.structure = jax.tree.flatten(results)
     return tuple(
@@ -90,7 +86,9 @@ class _JaxFunction(torch.autograd.Function):
         ctx.save_for_backward(*tensors, holder)
         ctx.save_for_forward(*tensors, holder)
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(*(each for each in output if not each.is_floating_point()))
+        ctx.mark_non_differentiable(
+            *(each for each in output if not (each.is_floating_point() or each.is_complex()))
+        )
 
     @staticmethod
     def backward(ctx: Any, *cotangents: torch.Tensor | None) -> Any:

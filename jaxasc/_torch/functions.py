@@ -18,7 +18,7 @@ def _of_some(function: Function, arrays: Sequence[Any]) -> Function:
         results = function(*(chosen.get(i, each) for i, each in enumerate(arrays)))
         results = jax.tree.map(jnp.asarray, results)
         leaves = enumerate(jax.tree.leaves(results))
-        return {i: a for i, a in leaves if jnp.issubdtype(a.dtype, jnp.floating)}, results
+        return {i: a for i, a in leaves if jnp.issubdtype(a.dtype, jnp.inexact)}, results
 
     return call
 
@@ -40,12 +40,12 @@ class _Linearised:
 
 
 def pull_back(linearised: Any, cotangents: dict[int, Any]) -> dict[int, jax.Array]:
-    """A result that has no cotangent counts as having zeros."""
+    """A result that has no cotangent counts as having zeros. PyTorch's are JAX's conjugates."""
     whole = {
-        i: cotangents[i] if i in cotangents else jnp.zeros(*type_)
+        i: jnp.conj(cotangents[i]) if i in cotangents else jnp.zeros(*type_)
         for i, *type_ in linearised.results
     }
-    return linearised.back(whole)[0]
+    return jax.tree.map(jnp.conj, linearised.back(whole)[0])
 
 
 @dataclasses.dataclass(frozen=True)

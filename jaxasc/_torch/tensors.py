@@ -14,6 +14,7 @@ _ALIGNMENT = 16
 """In bytes. XLA refuses a device buffer at any other address."""
 _SMALL = 8192
 """So many entries are copied in less time than DLPack takes to share them."""
+_WIDE = torch.float64, torch.complex128
 _NOT_IN_NUMPY = torch.bfloat16, torch.float8_e4m3fn, torch.float8_e5m2
 
 
@@ -32,7 +33,13 @@ def to_jax(value: Any) -> Any:
     """Something that `jax.jit` takes, on the tensor's own device."""
     if not isinstance(value, torch.Tensor):
         return value if isinstance(value, jax.Array) else as_numbers(value, "An argument")
-    tensor = value.detach().resolve_neg().resolve_conj().to_dense()
+    try:
+        tensor = value.detach().resolve_neg().resolve_conj().to_dense()
+    except RuntimeError as error:
+        raise RuntimeError(
+            "A jaxasc layer cannot read this tensor. PyTorch's old batching, behind vectorize=True "
+            "and is_grads_batched, hides the numbers: use torch.func.jacrev or torch.vmap instead."
+        ) from error
     is_long = tensor.dtype in (torch.int64, torch.uint64)
     if is_long and tensor.numel() and would_wrap(tensor.element_size(), tensor.double()):
         tensor = tensor.float()
@@ -40,7 +47,7 @@ def to_jax(value: Any) -> Any:
         return _from_device(tensor)
     if tensor.dtype in _NOT_IN_NUMPY:
         array = tensor.view(torch.int16 if tensor.element_size() == 2 else torch.int8).numpy()
-        array = array.view(dtype_of(tensor))
+        array = array.view(dtype_of(tensor.dtype))
     else:
         array = tensor.numpy()  # quicker than DLPack, and it takes pinned memory
     return array if jax.default_backend() == "cpu" else jax.device_put(array, jax.devices("cpu")[0])
@@ -53,8 +60,26 @@ def to_torch(array: jax.Array) -> torch.Tensor:
     return torch.from_dlpack(array.block_until_ready())
 
 
-def dtype_of(tensor: torch.Tensor) -> Any:
-    return jnp.dtype(str(tensor.dtype).removeprefix("torch."))
+def is_wide(value: Any) -> bool:
+    dtype = getattr(value, "dtype", None)
+    return (
+        dtype in _WIDE
+        if isinstance(value, torch.Tensor)
+        else str(dtype) in ("float64", "complex128")
+    )
+
+
+def type_of(value: Any) -> Any:
+    """What JAX makes of a value, without reading a tensor."""
+    return (
+        jax.ShapeDtypeStruct(value.shape, dtype_of(value.dtype))
+        if torch.is_tensor(value)
+        else to_jax(value)
+    )
+
+
+def dtype_of(dtype: Any) -> Any:
+    return jnp.dtype(str(dtype).removeprefix("torch."))
 
 
 def aligned(tensor: torch.Tensor) -> torch.Tensor:

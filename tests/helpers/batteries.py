@@ -1,10 +1,15 @@
 """Batteries on real days, and a linear program over mixes of each period's corners."""
 
 import numpy as np
+import pytest
 from scipy import optimize, sparse
 
+from jaxasc import Piecewise
 from tests.campaigns.real_stores import PRICES
 
+BOTH_METHODS = pytest.mark.parametrize(
+    "level_cost", [None, Piecewise([1e3], [0, 1])], ids=["bisection", "interior point"]
+)
 DAYS = np.concatenate([PRICES[:480], PRICES[12000:12672]]).reshape(48, 24)
 
 

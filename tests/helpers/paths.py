@@ -45,3 +45,19 @@ def kernels_in(function, *arguments):
     """The names of the kernels that a call would run."""
     text = jax.jit(function).lower(*arguments).as_text()
     return set(re.findall(r"custom_call @jaxasc_(\w+)", text))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that XLA compiles."""
+    compiled = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -85,6 +85,28 @@ np.testing.assert_allclose(d_center, 1.5 * (center - x), atol=1e-12)
 np.testing.assert_allclose(d_weight, np.sum((x - center) ** 2) / 2)
 np.testing.assert_allclose(d_alpha, prices + 1, atol=1e-12)
 
+if "stores" in mode:
+
+    def stores(price):
+        def plan(fee):
+            return jaxasc.solve_battery(
+                price, 2, 1, retention=0.9, wear=fee, solar=abs(price), initial=1.5
+            )
+
+        whole = jaxasc.solve(jaxasc.Quadratic(4 * price), np.arange(16) % 2, integer=True).x
+        return jaxasc.within_budget(plan, 1.5)[0].level, whole
+
+    with jax.set_mesh(mesh):
+        function = (
+            jax.shard_map(stores, mesh=mesh, in_specs=rows, out_specs=rows)
+            if "shard_map" in mode
+            else stores
+        )
+        split = jax.jit(function).lower(inputs[0]).compile()
+        assert not re.findall("all-gather|all-to-all|collective-permute", split.as_text())
+        found = split(inputs[0])
+    np.testing.assert_allclose(found, stores(center), atol=1e-12)
+
 if "stored" in mode:
     jax.clear_caches()
     events.clear()

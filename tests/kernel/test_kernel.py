@@ -1,4 +1,4 @@
-"""Each build of the kernel that can run here. `make sanitize` and `make cuda` run these too."""
+"""Each build of the kernel that can run here. `make sanitize` runs these too."""
 
 import functools
 import os
@@ -20,8 +20,7 @@ ROOT = Path(__file__).parents[2]
 pytestmark = paths.needs_kernel
 on_a_cpu = pytest.mark.skipif(paths.PLATFORM != "cpu", reason="this is about the CPU kernel")
 
-# 37 rows fill no pack. 33 and 70 variables leave a warp's chunks ragged, 130 and 300 take several
-# warps, and 4,200 do not fit on the chip.
+# 37 rows fill no pack. A few rows of 300, or any of 4,200, are cut into chunks.
 CASES = [
     ("quadratic", np.float32, False, (37, 33)),
     ("quadratic", np.float64, True, (5, 4200)),
@@ -37,21 +36,24 @@ CASES = [
 ]
 
 
-def agrees(case, seeds=3):
+def agrees(case, instruction_set, seeds=3):
     for seed in range(seeds):
         arguments = *case[:3], seed, case[3], 3 * seed, -5 * seed, seed % 2
+        # The baseline is judged by the optimality conditions alone. Other builds must match it too.
         with paths.using(paths.INSTRUCTION_SETS[0]):
             expected = allocations.run_batch(*arguments)
             jax.block_until_ready((expected.solution, expected.gradients))
         batch = allocations.run_batch(*arguments)
         assert np.flatnonzero(~batch.right()).tolist() == []
-        allocations.assert_same(batch, expected)
+        assert batch.finite_gradients().all()
+        if instruction_set != paths.INSTRUCTION_SETS[0]:
+            allocations.assert_same(batch, expected)
     return batch
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case[0]}-{case[3][1]}")
 def test_answers_statuses_and_derivatives(case, instruction_set):
-    batch = agrees(case)
+    batch = agrees(case, instruction_set)
     run = functools.partial(allocations.solve_and_differentiate, batch.nested, "auto")
     assert paths.kernels_in(run, batch.inputs) == {"find", "blocks"}
 

@@ -11,10 +11,9 @@ from scipy import stats
 
 import jaxasc
 from benchmarks.instances import standard
-from jaxasc._methods.bisection import search
 from jaxasc._numerics import sweeps as _sweeps
 from jaxasc._numerics.maps import Clip, Latest, Restart, Riccati
-from tests.campaigns import allocations, real_stores
+from tests.campaigns import accelerator, allocations, real_stores
 from tests.helpers import families, oracles, paths
 
 
@@ -47,23 +46,12 @@ def test_sweeps_match_a_loop(n, reverse):
             np.testing.assert_array_equal(in_stages(maps, np.ones((2, 1)), reverse), expected)
 
 
-def test_the_accelerators_sweeps_give_the_same_answers(monkeypatch):
-    def run(method):
-        # No other test has this shape, so no trace is shared with one.
-        return [
-            allocations.run_batch("linear", np.float64, True, seed, (131, 3), method=method)
-            for seed in range(6)
-        ]
+def test_an_accelerators_sweeps_on_answers_failures_and_gradients():
+    assert len(accelerator.check_allocations("quadratic", np.float32, True, (64, 12))) > 1
 
-    expected, calls = run("auto"), []
-    monkeypatch.setattr(
-        _sweeps, "_in_order", lambda *a, **k: calls.append(1) or _sweeps._in_stages(*a, **k)
-    )
-    monkeypatch.setattr(search, "CHUNK", 0)
-    for staged, plain in zip(run("bisection"), expected, strict=True):
-        assert staged.right().all()
-        allocations.assert_same(staged, plain)
-    assert calls
+
+def test_an_accelerators_sweeps_on_a_leaky_store():
+    accelerator.check_stores("two pieces", np.float32, 61, 24)
 
 
 def in_jax(function, *inputs):
@@ -73,31 +61,20 @@ def in_jax(function, *inputs):
     return exported.call(*inputs)
 
 
-@pytest.mark.parametrize(
-    ("kind", "composed"),
-    [("linear penalty", False), ("two pieces", True), ("curved and kinked", True)],
-)
-def test_stores_in_jax_and_float32(kind, composed, monkeypatch):
-    if composed:  # as on an accelerator, whose own stages take a CPU minutes to compile
-        monkeypatch.setattr(_sweeps, "CHUNK", 6)
-        monkeypatch.setattr(search, "CHUNK", 6)
-    batch = real_stores.draw(kind, 1, 61 + composed, 24)
-    if kind == "linear penalty":  # in one row, a price is one rounding from a slope
-        batch = real_stores.draw(kind, 2441, 256, 24).part(slice(61))
+@pytest.mark.parametrize("kind", ["linear penalty", "curved and kinked"])
+def test_stores_in_jax_and_float32(kind):
+    # In one row of the first, a price is one rounding from a slope.
+    batch = real_stores.draw(kind, 2441, 256, 24).part(slice(61))
     leaves, structure = jax.tree.flatten(batch.inputs(np.float32))
 
     def solve(*leaves):
-        if kind != "two pieces":
-            plan = real_stores.solve(structure.unflatten(leaves))
-            return plan.x, plan.level, None
-        plan, gradient = real_stores.solve_and_differentiate(structure.unflatten(leaves))
-        return plan.x, plan.level, gradient[2]
+        plan = real_stores.solve(structure.unflatten(leaves))
+        return plan.x, plan.level
 
-    x, level, gradient = in_jax(solve, *leaves)
-    plan = types.SimpleNamespace(x=np.asarray(x), level=np.asarray(level))
-    assert real_stores.is_right(batch, plan, real_stores.reference(batch)).all()
-    if gradient:
-        assert next(real_stores.has_a_subgradient(batch, [(None, None, gradient)], 0)).all()
+    x, level = map(np.asarray, in_jax(solve, *leaves))
+    assert real_stores.is_right(
+        batch, types.SimpleNamespace(x=x, level=level), real_stores.reference(batch)
+    ).all()
 
 
 @pytest.mark.parametrize("reverse", [False, True])
@@ -121,6 +98,7 @@ def plan_and_gradient(method, center, weight, alpha, beta):
     return x, back(x)[0].center
 
 
+@pytest.mark.optimised
 def test_a_large_batch_in_jax_is_cut_into_tiles_that_miss_no_row():
     center, weight, alpha, beta = (a.reshape(3, 533, -1) for a in standard(1599, 130))
     weight = weight[..., :1, :]
@@ -205,13 +183,12 @@ def test_export_for_accelerators(platform):
     function = jax.jit(jax.value_and_grad(loss, (0, 1, 2, 3)))
     text = jax.export.export(function, platforms=[platform])(*inputs).mlir_module()
     assert "custom_call" not in text
-    assert text.count("stablehlo.while") == 1
+    assert "dynamic_update_slice" not in text  # as a sweep that walks along the row would have
 
 
-def test_an_exported_program_needs_no_kernel():
-    """sharded.py runs one."""
-    exported = jax.export.export(jax.jit(jax.grad(loss)))(*standard(3, 5))
-    assert "custom_call" not in exported.mlir_module()
+def test_an_exported_gradient_needs_no_kernel_and_is_the_same():
+    inputs = standard(3, 5)
+    np.testing.assert_allclose(in_jax(jax.grad(loss), *inputs), jax.grad(loss)(*inputs), atol=1e-14)
 
 
 def test_memory_grows_with_batch_times_n():

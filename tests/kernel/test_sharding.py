@@ -11,7 +11,14 @@ from examples import distributed
 
 
 @pytest.mark.parametrize(
-    "mode", ["automatic stored", "gspmd", "explicit vmap", "shard_map custom", "explicit battery"]
+    "mode",
+    [
+        "automatic stored",
+        "gspmd",
+        "explicit vmap stores",
+        "shard_map custom stores",
+        "explicit battery",
+    ],
 )
 def test_a_sharded_batch_stays_sharded(mode):
     subprocess.run(

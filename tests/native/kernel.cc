@@ -9,14 +9,10 @@
 #include <vector>
 
 #include "cpu/processor.h"
-#include "cuda/architectures.h"
 
 namespace {
 
 using jaxasc::Routine;
-
-static_assert(jaxasc::is_built_for(8, 6, {800, 900}) && jaxasc::is_built_for(12, 0, {800, 900}));
-static_assert(!jaxasc::is_built_for(7, 5, {800, 900}) && !jaxasc::is_built_for(9, 0, {860, 1200}));
 
 void on_threads(const jaxasc::Team& team, std::int64_t count, jaxasc::Team::Task task,
                 void* context) {
@@ -48,7 +44,7 @@ class Batch {
   Batch& each(const Entry& entry, int pieces = 1) {
     std::vector<T>& values = operands_.emplace_back();
     for (int e = 0; e < call_.n; ++e) values.push_back(T(entry(e)));
-    call_.operands[call_.operand_count++] = {values.data(), {}, 1, sizeof(T), pieces};
+    call_.operands[call_.operand_count++] = {values.data(), {}, 1, pieces};
     return *this;
   }
   Batch& all(double value, int pieces = 1) {
@@ -86,15 +82,15 @@ int failures(jaxasc::Solver solver, int rows, int n) {
   const auto center = [=](int e) { return x(e) - leaking(e); };
   const double inf = INFINITY;
 
-  // The options are the kind, the family, tilted, leaks, and the number of checks.
-  Batch<T> quadratic(Routine::kFind, rows, n, {1, 0, 0, 0, 7});
-  quadratic.each(demand(1)).all(0).all(0).all(0).all(9).all(0);
+  // The options are the family, the kind, whether a Linear is added, and whether it leaks.
+  Batch<T> quadratic(Routine::kFind, rows, n, {0, 1, 0, 0});
+  quadratic.each(demand(1)).all(0).all(0).all(0).all(0).all(9).all(0);
   quadratic.each([=](int e) { return x(e) - falling(e); }).all(1);
-  Batch<T> entropy(Routine::kFind, rows, n, {1, 3, 0, 0, 7});
-  entropy.each(demand(1)).all(0).all(0).all(0).all(9).all(0);
+  Batch<T> entropy(Routine::kFind, rows, n, {3, 1, 0, 0});
+  entropy.each(demand(1)).all(0).all(0).all(0).all(0).all(9).all(0);
   entropy.each([=](int e) { return std::log(x(e)) + 1 - falling(e); }).all(1);
-  Batch<T> leaky(Routine::kFind, rows, n, {2, 0, 0, 1, 13});
-  leaky.each(demand(kKept)).all(0).all(inf).all(-9).all(9).all(kKept).each(center).all(1);
+  Batch<T> leaky(Routine::kFind, rows, n, {0, 2, 0, 1});
+  leaky.each(demand(kKept)).all(0).all(inf).all(0).all(-9).all(9).all(kKept).each(center).all(1);
 
   // The same store, with a cost on the level whose slope is 0 at the answer.
   Batch<T> interior(Routine::kInterior, rows, n, {1, 0, 1, 0});

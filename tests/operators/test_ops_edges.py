@@ -200,3 +200,44 @@ def test_habits_from_other_libraries(defaults):
         ops.soft_rank(y, "kl")
     with pytest.raises(TypeError, match="boolean mask"):
         ops.softmax(y, where=np.zeros(3))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-6), (np.float64, 1e-13)])
+def test_sorting_by_kl_at_any_span(dtype, tolerance):
+    values = dtype(
+        np.random.default_rng(0).normal(size=(5, 9)) * np.array([1, 100, 1e4, 1e4, 1e30])[:, None]
+    )
+    strength = dtype([1, 1, 1, 2e-4, 1e-29])[:, None]
+    found = ops.soft_sort(values, strength, regularization="kl")
+    expected = [
+        BY_KL["soft_sort by kl"][1](np.float64(y), float(s[0]))
+        for y, s in zip(values, strength, strict=True)
+    ]
+    np.testing.assert_array_less(
+        np.abs(np.float64(found) - expected),
+        tolerance * np.abs(values).max(-1, keepdims=True) + 0 * values,
+    )
+
+
+def test_a_wide_sort_by_kl_has_a_gradient(defaults):
+    def total(values):
+        soft = ops.soft_sort(values, regularization="kl")
+        return soft.sum(), soft
+
+    gradient, soft = jax.jit(jax.grad(total, has_aux=True))(np.float32([0, 200, 100]))
+    np.testing.assert_allclose(
+        [soft, gradient], [[0.40761, 1.40761, 2.40761], [3, 0, 0]], atol=1e-5
+    )
+
+
+def test_several_axes_act_as_one(defaults):
+    np.testing.assert_allclose(
+        ops.sparsemax(np.ones((2, 3)), axis=None), np.full((2, 3), 1 / 6), rtol=1e-6
+    )
+    scores = np.float32(SCORES).reshape(3, 2, 9)
+    kept = scores[:, :1, :1] < 9
+    np.testing.assert_allclose(
+        ops.softmax(scores, axis=(2, 0), where=kept), jax.nn.softmax(scores, (0, 2)), rtol=1e-5
+    )
+    with pytest.raises(ValueError, match="tuple of different ones"):
+        ops.softmax(scores, axis=(0, -3))

@@ -35,17 +35,21 @@ def test_no_import_runs_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(MODULES)
 
 
-def test_no_folder_is_crowded():
-    loose = [each for each in PACKAGE.glob("_[!_]*.py") if "def " in each.read_text()]
-    assert 0 < len(loose) <= 6
-    assert 0 < max(len(list(folder.glob("*.*"))) for folder in KERNEL.glob("**/")) <= 12
+def test_no_test_imports_another():
+    texts = {path.name: path.read_text() for path in PACKAGE.with_name("tests").rglob("*.py")}
+    assert len(texts) > 40
+    assert [
+        name
+        for name, text in texts.items()
+        if re.search(r"^from tests\S*\.test_", text, re.MULTILINE)
+    ] == []
 
 
 def test_the_derivative_rules_know_no_method():
     reached = {name for name in GRAPH if "._derivatives" in name}
     for _ in GRAPH:
         reached |= {each for name in reached for each in GRAPH[name]}
-    assert "jaxasc._problems.store" in reached
+    assert "jaxasc._problems.problem" in reached
     assert not any("._methods" in name for name in reached)
 
 
@@ -61,7 +65,9 @@ def test_the_map_names_every_folder_and_only_files_that_exist():
 def test_both_languages_have_the_same_constants(method, count):
     python = {}
     for name, tree in MODULES.items():
-        if (f"._methods.{method}" in name and "newton" not in name) or name.endswith(".box"):
+        if f"._methods.{method}" in name or (
+            method == "bisection" and name.endswith(".tolerances")
+        ):
             for node in (each for each in tree.body if isinstance(each, ast.Assign)):
                 keys, values = (
                     getattr(each, "elts", [each]) for each in (node.targets[0], node.value)

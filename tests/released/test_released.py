@@ -1,6 +1,6 @@
 """Programs and files from each release keep working.
 
-Format 1 was written by commit 5503da8, and format 2 by commit 2cfc7ce.
+Format 1 was written by commit 5503da8, format 2 by 2cfc7ce, and format 3 by ed57c7d.
 """
 
 import functools
@@ -9,12 +9,13 @@ import json
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxasc
-from tests.released.write import leaves, parameters, programs
+from tests.released.write import leaves, message, parameters, programs
 
 FOLDER = Path(__file__).parent
 RECORDS = {path.stem: json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))}
@@ -52,8 +53,8 @@ def test_status_codes(release, name):
 def test_pickles_open_whole_with_the_same_paths(release, name):
     original, expected = stored(release)[name], RECORDS[release]["leaves"][name]
     for each in original, pickle.loads(pickle.dumps(original)):
-        assert list(leaves(each)) == list(expected)
-        np.testing.assert_equal(leaves(each), expected)
+        assert list(leaves(each))[: len(expected)] == list(expected)
+        np.testing.assert_equal({path: leaves(each)[path] for path in expected}, expected)
         assert repr(each)
 
 
@@ -65,8 +66,9 @@ def test_stored_objectives_solve_as_they_did(release, name):
 
 def test_programs_give_what_they_gave(defaults):
     now = programs()
-    for name, expected in RECORDS["format_2"]["programs"].items():
-        np.testing.assert_allclose(now[name], expected, atol=2e-6, err_msg=name)
+    for release in "format_2", "format_3":
+        for name, expected in RECORDS[release]["programs"].items():
+            np.testing.assert_allclose(now[name], expected, atol=2e-6, err_msg=name)
 
 
 def test_new_results_have_the_stored_paths():
@@ -95,5 +97,23 @@ def test_a_stored_objective_keeps_its_labels():
 
 
 def test_stored_functions_are_todays():
-    for each in stored("format_2")["functions"]:
+    for each in *stored("format_2")["functions"], *stored("format_3")["functions"]:
         assert each.func is getattr(jaxasc, each.func.__name__)
+
+
+@pytest.mark.parametrize("name", RECORDS["format_3"]["messages"])
+def test_stored_messages_survive_a_tree_map_and_another_pickle(name):
+    old = stored("format_3")[name]
+    for each in old, jax.tree.map(np.asarray, old), pickle.loads(pickle.dumps(old)):
+        assert message(each) == RECORDS["format_3"]["messages"][name]
+
+
+def test_a_stored_battery_is_a_whole_one_of_today(defaults):
+    old, new = (
+        stored("format_3")["empty battery"],
+        jaxasc.solve_battery([1, 2, 3], 9, 1, final=[[1], [8]]),
+    )
+    assert jax.tree.structure(old) == jax.tree.structure(new)
+    np.testing.assert_array_equal(old.curtailed, new.curtailed)
+    # A checkpoint keeps the leaves alone, and then an old fault must not pass for a new one.
+    assert "earlier release" in message(jax.tree.structure(new).unflatten(jax.tree.leaves(old)))

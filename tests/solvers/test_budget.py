@@ -9,6 +9,7 @@ import jaxasc
 from jaxasc import Linear, Quadratic, Status, solve_battery, within_budget
 from tests.helpers.batteries import DAYS, draw, highs, rows_of
 from tests.helpers.differences import assert_close, assert_derivatives
+from tests.helpers.paths import compilations
 
 
 def test_a_limit_on_cycles(defaults):
@@ -102,3 +103,15 @@ def test_failed_rows_and_refusals():
         within_budget(lambda fee: jaxasc.solve(Linear(fee), [0, 1], integer=True), 1)
     with pytest.raises(TypeError, match="whole Solution"):
         within_budget(lambda fee: jaxasc.solve(Linear(fee), [0, 1]).x, 1)
+
+
+def test_new_numbers_compile_nothing_and_get_their_own_answers(defaults):
+    def limited(top, scale):
+        prices = np.float32([10, 50, 20, top])
+        return within_budget(lambda fee: solve_battery(prices, 1, 1, wear=scale * fee), 1.5 * scale)
+
+    limited(40, 1.0)
+    with compilations() as compiled:
+        plan, price = limited(44, 2.0)
+    assert compiled == []
+    np.testing.assert_allclose([plan.value, price], [-52, 12], rtol=1e-6)

@@ -27,7 +27,14 @@ def spoil_odd_rows(leaf):
     return np.where(odd, leaf.dtype.type(np.nan), leaf) if leaf.ndim else leaf
 
 
-@pytest.mark.parametrize(("family", "dtype", "nested"), CASES)
+# Unoptimised code rounds an exponential differently in a vector's lanes and in its remainder.
+@pytest.mark.parametrize(
+    ("family", "dtype", "nested"),
+    [
+        pytest.param(*case, marks=[] if "custom" in case[0] else pytest.mark.optimised)
+        for case in CASES
+    ],
+)
 def test_rows_are_right_independent_and_differentiable(family, dtype, nested):
     for batch in batches(family, dtype, nested, 12):
         assert np.flatnonzero(~batch.right()).tolist() == []

@@ -190,6 +190,34 @@ def test_a_year_of_five_minute_steps_in_float32(level_cost):
 
 
 def test_a_failure_names_its_true_cause(defaults):
-    plan = solve_storage(Linear(PRICES[:8760]), Linear(0.5), retention=1.05, level_max=2, **POWER)
+    def plan(retention):  # a traced one cannot be seen to grow
+        return solve_storage(
+            Linear(PRICES[:8760]), Linear(0.5), retention=retention, level_max=2, **POWER
+        )
+
     with pytest.raises(ValueError, match=r"INACCURATE.*level_cost, added up"):
-        plan.raise_for_status()
+        jax.jit(plan)(1.05).raise_for_status()
+    hinge = jaxasc.Custom(lambda level: 3 * jax.nn.relu(1 - level))
+    with pytest.raises(ValueError, match="as a Piecewise"):
+        solve_storage(Linear([1, 2]), hinge, lower=0, upper=2).raise_for_status()
+
+
+def test_a_holding_cost_on_a_level_that_grows():
+    plan = solve_storage(
+        Linear(np.tile([10.0, 30], 1000)),
+        Linear(0.3),
+        retention=1.02,
+        level_max=3,
+        lower=-1,
+        upper=1,
+    )
+    np.testing.assert_allclose(plan.value, -19901.960784, rtol=1e-10)
+
+
+def test_a_slow_leak_from_a_large_level_does_not_drift(defaults):
+    """It is full, and is paid to refill in the last hour all that has leaked."""
+    kept, full = np.float32(1 - 1e-5), np.float32(np.linspace(64, 128, 257))[:, None]
+    plan = solve_storage(
+        Linear([5] * 23 + [-1]), initial=full, retention=kept, level_max=full, lower=0, upper=1
+    )
+    np.testing.assert_allclose(plan.x[:, -1:], full * (1 - np.float64(kept) ** 24), atol=1e-5)

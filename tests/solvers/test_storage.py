@@ -51,11 +51,6 @@ def test_losses_at_negative_prices(defaults):
     np.testing.assert_allclose(plan.value, -31, rtol=1e-6)
 
 
-BOTH_METHODS = pytest.mark.parametrize(
-    "level_cost", [None, Piecewise([1e3], [0, 1])], ids=["bisection", "interior point"]
-)
-
-
 @BOTH_METHODS
 def test_following_ones_own_plan(level_cost, defaults):
     hours = jnp.arange(8)
@@ -118,7 +113,9 @@ def test_without_a_level_cost_or_a_leak_it_is_solve_nested():
     np.testing.assert_allclose(
         plan(days).level, np.cumsum(np.asarray(nested.x), -1) + arrived, atol=1e-13
     )
-    assert paths.kernels_in(plan, days) <= {"find"}
+    assert paths.kernels_in(plan, days) == (
+        {"find"} if paths.PLATFORM in jaxasc.kernels() else set()
+    )
 
 
 @pytest.mark.parametrize("dtype", VALUE_TOLERANCE)

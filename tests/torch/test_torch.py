@@ -241,3 +241,57 @@ def test_what_a_cpu_can_show_of_other_devices():
     for name in ["mps"] + ["cuda:1"] * (jax.default_backend() == "cpu"):
         with pytest.raises(RuntimeError, match=rf"tensor on {name}.*tensor.cpu"):
             tensors.check_device(torch.device(name))
+
+
+def test_layers_share_a_program_only_if_they_compute_the_same(defaults):
+    import copy
+
+    from tests.helpers.paths import compilations
+
+    scale, x = [2.0], torch.tensor([0.25, 0.5, -0.5], requires_grad=True)
+
+    def scaled(scores):
+        return jaxasc.ops.sparsemax(scale[0] * scores)
+
+    def run(module):
+        shares = module(x)
+        return [*shares.tolist(), *torch.autograd.grad(shares[0], x)[0].tolist()]
+
+    first = jaxasc.torch.layer(scaled)
+    with compilations() as compiled:
+        run(first)
+        assert compiled
+        compiled.clear()
+        assert (
+            run(copy.deepcopy(first))
+            == run(jaxasc.torch.layer(scaled))
+            == [0.25, 0.75, 0, 1, -1, 0]
+        )
+        assert compiled == []
+    scale[0] = 1.0
+    assert run(jaxasc.torch.layer(scaled)) == [0.375, 0.625, 0, 0.5, -0.5, 0]
+
+
+def test_complex_tensors_have_pytorchs_gradient():
+    z = torch.tensor(1 + 2j, requires_grad=True)
+    for function in (lambda z: abs(z) ** 2), (lambda z: z**3):
+        ours, theirs = (
+            torch.autograd.grad(abs(f(z) + 1j), z) for f in (jaxasc.torch.layer(function), function)
+        )
+        torch.testing.assert_close(ours, theirs)
+
+
+def test_batched_cotangents_name_the_way():
+    with pytest.raises(RuntimeError, match=r"torch\.func\.jacrev"):
+        torch.autograd.functional.jacobian(
+            jaxasc.torch.layer(jaxasc.ops.sparsemax), torch.ones(3), vectorize=True
+        )
+
+
+def test_a_site_through_a_layer():
+    bill = jaxasc.torch.layer(
+        lambda sun: jaxasc.solve_battery([30, 40], 1, 1, sell_price=5, solar=sun, load=[0, 3])
+    )
+    sun = torch.tensor([0.5, 0.25], requires_grad=True)
+    bill(sun).value.backward()
+    torch.testing.assert_close(sun.grad, torch.tensor([-30.0, -40]))

@@ -19,7 +19,8 @@ _REGISTERS = 128
 """What a thread's chunk may take. Addresses and the maps of a sweep need the rest."""
 _THREADS_IN_MEMORY, _STEPS_IN_MEMORY = 512, 8
 """A row that does not fit in registers gets at most so many threads, and a multiple of these steps."""
-_MOST_STEPS = 8
+_MOST_STEPS, _MOST_STEPS_WITH_COLD = 8, 6
+"""With more, a block would need over 48 kB of shared memory."""
 
 
 class Call(NamedTuple):
@@ -34,6 +35,8 @@ class Call(NamedTuple):
     wanted: tuple[bool, ...]
     state: int
     """About how many numbers a variable needs at once, besides its operands."""
+    cold: int = 0
+    """How many of those a row in one warp can keep in shared memory."""
 
 
 class Layout(NamedTuple):
@@ -63,6 +66,9 @@ def layout_of(call: Call) -> Layout:
         k for k, varies in zip(call.pieces, call.varies, strict=True) if varies
     )
     most = min(_REGISTERS // (numbers * (1 + call.is_double)), _MOST_STEPS)
+    if call.cold and not call.is_double:
+        with_cold = min(_REGISTERS // (numbers - call.cold), _MOST_STEPS_WITH_COLD)
+        most = with_cold if call.n <= _WARP * with_cold and with_cold > 4 else most
     lanes = _lanes(call.n, max(most, 1))
     if most > 0 and lanes <= _MOST_THREADS:
         return Layout(lanes, -(-call.n // lanes), True)

@@ -70,7 +70,14 @@ class Find(Routine):
     )
 
     def answer(self, problem: Problem, shape: Shape) -> Answer:
-        return Answer(*run(self, problem, shape, problem.alpha.dtype))
+        if problem.origin is None:
+            return Answer(*run(self, problem, shape, problem.alpha.dtype))
+        own = problem.from_origin()
+        answer = self.answer(own, shape)
+        level = jnp.where(
+            answer.level >= own.ceiling, problem.ceiling, answer.level + problem.origin
+        )
+        return answer._replace(level=jnp.where(answer.level <= own.floor, problem.floor, level))
 
     def is_worth_tiling(self, problem: Problem) -> bool:
         return _has_separate_rows(problem.objective)
@@ -100,5 +107,5 @@ def _on_kernel(problem: Problem, like: Array, kernel: Kernel, everything: bool =
         *parameters,
     ]
     options = family, get_args(Kind).index(problem.kind), len(linear), leaks
-    state = 12 + 3 * (problem.kind != "ascending") + 6 * leaks
+    state = 12 + 3 * (problem.kind != "ascending") + 6 * leaks, 6 * leaks
     return Answer(*kernel("find", operands, options, like, everything, state))

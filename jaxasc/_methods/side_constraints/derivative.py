@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxasc._methods.side_constraints.coupling import Coupling
-from jaxasc._methods.side_constraints.search import Found, weakest_pull
+from jaxasc._methods.side_constraints.search import Found
 from jaxasc._numerics.floats import epsilon
 
 _TURNS = 4
@@ -27,7 +27,9 @@ _Pair = tuple[Array, Array]
 def attach(coupling: Coupling, found: Found, ok: Array) -> tuple[Any, Array, Array]:
     """A solution, the prices, and what the plan is paid for leaving slack, which is 0 but at a
     degenerate optimum. Only their derivatives count: the search has more digits."""
-    point, scales, pull = found.point, found.scales, weakest_pull(found.scales)
+    point, scales = found.point, found.scales
+    # With this pull, x still has the two thirds of its digits that show its active set.
+    pull = epsilon(scales.size.dtype) ** (1 / 3) * scales.price / scales.size
     active = ok & ((point.prices != 0) | (coupling.lower >= coupling.upper))
     side, eps = jnp.where(point.prices < 0, -1, 1), epsilon(pull.dtype)
 

@@ -18,9 +18,11 @@ from jaxasc._methods.side_constraints.coupling import Coupling, Scales
 from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.tolerances import USAGE_ULPS
 
-_SOLVES, _LINE_SOLVES = 60, 12
-_FLAT = 0.5
-"""A line search ends where the slope is within this part of the one that it began with."""
+_SOLVES, _LINE_SOLVES = 160, 16
+_FLAT = 0.4
+"""A line search ends where the slope has fallen to this part of the one that it began with,"""
+_ENOUGH = 0.1
+"""and the dual has surely risen by this part of what that slope promised."""
 _RESIDUAL = 0.1
 """The part of the gradient that conjugate gradients may leave."""
 _BESIDE_THE_MOVE = 0.01
@@ -32,10 +34,13 @@ RUNAWAY = 1024
 class Point(NamedTuple):
     prices: Array
     x: Array
+    value: Array
     gradient: Array
     rounding: Array
     """Of each constraint's usage."""
     price_scale: Array
+    compliance: Array
+    """How far a free variable typically falls for a unit of charge."""
     ok: Array
 
 
@@ -54,6 +59,8 @@ class _Line(NamedTuple):
 class _State(NamedTuple):
     point: Point
     line: _Line
+    trust: Array
+    """How far x may move in a step, as a part of its size."""
     solves: Array
     converged: Array
 
@@ -64,23 +71,25 @@ def proximal_step(
     """From `start`'s prices, with its x as the center. Also returns whether it converged."""
     center, eps, zero = start.x, epsilon(start.x.dtype), jnp.zeros_like(curvature)
 
-    def respond(charge: Array) -> tuple[Array, tuple[Array, Array]]:
+    def respond(charge: Array) -> tuple[Array, tuple[Array, ...]]:
         solution = coupling.solve(charge, center, curvature)
-        return solution.x, (solution.prices, jnp.all(solution.ok))
+        return solution.x, (solution.value, solution.prices, jnp.all(solution.ok))
 
     def advance(now: _State) -> _State:
         line = now.line
-        prices, direction = _along(coupling, now.point, line.direction, line.step)
+        prices, last = _along(coupling, now.point, line.direction, line.step)[0], now.point
         charge = coupling.charge(prices)
-        x, change, (own_prices, ok) = jax.linearize(respond, charge, has_aux=True)
+        x, change, (value, own_prices, ok) = jax.linearize(respond, charge, has_aux=True)
         used = coupling.usage(x)
-        gradient = used - coupling.bound(prices, used)
-        slope = jnp.where(ok, gradient @ direction, -line.slope)
-        accepted = (
-            (now.solves == 0)
-            | (jnp.abs(slope) <= _FLAT * line.slope)
-            | (line.solves >= _LINE_SOLVES)
+        gradient, step = used - coupling.bound(prices, used), prices - last.prices
+        slope = jnp.where(ok, gradient @ step / line.step, -line.slope)
+        # The cost curves, so the dual has risen by more than its slope here shows.
+        rise = gradient @ step + jnp.sum((x - last.x) ** 2) / (2 * last.compliance)
+        is_good = (slope <= _FLAT * line.slope) & (
+            (slope >= 0) | (rise >= _ENOUGH * last.gradient @ step)
         )
+        is_good |= jnp.all(jnp.abs(gradient) <= 2 * last.rounding)
+        accepted = (now.solves == 0) | (ok & is_good) | (line.solves >= _LINE_SOLVES)
 
         def turn() -> _State:
             moves = change(probes[0])
@@ -88,21 +97,34 @@ def proximal_step(
             compliance = -jnp.vdot(probes[0], moves) / jnp.sum(jnp.where(free, probes[0] ** 2, 0))
             compliance = jnp.where(compliance > 0, compliance, 1 / curvature)
             price_scale = typical_price(own_prices) + jnp.mean(jnp.abs(charge))
-            rounding = eps * scales.reach * (jnp.max(jnp.abs(x)) + price_scale * compliance)
-            point = Point(prices, x, gradient, rounding, price_scale, ok)
+            size = jnp.maximum(jnp.max(jnp.abs(x)), scales.size)
+            rounding = (
+                eps
+                * scales.reach
+                * (size + jnp.minimum(price_scale * compliance, 2 * size / eps**0.5))
+            )
+            point = Point(prices, x, value, gradient, rounding, price_scale, compliance, ok)
             moved = jnp.where(exact, 0, _BESIDE_THE_MOVE * jnp.sqrt(jnp.mean((x - center) ** 2)))
-            converged = jnp.all(
-                jnp.abs(gradient) <= jnp.maximum(USAGE_ULPS / 16 * rounding, moved * scales.reach)
+            miss, before = (
+                jnp.max(jnp.abs(each) / rounding) for each in (gradient, now.point.gradient)
             )
+            has_stalled = (now.solves > 0) & (miss <= USAGE_ULPS / 4) & (2 * miss > before)
+            converged = has_stalled | jnp.all(
+                jnp.abs(gradient) <= jnp.maximum(2 * rounding, moved * scales.reach)
+            )
+            trust = jnp.clip(now.trust * jnp.clip(now.line.step, 0.25, 4), 2.0**-10, 16)
+            violation = jnp.max(jnp.abs(gradient) / scales.reach) / (trust * size)
+            damping = scales.lengths * compliance * jnp.maximum(violation, eps**0.5)
             diagonal = compliance * coupling.squared_lengths(jnp.where(free, probes, 0))
-            direction = _newton_direction(
-                coupling, scales, change, point, diagonal, compliance, converged
+            tolerance = jnp.where(converged, 2, jnp.where(exact, _RESIDUAL**4, _RESIDUAL)).astype(
+                x.dtype
             )
+            direction = _newton_direction(coupling, change, point, diagonal, damping, tolerance)
             slope = gradient @ _along(coupling, point, direction, eps)[1]
             line = _Line(
                 direction, slope, zero + 1, (zero, slope), (zero + jnp.inf, zero), 0 * now.solves
             )
-            return _State(point, line, now.solves + 1, converged)
+            return _State(point, line, trust, now.solves + 1, converged)
 
         return lax.cond(
             accepted, turn, lambda: now._replace(line=_narrowed(line, slope), solves=now.solves + 1)
@@ -115,8 +137,8 @@ def proximal_step(
         )
 
     count = jnp.zeros_like(curvature, jnp.int32)
-    line = _Line(0 * start.prices, zero, zero, (zero, zero), (zero, zero), count)
-    last = lax.while_loop(unfinished, advance, _State(start, line, count, count > 0))
+    line = _Line(0 * start.prices, zero, zero + 1, (zero, zero), (zero, zero), count)
+    last = lax.while_loop(unfinished, advance, _State(start, line, zero + 1, count, count > 0))
     return last.point, last.converged
 
 
@@ -140,26 +162,22 @@ def _narrowed(line: _Line, slope: Array) -> _Line:
         jax.tree.map(lambda a, b, is_end=is_end: jnp.where(is_end, a, b), (line.step, slope), end)
         for is_end, end in ((slope > 0, line.near), (slope <= 0, line.far))
     )
-    share = jnp.clip(near[1] / (near[1] - far[1]), 0.1, 0.9)
+    share = jnp.clip(near[1] / (near[1] - far[1]), 0.2, 0.8)
     step = jnp.where(far[0] == jnp.inf, 4 * near[0], near[0] + share * (far[0] - near[0]))
+    step = jnp.where(line.solves + 1 < _LINE_SOLVES, step, near[0])
     return line._replace(step=step, near=near, far=far, solves=line.solves + 1)
 
 
 def _newton_direction(
     coupling: Coupling,
-    scales: Scales,
     change: Callable[[Array], Array],
     point: Point,
     diagonal: Array,
-    compliance: Array,
-    skip: Array,
+    damping: Array,
+    tolerance: Array,
 ) -> Array:
-    """Damping keeps the step of a constraint that no free variable feels near the prices' size."""
-    active, eps = (point.prices != 0) | (point.gradient != 0), epsilon(compliance.dtype)
-    violation = jnp.max(jnp.abs(point.gradient) / scales.reach)
-    damping = scales.lengths * jnp.maximum(
-        violation / jnp.maximum(scales.price, point.price_scale), eps**0.5 * compliance
-    )
+    """Damping bounds the step of a constraint that no free variable feels."""
+    active = (point.prices != 0) | (point.gradient != 0)
 
     def product(direction: Array) -> Array:
         fall = -coupling.usage(change(coupling.charge(direction)))
@@ -168,9 +186,9 @@ def _newton_direction(
     # In these units the system has a diagonal of about 1, and a right side of at most 1.
     unit = lax.rsqrt(diagonal + damping)
     size = jnp.max(jnp.abs(unit * point.gradient))
-    side = jnp.where(skip | (size == 0), 0, unit * point.gradient / size)
+    side = jnp.where(size == 0, 0, unit * point.gradient / size)
     return (
         size
         * unit
-        * cg(lambda v: unit * product(unit * v), side, tol=_RESIDUAL, maxiter=2 * side.size)[0]
+        * cg(lambda v: unit * product(unit * v), side, tol=tolerance, maxiter=2 * side.size)[0]
     )

@@ -4,17 +4,21 @@ Each step minimises the cost plus a pull towards the last x, subject to the cons
 makes even a linear cost strictly convex, and leaves no trace once x stays where it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._methods.side_constraints.coupling import Coupling, Scales
-from jaxasc._methods.side_constraints.newton import Point, proximal_step, typical_price
+from jaxasc._methods.side_constraints.newton import RUNAWAY, Point, proximal_step, typical_price
 from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.tolerances import USAGE_ULPS
 
-_STEPS = 60
+_STEPS, _PATIENCE = 80, 3
+_SLOWING = 1 / 64
+"""Once x moves by less than this part of its last move, the active set has probably been found."""
+_MOST_ROUNDING = 4
+"""However large the prices, they excuse no more than this many times the rounding of x itself."""
 _FIRST_PULL, _WEAKENING = 0.25, 4
 """The first step's curvature, in units of price over size, and by how much each next is less."""
 
@@ -25,16 +29,37 @@ class Found(NamedTuple):
     curvature: Array
     """These two, with the point's prices, give its x."""
     scales: Scales
+    pace: "_Pace"
     is_infeasible: Array
-    is_last: Array
-    """x has stopped, so one exact step with a strong pull is left, to take the rounding out."""
     is_done: Array
+
+
+class _Pace(NamedTuple):
+    """A weak pull lets x travel. Once x has all but stopped, exact steps with a strong pull take out
+    the rounding that the weak one magnified, and show whether it has stopped for good."""
+
+    weak_pull: Array
+    moved: Array
+    run: Array
+    """How many strong steps there have been in a row, counting the next; or minus the weak ones."""
+    strong_steps: Array
     steps: Array
 
-
-def weakest_pull(scales: Scales) -> Array:
-    """x then still has two thirds of its digits."""
-    return epsilon(scales.size.dtype) ** (1 / 3) * scales.price / scales.size
+    def after(self, moved: Array, converged: Array, stopped: Array, weakest: Array) -> "_Pace":
+        slows, is_strong = converged & (moved < _SLOWING * self.moved), self.run > 0
+        is_due = (self.weak_pull <= weakest) & (self.run <= -_PATIENCE)
+        goes_strong = slows | jnp.where(is_strong, self.run == 1, stopped | is_due)
+        run = jnp.where(goes_strong, jnp.maximum(self.run, 0) + 1, jnp.minimum(self.run, 0) - 1)
+        pull = jnp.where(
+            converged & ~is_strong, self.weak_pull / _WEAKENING, self.weak_pull * _WEAKENING
+        )
+        return _Pace(
+            jnp.maximum(pull, weakest),
+            moved,
+            run,
+            self.strong_steps + is_strong.astype(run.dtype),
+            self.steps + 1,
+        )
 
 
 def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: Array) -> Found:
@@ -43,38 +68,48 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
     x, scales = jnp.nan_to_num(x), _scales(coupling, probes, jnp.nan_to_num(x), own_prices, value)
 
     def advance(now: Found) -> Found:
-        strongest = now.scales.price / now.scales.size
-        curvature = jnp.where(
-            now.is_last,
-            strongest,
-            jnp.maximum(now.curvature / _WEAKENING, weakest_pull(now.scales)),
-        )
+        strongest, is_strong = now.scales.price / now.scales.size, now.pace.run > 0
+        curvature = jnp.where(is_strong, strongest, jnp.minimum(now.pace.weak_pull, strongest))
         point, converged = proximal_step(
-            coupling, now.scales, probes, now.point, curvature, now.is_last
+            coupling, now.scales, probes, now.point, curvature, is_strong
         )
-        size = jnp.max(jnp.abs(point.x))
-        is_met = jnp.all(jnp.abs(point.gradient) <= USAGE_ULPS * point.rounding)
-        moved = jnp.max(jnp.abs(point.x - now.point.x))
-        stopped = is_met & (moved <= USAGE_ULPS / 4 * eps * (size + point.price_scale / curvature))
-        is_infeasible = lax.cond(
-            converged | is_met,
-            lambda: is_met & False,
-            lambda: _is_a_ray(coupling, now.scales, point),
+        size, moves = jnp.max(jnp.abs(point.x)), jnp.abs(point.x - now.point.x)
+        unit = size + point.price_scale / curvature
+        # A few tied variables can drift by what the rounding of a whole sum allows.
+        stopped = (
+            converged & (jnp.mean(moves) <= 2 * eps * unit) & (jnp.max(moves) <= eps**0.75 * unit)
         )
-        scales = now.scales._replace(
-            price=jnp.maximum(now.scales.price, point.price_scale),
-            size=jnp.where(size > 0, size, now.scales.size),
+        scales = Scales(
+            jnp.where(size > 0, size, now.scales.size),
+            jnp.maximum(now.scales.price, point.price_scale),
+            *now.scales[2:],
         )
-        is_done = (now.is_last & is_met) | is_infeasible | ~point.ok
-        return Found(
-            point, now.point.x, curvature, scales, is_infeasible, stopped, is_done, now.steps + 1
+        pace = now.pace.after(jnp.max(moves), converged, stopped, eps**0.4 * strongest)
+        found = now._replace(
+            point=point, center=now.point.x, curvature=curvature, scales=scales, pace=pace
         )
 
-    nothing, no = jnp.zeros_like(scales.lengths), goes & False
-    point = Point(nothing, x, nothing, nothing, scales.price, goes)
-    curvature = _WEAKENING * _FIRST_PULL * scales.price / scales.size
-    start = Found(point, x, curvature, scales, no, no, ~goes, jnp.zeros_like(goes, jnp.int32))
-    return lax.while_loop(lambda now: ~now.is_done & (now.steps < _STEPS), advance, start)
+        # Where x creeps on between plans that cost the same but for rounding, the gap decides.
+        is_tame = converged & (point.price_scale <= RUNAWAY * now.scales.price)
+        may_end = is_strong & (stopped | (pace.strong_steps > _PATIENCE))
+        is_infeasible, is_done = lax.cond(
+            may_end | ~is_tame,
+            lambda: _verdicts(coupling, found, is_tame),
+            lambda: (is_tame & False,) * 2,
+        )
+        return found._replace(
+            is_infeasible=is_infeasible, is_done=is_done | is_infeasible | ~point.ok
+        )
+
+    nothing, count = jnp.zeros_like(scales.lengths), jnp.zeros_like(goes, jnp.int32)
+    point = Point(
+        nothing, x, value, nothing, nothing, scales.price, scales.size / scales.price, goes
+    )
+    pull = _FIRST_PULL * scales.price / scales.size
+    start = Found(
+        point, x, pull, scales, _Pace(pull, 0 * pull, count, count, count), goes & False, ~goes
+    )
+    return lax.while_loop(lambda now: ~now.is_done & (now.pace.steps < _STEPS), advance, start)
 
 
 def _scales(coupling: Coupling, probes: Array, x: Array, own_prices: Array, value: Array) -> Scales:
@@ -89,37 +124,45 @@ def _scales(coupling: Coupling, probes: Array, x: Array, own_prices: Array, valu
     return Scales(size, price, lengths, reach)
 
 
-def _is_a_ray(coupling: Coupling, scales: Scales, point: Point) -> Array:
-    """Farkas: whether even the plan that minds nothing but the prices uses more than they allow."""
-    charge, eps = coupling.charge(point.prices), epsilon(point.x.dtype)
-    least = coupling.solve(charge / jnp.max(jnp.abs(charge)) * (scales.price / eps**2), point.x, 0)
-    x = jnp.where(jnp.any(charge != 0), least.x, point.x)
-    used = coupling.usage(x)
-    rounding = (
-        USAGE_ULPS
-        * eps
-        * (jnp.abs(point.prices) @ jnp.abs(used) + jnp.vdot(jnp.abs(charge), jnp.abs(x)))
+def _verdicts(coupling: Coupling, found: Found, is_tame: Array) -> tuple[Array, Array]:
+    """Whether the point shows that no plan is feasible, or that its own is optimal. Either takes
+    one solve with no pull: at its prices, or at those magnified until the cost is lost in them."""
+    point, eps = found.point, epsilon(found.center.dtype)
+    charge = coupling.charge(point.prices)
+    magnified = charge / jnp.max(jnp.abs(charge)) * (found.scales.price / eps**2)
+    least = coupling.solve(jnp.where(is_tame | jnp.all(charge == 0), charge, magnified), point.x, 0)
+    # Farkas: even the plan that minds nothing but the prices uses more than they allow.
+    used = coupling.usage(least.x)
+    terms = jnp.abs(point.prices) @ jnp.abs(used) + jnp.vdot(jnp.abs(charge), jnp.abs(least.x))
+    is_a_ray = point.prices @ (used - coupling.bound(point.prices, used)) > USAGE_ULPS * eps * terms
+    return ~is_tame & is_a_ray, is_tame & is_feasible(coupling, found, point.x) & _closes_the_gap(
+        found, charge, least
     )
-    return point.prices @ (used - coupling.bound(point.prices, used)) > rounding
 
 
-def is_optimal(coupling: Coupling, found: Found, x: Array, value: Array) -> Array:
-    """Whether x is feasible, and as cheap as the bound that one solve at its prices gives."""
-    prices, rounding, eps = found.point.prices, found.point.rounding, epsilon(x.dtype)
-    used, charge = coupling.usage(x), coupling.charge(prices)
-    feasible = jnp.all(jnp.abs(used - coupling.bound(prices, used)) <= USAGE_ULPS * rounding)
+def is_feasible(coupling: Coupling, found: Found, x: Array) -> Array:
+    """Whether x meets each constraint, and lies on it if it has a price, but for rounding."""
+    used, scales = coupling.usage(x), found.scales
+    rounding = jnp.minimum(
+        found.point.rounding, _MOST_ROUNDING * epsilon(x.dtype) * scales.reach * scales.size
+    )
+    return jnp.all(
+        jnp.abs(used - coupling.bound(found.point.prices, used)) <= USAGE_ULPS * rounding
+    )
+
+
+def _closes_the_gap(found: Found, charge: Array, least: Any) -> Array:
+    """Whether x is as cheap, with its charges, as the best plan at those charges."""
+    x, value, price, eps = (
+        found.point.x,
+        found.point.value,
+        found.point.price_scale,
+        epsilon(charge.dtype),
+    )
     # A row with no bounds of its own can run off for a rounding error. It must have stopped.
-    has_run_off = jnp.isnan((least := coupling.solve(charge, x, 0)).value)
-    other, other_value = (
-        jnp.where(has_run_off[..., None], x, least.x),
-        jnp.where(has_run_off, value, least.value),
-    )
-    is_still = (
-        found.curvature * jnp.abs(x - found.center) <= USAGE_ULPS * eps * found.point.price_scale
-    )
+    runs_off = ~least.ok[..., None]
+    is_still = found.curvature * jnp.abs(x - found.center) <= USAGE_ULPS * eps * price
+    other, other_value = jnp.where(runs_off, x, least.x), jnp.where(least.ok, least.value, value)
     gap = jnp.sum(value - other_value + jnp.sum(charge * (x - other), -1))
-    terms = jnp.sum(jnp.abs(value)) + jnp.vdot(
-        jnp.abs(charge) + found.point.price_scale, jnp.abs(x) + jnp.abs(other)
-    )
-    is_cheap = gap <= USAGE_ULPS * eps * terms
-    return feasible & is_cheap & jnp.all(is_still | ~has_run_off[..., None])
+    terms = jnp.sum(jnp.abs(value)) + jnp.vdot(jnp.abs(charge) + price, jnp.abs(x))
+    return (gap <= USAGE_ULPS * eps * terms) & jnp.all(is_still | ~runs_off)

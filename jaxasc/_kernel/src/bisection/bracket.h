@@ -64,18 +64,27 @@ struct Work : Problem<Layout> {
   JAXASC_INLINE Work(const Call& call, const Layout& tile)
       : Base(call, tile, {own_columns(call)}),
         low_keys(tile.column(0)),
-        prices(tile.column(1)),
+        prices(tile.template cold_column<3>(1)),
         x_low(tile.column(2)),
         x_high(tile.column(3)),
         x(tile.column(4)),
-        level(tile.column(5)),
-        ties(tile.column(6)),
-        spare{tile.column(7), tile.column(8), tile.column(9)},
-        own_keys(this->leaks ? tile.column(kShared) : low_keys),
-        offsets(this->leaks ? tile.column(kShared + 1) : low_keys),
+        level(tile.template cold_column<4>(5)),
+        ties(tile.template cold_column<5>(6)),
+        spare{tile.column(7), this->leaks ? tile.template cold_column<9>(8) : tile.column(8),
+              this->leaks ? tile.template cold_column<10>(9) : tile.column(9)},
+        own_keys(this->leaks ? tile.template cold_column<6>(kShared) : low_keys),
+        offsets(this->leaks ? tile.template cold_column<8>(kShared + 1) : low_keys),
         mantissas(this->leaks ? tile.column(kShared + 2) : low_keys),
         search_floors(this->leaks ? tile.column(kShared + 3) : this->floors),
         search_ceilings(this->leaks ? tile.column(kShared + 4) : this->ceilings) {}
+
+  JAXASC_INLINE void forget_derived_values() const {
+#ifdef __CUDACC_RTC__
+    Base::forget_derived_values();
+    this->tile.obscure(low_keys);
+    if (this->leaks) this->tile.obscure(search_floors);
+#endif
+  }
 
   JAXASC_INLINE I low_key(int i) const { return F::bits(low_keys[i]); }
   JAXASC_INLINE I own_key(int i) const { return F::bits(own_keys[i]); }

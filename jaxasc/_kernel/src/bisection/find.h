@@ -25,6 +25,7 @@ struct Find {
       search(w, one_block, schedule.done, schedule.stop);
       const bool is_last = schedule.is_last();
       Two<Mask> early{};
+      w.forget_derived_values();
       if (is_last) {
         recover(w, call.wants(kActive));
       } else {

@@ -62,12 +62,12 @@ struct Problem : Options {
   JAXASC_INLINE Problem(const Call& call, const Layout& layout, Columns&& taken)
       : Options(call),
         tile(layout),
-        alpha(tile.column(taken.next())),
+        alpha(tile.template cold_column<7>(taken.next())),
         lower(tile.column(taken.next())),
-        upper(tile.column(taken.next())),
-        floors(tile.column(taken.next(!one_sided))),
-        ceilings(tile.column(taken.next(!one_sided))),
-        level_scales(tile.column(taken.next(!one_sided))),
+        upper(leaks ? tile.column(taken.next()) : tile.template cold_column<8>(taken.next())),
+        floors(tile.template cold_column<0>(taken.next(!one_sided))),
+        ceilings(tile.template cold_column<1>(taken.next(!one_sided))),
+        level_scales(tile.template cold_column<2>(taken.next(!one_sided))),
         linear(tile.column(taken.next(has_linear))),
         retention(tile.column(taken.next(leaks))),
         term(Term<P>::load(call, tile, call.option(kFamily), kParameters, taken.count)) {
@@ -114,12 +114,16 @@ struct Problem : Options {
     return tile.reduce(V{}, Total{}, [*this](int i) { return F::abs(alpha[i]); }) / T(tile.n());
   }
 
-  // Or a GPU's compiler would keep in registers all that later steps derive from the problem alone.
+  // Or a GPU's compiler would keep in registers all that different steps derive from the problem.
   JAXASC_INLINE void forget_derived_values() const {
 #ifdef __CUDACC_RTC__
-    if (!one_sided && !stored || Call::varies(kAlpha)) tile.obscure(alpha);
-    if (Call::varies(kUpper)) tile.obscure(upper);
-    if (Call::varies(kParameters)) tile.obscure({&term.parameter(0, 0)});
+    if (leaks) tile.obscure(retention);
+    constexpr int kOperands = Term<P>::operands(Call::option(kFamily));
+    JAXASC_UNROLLED for (int k = 0, column = 0; k < kOperands;
+                         column += Call::pieces(kParameters + k++)) {
+      if (Call::varies(kParameters + k)) tile.obscure({&term.parameter(column, 0)});
+    }
+    if (Call::varies(kParameters + kOperands - 1)) tile.obscure({&term.parameter(-1, 0)});
 #endif
   }
 

@@ -177,7 +177,9 @@ JAXASC_PASS void repair(const Work<Layout> w, const typename Layout::V limit) {
     // takes what still cancels as 0.
     w.tile.each([level = w.level](int i) { level[i] = V{}; });
     JAXASC_LOOP for (int walk = 0; walk < 2 && P::any(rows); ++walk) {
+      w.forget_derived_values();
       walk_back(w, reach, rows, walk * kTieUlps);
+      w.forget_derived_values();
       follow_levels(rows);
       rows = 0 < w.tile.reduce(V{}, Most{}, [=](int i) {
         const V wanted = clip(w.spare[0][i], w.bounds(i).low, w.bounds(i).high);
@@ -234,7 +236,9 @@ JAXASC_PASS void mark_ties(const Work<Layout> w) {
 template <class Layout>
 JAXASC_INLINE void recover(const Work<Layout>& w, bool with_ties) {
   share_room(w);
+  w.forget_derived_values();
   w.leaks ? share_out<true>(w) : share_out<false>(w);
+  w.forget_derived_values();
   const auto limit = w.term.visit([&](auto at) { return runaway_limit(w, at); });
   w.leaks ? repair<true>(w, limit) : repair<false>(w, limit);
   if (with_ties) mark_ties(w);

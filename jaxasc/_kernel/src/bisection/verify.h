@@ -154,8 +154,10 @@ template <class Layout>
 JAXASC_INLINE auto verify(const Work<Layout>& w, const Allowance allowance) {
   JAXASC_TYPES(Layout);
   const Column<P> violations = w.spare[1];
+  w.forget_derived_values();
   w.leaks ? find_level_violations<true>(w, violations, allowance)
           : find_level_violations<false>(w, violations, allowance);
+  w.forget_derived_values();
   return w.term.visit([&](auto at) {
     const Two<I> found = diagnose(w, at, violations, allowance.ulps);
     return P::any(found.second != 0) ? minimum(found.first, unresolved(w, at)) : found.first;

@@ -42,7 +42,7 @@ class OnThreads {
   using T = typename P::T;
   using V = typename P::V;
   using I = typename P::I;
-  static constexpr bool kInOrder = false, kHasCheapSums = true;
+  static constexpr bool kInOrder = false, kHasManyRows = kLanes < kWarp, kHasCheapSums = true;
   static constexpr int kColumnLength = kSteps + 2;
   static constexpr int kWidth = kLanes < kWarp ? kLanes : kWarp, kWarps = kLanes / kWidth;
 
@@ -56,7 +56,19 @@ class OnThreads {
   static JAXASC_INLINE int n() { return kN; }
   static JAXASC_INLINE int depth() { return (2 * kSteps) + kWidth + kWarps; }
   JAXASC_INLINE Column<P> column(int k) const { return {scratch_ + (k * kColumnLength) + 1}; }
-  static JAXASC_INLINE I index(int i) { return (place() * kSteps) + i - kPadding; }
+  // One that the rounds do not read. A thread with many steps keeps it in shared memory.
+  template <int kWhich>
+  JAXASC_INLINE Column<P> cold_column(int k) const {
+    if constexpr (kInRegisters && kWarps == 1 && kSteps > 4 && sizeof(T) == 4) {
+      // No column looks both ways, so neighbours can share the entry between them.
+      __shared__ V columns[(kThreads * ((kSteps + 1) | 1)) + 1];
+      return {columns + (threadIdx.x * ((kSteps + 1) | 1)) + 1};
+    }
+    return column(k);
+  }
+  static JAXASC_INLINE I index(int i) {
+    return (int(thread_afresh() % kLanes) * kSteps) + i - kPadding;
+  }
   static JAXASC_INLINE bool is_last(int i) { return i == kSteps - 1 && place() == kLanes - 1; }
 
   template <class Visit>
@@ -75,10 +87,10 @@ class OnThreads {
         if (k > 0) total = total.then(step(at(k)));
       });
       const int ahead = kDirection == kForwards ? lane() % kWidth : kWidth - 1 - (lane() % kWidth);
-      JAXASC_UNROLLED for (int distance = 1; distance < kWidth; distance *= 2) {
-        const auto both = earlier<kDirection>(total, distance).then(total);
+      each_distance([&](auto distance) {
+        const auto both = shuffled<kEarlier<kDirection>, distance>(total).then(total);
         total = kIdempotent<decltype(total)> ? both : choose<V>(ahead >= distance, both, total);
-      }
+      });
       across_warps(total, ahead == kWarp - 1, [&](const auto* totals) {
         JAXASC_UNROLLED for (int k = 0; k < kWarps - 1; ++k) {
           const int other = kDirection == kForwards ? k : kWarps - 1 - k;
@@ -86,7 +98,7 @@ class OnThreads {
             state = totals[other](state);
         }
       });
-      state = choose<V>(ahead > 0, earlier<kDirection>(total(state), 1), state);
+      state = choose<V>(ahead > 0, shuffled<kEarlier<kDirection>, 1>(total(state)), state);
     }
     const State start = state;
     each([&](int k) {
@@ -100,12 +112,8 @@ class OnThreads {
   template <class A, class Combine, class Term>
   static JAXASC_INLINE A reduce(A total, const Combine& combine, const Term& term) {
     each([&](int i) { total = combine(term(i), total); });
-    JAXASC_UNROLLED for (int distance = 1; distance < kWidth; distance *= 2) {
-      const auto swap = [=](V part, V /*same*/) {
-        return __shfl_xor_sync(kWholeWarp, part, distance);
-      };
-      total = combine(by_parts<V>(total, total, swap), total);
-    }
+    each_distance(
+        [&](auto distance) { total = combine(shuffled<kAcross, distance>(total), total); });
     across_warps(total, lane() == 0, [&](const A* totals) {
       total = totals[0];
       JAXASC_UNROLLED for (int k = 1; k < kWarps; ++k) total = combine(totals[k], total);
@@ -134,7 +142,9 @@ class OnThreads {
     const In* row = call_.template row<In>(operand, minimum(row_, call_.rows - 1)) + piece;
     if (!Call::varies(operand)) {
       const T value = T(__ldg(row));
-      return each([&](int i) { to[i] = is_padding(index(i)) ? padding : value; });
+      return each([&](int i) {
+        to[i] = is_padding(index(kPadding % kSteps == 0 ? 0 : i)) ? padding : value;
+      });
     }
     JAXASC_LOOP for (int first = 0; first < kSteps; first += kBatch) {
       __syncwarp();
@@ -180,6 +190,12 @@ class OnThreads {
   static_assert(kSteps % kBatch == 0 && kThreads % kLanes == 0 && kLanes % kWidth == 0);
 
   static JAXASC_INLINE int lane() { return int(threadIdx.x % kWarp); }
+  // Or the compiler would keep in registers, all along, every address and index that it can derive.
+  static JAXASC_INLINE unsigned thread_afresh() {
+    unsigned thread = 0;
+    asm volatile("mov.u32 %0, %%tid.x;" : "=r"(thread));
+    return thread;
+  }
   static JAXASC_INLINE int warp() { return int(threadIdx.x / kWarp); }
   static JAXASC_INLINE int place() { return int(threadIdx.x % kLanes); }
   static JAXASC_INLINE bool is_padding(I position) { return kPadding > 0 && position < 0; }
@@ -193,19 +209,46 @@ class OnThreads {
   // Calls visit(the lane that owns an entry, its position in its row, its place on the stage).
   template <class Visit>
   static JAXASC_INLINE void each_entry(int first, const Visit& visit) {
+    const unsigned lane = thread_afresh() % kWarp;
     JAXASC_UNROLLED for (unsigned k = 0; k < kBatch; ++k) {
-      const unsigned entry = (k * kWarp) + lane(), owner = entry / kBatch, step = entry % kBatch;
+      const unsigned entry = (k * kWarp) + lane, owner = entry / kBatch, step = entry % kBatch;
       const int place = kWarps > 1 ? (warp() * kWarp) + owner : owner % kWidth;
       visit(int(owner), (place * kSteps) + first + int(step) - kPadding, stage(owner, step));
     }
   }
 
-  // That of the lane so many before, in the order of a sweep. The first lanes get their own.
-  template <Direction kDirection, class S>
-  static JAXASC_INLINE S earlier(const S& value, int distance) {
-    return by_parts<V>(value, value, [=](V part, V /*same*/) {
-      return kDirection == kForwards ? __shfl_up_sync(kWholeWarp, part, distance, kWidth)
-                                     : __shfl_down_sync(kWholeWarp, part, distance, kWidth);
+  template <int kValue>
+  struct Distance {
+    constexpr operator int() const { return kValue; }
+  };
+  template <int kDistance = 1, class Visit>
+  static JAXASC_INLINE void each_distance(const Visit& visit) {
+    if constexpr (kDistance < kWidth) {
+      visit(Distance<kDistance>{});
+      each_distance<2 * kDistance>(visit);
+    }
+  }
+
+  enum Shuffle { kUp, kDown, kAcross };
+  template <Direction kDirection>
+  static constexpr Shuffle kEarlier = kDirection == kForwards ? kUp : kDown;
+
+  // That of another lane of the row, or its own if there is none. The intrinsics would move each
+  // constant into a register first.
+  template <Shuffle kMode, int kDistance, class S>
+  static JAXASC_INLINE S shuffled(const S& value) {
+    constexpr int kShape = ((kWarp - kWidth) << 8) + (kMode == kUp ? 0 : kWarp - 1);
+    return by_parts<float>(value, value, [](float part, float /*same*/) {
+#define JAXASC_SHUFFLE(mode)                                \
+  asm volatile("shfl.sync." mode ".b32 %0, %1, %2, %3, -1;" \
+               : "=f"(found)                                \
+               : "f"(part), "n"(kDistance), "n"(kShape))
+      float found;
+      if constexpr (kMode == kUp) JAXASC_SHUFFLE("up");
+      if constexpr (kMode == kDown) JAXASC_SHUFFLE("down");
+      if constexpr (kMode == kAcross) JAXASC_SHUFFLE("bfly");
+#undef JAXASC_SHUFFLE
+      return found;
     });
   }
 
@@ -213,7 +256,7 @@ class OnThreads {
   static JAXASC_INLINE V neighbour(V own, V otherwise) {
     constexpr int kAhead = kDirection == kForwards ? 1 : -1, kFirst = kAhead > 0 ? 0 : kLanes - 1;
     if constexpr (kLanes == 1) return otherwise;
-    V found = earlier<kDirection>(own, 1);
+    V found = shuffled<kEarlier<kDirection>, 1>(own);
     across_warps(own, lane() == kWarp - 1 - (kFirst % kWarp), [&](const V* edges) {
       if (lane() == kFirst % kWarp && place() != kFirst) found = edges[warp() - kAhead];
     });

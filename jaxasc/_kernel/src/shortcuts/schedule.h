@@ -42,7 +42,7 @@ class Schedule {
     for (int rest = w.tile.n() - 1; rest > 0; rest /= 2) ++digits;
     w.term.visit([&](auto at) {
       using Struct = typename decltype(at)::Type;
-      if (Struct::kAffine && Layout::kInOrder) digits += kCheapRounds;
+      if (Struct::kAffine && Layout::kHasManyRows) digits += kCheapRounds;
       // A secant step doubles the digits of a curved H, and finds all of an affine one.
       const int least = Struct::kAffine ? 0 : (F::kMantissa / 2) + kSecantMargin;
       is_stepped_ = Struct::kStepped;

@@ -11,7 +11,7 @@ namespace jaxasc::JAXASC_TARGET {
 template <class Layout, class At>
 JAXASC_PASS auto even_gain(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
-  const Column<P> least = w.x_low, most = w.x_high, middle = w.x, rate = w.prices;
+  const Column<P> least = w.x_low, most = w.x_high, middle = w.x, rate = w.spare[1];
   w.tile.each([=](int i) {
     least[i] = w.lower[i] - w.alpha[i];
     most[i] = w.upper[i] - w.alpha[i];

@@ -28,7 +28,7 @@ class Chunks {
   using V = typename P::V;
   using I = typename P::I;
   using Mask = typename P::Mask;
-  static constexpr bool kInOrder = false, kHasCheapSums = false;
+  static constexpr bool kInOrder = false, kHasManyRows = false, kHasCheapSums = false;
   static constexpr int kLanes = P::kLanes;
 
   JAXASC_INLINE Chunks(const Call& call, Cut cut, std::int64_t row, V* scratch, Threads threads)
@@ -38,6 +38,10 @@ class Chunks {
   // How many additions a sweep can chain.
   JAXASC_INLINE int depth() const { return (2 * cut_.steps) + kLanes + groups(); }
   JAXASC_INLINE Column<P> column(int k) const { return {scratch_ + cut_.vectors(k)}; }
+  template <int kWhich>
+  [[nodiscard]] Column<P> cold_column(int k) const {
+    return column(k);
+  }
   JAXASC_INLINE I index(int i) const {
     const int group = i / (cut_.steps + 1);
     return P::lane() * cut_.steps + (start(group, 0) + i - first(group));

@@ -14,7 +14,7 @@ class Rows {
   using F = Floats<P>;
   using T = typename P::T;
   using V = typename P::V;
-  static constexpr bool kInOrder = true, kHasCheapSums = true;
+  static constexpr bool kInOrder = true, kHasManyRows = true, kHasCheapSums = true;
 
   static constexpr std::size_t vectors(int n, int columns) {
     return (std::size_t(n + 1) * columns) + 1;
@@ -25,6 +25,10 @@ class Rows {
 
   [[nodiscard]] int n() const { return n_; }
   [[nodiscard]] Column<P> column(int k) const { return {scratch_ + vectors(n_, k)}; }
+  template <int kWhich>
+  [[nodiscard]] Column<P> cold_column(int k) const {
+    return column(k);
+  }
   [[nodiscard]] typename P::I index(int i) const { return F::keys(i); }
   [[nodiscard]] typename P::Mask is_last(int i) const { return index(i) == n_ - 1; }
 
