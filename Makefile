@@ -3,11 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TOOLS := $(CURDIR)/build/tools
 KERNEL := jaxasc/_kernel/libjaxasc_cpu.so
-CXX_FILES := $(wildcard jaxasc/_kernel/src/*.h jaxasc/_kernel/src/*/* tests/native/*.cc)
-KERNEL_SOURCES := $(filter-out %/kernel.cc %/maths.cc,$(CXX_FILES)) jaxasc/_kernel/CMakeLists.txt
+CXX_FILES := $(wildcard jaxasc/_kernel/src/*.h jaxasc/_kernel/src/*/* tests/*/*.cc)
+KERNEL_SOURCES := $(filter jaxasc/%,$(CXX_FILES)) jaxasc/_kernel/src/faults.inc jaxasc/_kernel/CMakeLists.txt
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo battery pictures test campaign lint docs sanitize cross wheel emulators bench cuda gpu has-gpu has-nvcc
+.PHONY: demo battery depot pictures test campaign lint docs sanitize cross wheel emulators bench cuda gpu has-gpu
 
 demo: $(VENV)/has-examples $(KERNEL)
 	$(BIN)/python -m examples.solar
@@ -15,28 +15,33 @@ demo: $(VENV)/has-examples $(KERNEL)
 battery: $(VENV)/has-examples $(KERNEL)
 	$(BIN)/python -m examples.battery
 
-pictures: demo battery
+depot: $(VENV)/has-examples $(KERNEL)
+	$(BIN)/python -m examples.depot
+
+pictures: demo battery depot
 	$(BIN)/python -m examples.operators
 	{ sed -n '/^```python/,/^```$$/{/^```/!p}' docs/tutorial.md; \
 	  for name in plan day learning; do echo "$$name""_figure.savefig('out/tutorial_$$name.png', dpi=70)"; done; \
 	} | $(BIN)/python -
-	cp out/solar.png out/battery.png out/operators.png out/tutorial_*.png docs/
+	cp out/solar.png out/battery.png out/depot.png out/operators.png out/tutorial_*.png docs/
 
+# pytest exits with 5 if TESTS holds none that need the optimiser.
 test: $(VENV)/has-test $(KERNEL)
-	$(PYTEST) $(TESTS)
+	$(PYTEST) -m "not optimised" $(TESTS)
+	OPTIMISE=1 $(PYTEST) -m optimised $(TESTS) || test $$? = 5
 
-campaign: $(VENV)/has-test $(KERNEL)
-	$(BIN)/python -m tests.campaign
-	$(BIN)/python -m tests.stores
-	$(BIN)/python -m tests.real_stores
+campaign: $(VENV)/has-test $(VENV)/has-cuda-test $(KERNEL)
+	for name in allocations stores real_stores sites side_constraints accelerator; do \
+	  $(BIN)/python -m tests.campaigns.$$name || exit 1; done
+	CAMPAIGN=1 $(PYTEST) tests/gpu
 
 lint: $(VENV)/has-lint $(VENV)/has-examples | $(TOOLS)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES) benchmarks/heap.c
-	printf '%s\n' $(filter-out %/cuda/handler.cc,$(filter %.cc,$(CXX_FILES))) | xargs -P 2 -I FILE \
-	  $(BIN)/clang-tidy --quiet FILE -- -std=c++17 -mavx2 -DJAXASC_TARGET=warp -DJAXASC_BYTES=32 \
+	printf '%s\n' $(filter %.cc,$(CXX_FILES)) | xargs -P 2 -I FILE \
+	  $(BIN)/clang-tidy --quiet FILE -- -std=c++17 -mavx2 -DJAXASC_TARGET=avx2 -DJAXASC_BYTES=32 \
 	  -I jaxasc/_kernel/src -isystem $(TOOLS)/lib/python*/site-packages/jaxlib/include
 
 # Python is not built with the sanitizers, so their run-time library has to be loaded first.
@@ -45,7 +50,7 @@ SANITIZED := JAXASC_KERNEL_DIR=build/sanitize JAXASC_REQUIRE_KERNEL=cpu JAX_PLAT
   ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1:malloc_context_size=0
 
 sanitize: $(VENV)/has-test build/sanitize/libjaxasc_cpu.so
-	$(SANITIZED) $(PYTEST) tests/test_kernel.py -k "not warp"
+	$(SANITIZED) $(PYTEST) tests/kernel/test_kernel.py
 
 docs: $(VENV)/has-docs $(VENV)/has-examples
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
@@ -55,8 +60,11 @@ ZIG := $(TOOLS)/bin/python -m ziglang c++ -g0 -target
 WINE := /usr/lib/wine/wine64
 ARM_ROOT := /usr/aarch64-linux-gnu
 
+# Without forced inlining a build is several times as quick, and computes the same.
+QUICK := -DCMAKE_CXX_FLAGS=-DJAXASC_SMALL_BUILD -DJAXASC_TARGETS=baseline
+
 # $(call cross,folder,target,system,processor). Without -shared, Zig links a Mac's bundle as a program.
-cross = CXX="$(ZIG) $(2)" $(call cmake,$(1),-DJAXASC_NATIVE_TEST=ON -DCMAKE_SYSTEM_NAME=$(3) \
+cross = CXX="$(ZIG) $(2)" $(call cmake,$(1),-DJAXASC_NATIVE_TEST=ON $(QUICK) -DCMAKE_SYSTEM_NAME=$(3) \
   -DCMAKE_SYSTEM_PROCESSOR=$(4) -DCMAKE_LINK_DEPENDS_USE_LINKER=OFF -DCMAKE_INSTALL_NAME_TOOL=true \
   -DCMAKE_MODULE_LINKER_FLAGS=-shared)
 
@@ -76,30 +84,23 @@ wheel: $(TOOLS)/has-zig
 bench: $(VENV)/has-peers $(KERNEL)
 	$(BIN)/python -m benchmarks --output docs
 
-cuda: ARCHITECTURES := "-DCMAKE_CUDA_ARCHITECTURES=80-real;90"
-cuda: has-nvcc $(VENV)/has-test build/cuda/libjaxasc_cuda.so build/sanitize/libjaxasc_cpu.so
-	$(SANITIZED) $(PYTEST) tests/test_kernel.py -k warp
-	$(BIN)/python -m benchmarks.occupancy build/cuda
+cuda: $(VENV)/has-test $(VENV)/has-cuda-test $(KERNEL)
+	$(PYTEST) tests/gpu
+	$(BIN)/python -m benchmarks.gpu_instructions
 
-gpu: has-gpu has-nvcc $(VENV)/has-test $(VENV)/has-peers $(KERNEL) build/cuda/libjaxasc_cuda.so
+ON_THE_GPU := JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false OPTIMISE=1
+
+gpu: has-gpu $(VENV)/has-test $(VENV)/has-peers $(KERNEL)
 	$(BIN)/python -m pip install --quiet "jax[cuda13]"
-	cp $(KERNEL) build/cuda/
-	$(ON_THE_GPU) $(WITH_CUDA_KERNEL) $(BIN)/python -m jaxasc
-	$(ON_THE_GPU) $(BIN)/python -m pytest
-	$(ON_THE_GPU) $(WITH_CUDA_KERNEL) $(BIN)/python -m pytest
-	$(ON_THE_GPU) $(BIN)/python -m benchmarks --output out/gpu-jax
-	$(ON_THE_GPU) $(WITH_CUDA_KERNEL) $(BIN)/python -m benchmarks --output out/gpu-kernel
-
-ON_THE_GPU := JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false
-WITH_CUDA_KERNEL := JAXASC_KERNEL_DIR=build/cuda JAXASC_REQUIRE_KERNEL=cuda
+	$(ON_THE_GPU) $(BIN)/python -m jaxasc
+	$(ON_THE_GPU) JAXASC_REQUIRE_KERNEL=cuda $(BIN)/python -m pytest
+	$(ON_THE_GPU) JAXASC_GPU_KERNEL=0 $(BIN)/python -m pytest
+	$(ON_THE_GPU) $(BIN)/python -m benchmarks --output out/gpu-kernel
+	$(ON_THE_GPU) JAXASC_GPU_KERNEL=0 $(BIN)/python -m benchmarks --output out/gpu-jax
 
 has-gpu:
 	@nvidia-smi -L 2>/dev/null | grep -q GPU || \
-	  { echo "No NVIDIA GPU was found. 'make cuda' checks the CUDA kernel without one."; exit 1; }
-
-has-nvcc:
-	@command -v nvcc >/dev/null || \
-	  { echo "nvcc was not found. Install the CUDA toolkit, and put it on the PATH."; exit 1; }
+	  { echo "No NVIDIA GPU was found. 'make cuda' checks the GPU kernel without one."; exit 1; }
 
 # Set-up. The kernel is built apart from the install, so that it is rebuilt when it changes.
 
@@ -141,9 +142,4 @@ $(KERNEL): $(KERNEL_SOURCES) | $(TOOLS)/ready
 	if command -v $(CXX) >/dev/null; then $(call cmake,cpu) && cp build/cpu/$(@F) $@; fi
 
 build/sanitize/libjaxasc_cpu.so: $(KERNEL_SOURCES) | $(TOOLS)/ready
-	$(call cmake,sanitize,-DJAXASC_SANITIZE=ON "-DJAXASC_TARGETS=avx2;wide;warp")
-
-build/cuda/libjaxasc_cuda.so: $(KERNEL_SOURCES) | $(TOOLS)/ready
-	mkdir -p $(@D)
-	$(call cmake,cuda,-DJAXASC_CUDA=ON $(ARCHITECTURES) -DCMAKE_CUDA_FLAGS=-Xptxas=-v,--target jaxasc_cuda --clean-first) \
-	  >$(@D)/ptxas.log || { cat $(@D)/ptxas.log; exit 1; }
+	$(call cmake,sanitize,-DJAXASC_SANITIZE=ON -DJAXASC_TARGETS=wide)

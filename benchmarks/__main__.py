@@ -17,7 +17,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import jaxasc
-from benchmarks import battery, cases, instances, operators, pytorch, stores
+from benchmarks import battery, cases, instances, operators, pytorch, sites, stores
 from benchmarks.comparison import Comparison
 from benchmarks.timing import best_times
 
@@ -26,6 +26,8 @@ GROUPS = {
     "layers": cases.against_layers,
     "battery": battery.against_layers,
     "stores": stores.against_solvers,
+    "sites": sites.against_highs,
+    "depots": sites.side_constraints,
     "pytorch": pytorch.against_layers,
     "operators": operators.against_packages,
     "optax": cases.against_optax,
@@ -143,7 +145,7 @@ def main() -> None:
             speed_ups[f"{comparison.case}: {comparison.rival.name}".replace("`", "")] = speed_up
     if "compile" in groups:
         report("", *first_calls(), "", largest_published_optimum())
-        report("", stores.solves_for_a_budget())
+        report("", stores.solves_for_a_budget(), "", sites.solves_for_a_search())
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     if speed_ups:

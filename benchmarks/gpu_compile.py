@@ -1,8 +1,7 @@
 """Compile a few programs for an A100 without one, and count launches and traffic.
 
 Traffic is the size of every launch's operands and results. This shows the shape of the program,
-and nothing of its speed. It needs `jax[cuda13]`. Set JAXASC_KERNEL_DIR=build/cuda to count the
-CUDA kernel instead.
+and nothing of its speed. It needs `jax[cuda13]`. The kernel's time to compile starts from an empty cache.
 
     python -m benchmarks.gpu_compile
 """
@@ -11,10 +10,11 @@ import functools
 import math
 import os
 import re
+import tempfile
 import time
 from typing import Any
 
-os.environ.update(JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", JAX_PLATFORMS="cpu")
+os.environ.update(JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1", JAX_PLATFORMS="cpu", JAXASC_CUDA_ARCH="80")
 
 import jax
 import jax.numpy as jnp
@@ -64,18 +64,22 @@ def count(text: str, computation: str = "ENTRY") -> tuple[int, int]:
     return launches, traffic
 
 
-def allocate(method: Any, center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
-    return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta, method=method).x
+def allocate(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
+    return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta).x
 
 
-def gradients(method: Any, *arrays: Any) -> Any:
-    return jax.grad(lambda arrays: jnp.sum(allocate(method, *arrays) ** 2))(arrays)
+def gradients(*arrays: Any) -> Any:
+    return jax.grad(lambda arrays: jnp.sum(allocate(*arrays) ** 2))(arrays)
 
 
 def leaky(prices: jax.Array, retention: jax.Array, level_cost: Any = None) -> jax.Array:
     cost = jaxasc.Piecewise([0], jnp.stack([prices - 10, prices + 0.12 * jnp.abs(prices)], -1))
     bounds = {"level_max": 2, "lower": -1, "upper": 1}
     return jaxasc.solve_storage(cost, level_cost, retention=retention, **bounds).x
+
+
+def battery(prices: jax.Array, retention: jax.Array) -> jax.Array:
+    return jaxasc.solve_battery(prices, 2, 1, retention=retention, wear=10, charge_efficiency=0.9).x
 
 
 def main() -> None:
@@ -94,16 +98,17 @@ def main() -> None:
         cells = path, name, launches, f"{traffic / arrays[0].size:,.0f}", f"{taken:.1f} s"
         print("|", " | ".join(map(str, cells)), "|", flush=True)
 
-    path, method = ("CUDA kernel", "auto") if "cuda" in jaxasc.kernels() else ("JAX", "bisection")
     print(f"JAX {jax.__version__}\n\n| Path | Program | Launches | Bytes a variable | Compile |")
     print("|---|---|--:|--:|--:|")
-    for name, function in ("standard", allocate), ("standard, with gradient", gradients):
-        report(path, name, functools.partial(function, method), *[(4096, 256)] * 4)
-    for shape in (4096, 24), (4096, 256), (64, 8760):
-        report(path, f"leaky battery, n = {shape[1]}", leaky, shape, ())
+    with tempfile.TemporaryDirectory() as folder:
+        for path, switch in ("kernel", "1"), ("JAX", "0"):
+            os.environ.update(JAXASC_GPU_KERNEL=switch, JAXASC_CACHE_DIR=folder)
+            for name, function in ("standard", allocate), ("standard, with gradient", gradients):
+                report(path, name, function, *[(4096, 256)] * 4)
+            report(path, "`solve_battery` with a leak, n = 24", battery, (4096, 24), ())
+            report(path, "leaky store, n = 8,760", leaky, (64, 8760), ())
     ageing = functools.partial(leaky, level_cost=jaxasc.Quadratic(1.0))
-    for n in (16, 256, 4096) if path == "JAX" else ():
-        report(path, f"quadratic level cost, each loop once, n = {n}", ageing, (64, n), ())
+    report("JAX", "quadratic level cost, each loop once, n = 256", ageing, (64, 256), ())
 
 
 if __name__ == "__main__":

@@ -72,12 +72,50 @@ def _tiers(rows: int, n: int) -> np.ndarray:
     return instances.two_pieces(instances.real_prices(rows, n))
 
 
+def _battery(prices: jax.Array, fee: Any = 0.0) -> jaxasc.BatterySolution:
+    return jaxasc.solve_battery(prices, 2, 1, retention=0.99, wear=10 + fee, charge_efficiency=0.9)
+
+
+def _gradient_of(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.grad(lambda *arrays: jnp.sum(function(*arrays) ** 2))
+
+
+def _limited(prices: jax.Array) -> jax.Array:
+    return jaxasc.within_budget(lambda fee: _battery(prices, fee), 1.5)[0].x
+
+
+def _operator_in_pytorch(name: str, *shape: int) -> Run:
+    import torch
+
+    layer = jaxasc.torch.layer(getattr(jaxasc.ops, name))
+    scores = torch.tensor(instances.standard(*shape)[0], dtype=torch.float32, requires_grad=True)
+    return lambda: layer(scores).square().sum().backward()
+
+
+def _days(function: Callable[..., Any], rows: int = 4096, jit: bool = True) -> Callable[[], Run]:
+    return lambda: _call(function, [instances.real_prices(rows, 24)], jit=jit)
+
+
+def _scores(function: Callable[..., Any]) -> Callable[[], Run]:
+    return lambda: _call(function, instances.standard()[:1])
+
+
 def _standard(function: Callable[..., Any], *shape: int, **options: bool) -> Callable[[], Run]:
     return lambda: _call(function, instances.standard(*shape), **options)
 
 
 CASES: dict[str, Callable[[], Run]] = {
     f"standard, {FIRST_CALL} with gradient": _standard(cases.gradients),
+    f"solve_battery, {FIRST_CALL} with gradient": _days(_gradient_of(lambda p: _battery(p).grid)),
+    f"Custom, {FIRST_CALL} with gradient": _standard(
+        _gradient_of(lambda c, *rest: _custom(abs(c), *rest))
+    ),
+    "solve_battery": _days(lambda prices: _battery(prices).x),
+    "solve_battery, the whole solution": _days(_battery),
+    "solve_battery with gradient": _days(_gradient_of(lambda prices: _battery(prices).value)),
+    "within_budget": _days(_limited),
+    "eager within_budget, 32 × 24": _days(_limited, 32, jit=False),
+    "1024 rows of 3,000": _standard(cases.allocate, 1024, 3000),
     "standard": _standard(cases.allocate),
     "standard with gradient": _standard(cases.gradients),
     "standard with gradient, float64": _standard(cases.gradients, wide=True),
@@ -100,9 +138,16 @@ CASES: dict[str, Callable[[], Run]] = {
     "level cost, a year, float64": lambda: _call(_ageing, [_tiers(1, 8760)], wide=True),
     "level cost, 2048 days, float64": lambda: _call(_ageing, [_tiers(2048, 24)], wide=True),
     **{
-        f"operator {name}": functools.partial(
-            lambda f: _call(f, instances.standard()[:1]), getattr(jaxasc.ops, name)
-        )
+        f"operator {name}": _scores(getattr(jaxasc.ops, name))
         for name in ("sparsemax", "entmax", "soft_rank", "soft_sort", "isotonic")
+    },
+    **{
+        f"{name} with gradient": _scores(_gradient_of(getattr(jaxasc.ops, name)))
+        for name in ("sparsemax", "entmax")
+    },
+    **{
+        f"PyTorch {name}, {rows} × {n}": functools.partial(_operator_in_pytorch, name, rows, n)
+        for name in ("sparsemax", "entmax")
+        for rows, n in ((4096, 256), (32, 24))
     },
 }

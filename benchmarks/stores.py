@@ -48,7 +48,7 @@ def _moreau(costs: np.ndarray) -> Callable[[], np.ndarray]:
     return lambda: np.sum(np.asarray(solver.solve(costs, b).x) * costs, -1)
 
 
-def _by_value(name: str, run: Callable[[], Any], n: int, best: np.ndarray) -> Side:
+def by_value(name: str, run: Callable[[], Any], n: int, best: np.ndarray) -> Side:
     """Plans can tie, so the error is that of the value, as a part of the largest."""
     found = run()
     values = np.asarray(getattr(found, "value", found), float)
@@ -56,7 +56,7 @@ def _by_value(name: str, run: Callable[[], Any], n: int, best: np.ndarray) -> Si
     return Side(name, run, values.size * n, float(error))
 
 
-def _ours(function: Callable[..., Any], *arrays: Any) -> Callable[[], Any]:
+def ours(function: Callable[..., Any], *arrays: Any) -> Callable[[], Any]:
     jitted, inputs = jax.jit(function), [jnp.asarray(each, jnp.float32) for each in arrays]
     return lambda: jitted(*inputs)
 
@@ -66,20 +66,20 @@ def against_solvers() -> Iterator[Comparison]:
         slopes = instances.two_pieces(instances.real_prices(rows, n))
         highs = _highs(_costs(slopes[:64]), _balance(n))
         best = highs()
-        mine = _by_value("jaxasc", _ours(leaky, slopes, RETENTION), n, best)
+        mine = by_value("jaxasc", ours(leaky, slopes, RETENTION), n, best)
         for name, run in ("Moreau, `ipm`", _moreau(_costs(slopes[:512]))), ("HiGHS", highs):
-            yield Comparison(f"leaky battery, {case}, float32", mine, _by_value(name, run, n, best))
+            yield Comparison(f"leaky battery, {case}, float32", mine, by_value(name, run, n, best))
 
     prices, one = instances.real_prices(4096, 24), sparse.eye_array(24)
     costs = np.hstack([prices, BATTERY["wear"] - prices, 0 * prices])[:64]
     balance = _balance(24, BATTERY["charge_efficiency"], 1 / BATTERY["discharge_efficiency"])
     highs = _highs(costs, balance, A_ub=sparse.hstack([one, one, 0 * one]), b_ub=np.ones(24))
     best = highs()
-    mine = _by_value("jaxasc", _ours(_battery, prices), 24, best)
+    mine = by_value("jaxasc", ours(_battery, prices), 24, best)
     yield Comparison(
-        "`solve_battery`, 4096 days, float32", mine, _by_value("HiGHS", highs, 24, best)
+        "`solve_battery`, 4096 days, float32", mine, by_value("HiGHS", highs, 24, best)
     )
-    alone = _by_value("its `solve_storage`", _ours(_its_store, *_hull(prices)), 24, best)
+    alone = by_value("its `solve_storage`", ours(_its_store, *_hull(prices)), 24, best)
     yield Comparison("`solve_battery`, 4096 days", mine, alone, internal=True)
 
 
@@ -110,9 +110,9 @@ def against_itself() -> Iterator[Comparison]:
     for rows, n in (4096, 24), (1024, 96), (64, 8760), (1, 8760):
         slopes = instances.two_pieces(instances.real_prices(rows, n))
         mine, rival = [
-            _by_value(
+            by_value(
                 name,
-                _ours(leaky, slopes, *kept),
+                ours(leaky, slopes, *kept),
                 n,
                 np.asarray(leaky(jnp.asarray(slopes), *kept).value),
             )

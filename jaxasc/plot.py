@@ -1,6 +1,7 @@
 """Draw a solution. Needs the `plot` extra, which is matplotlib."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,13 @@ def solution(
     row: int | tuple[int, ...] | None = None,
     level_min: Numbers = -math.inf,
     level_max: Numbers = math.inf,
+    import_max: Numbers = math.inf,
+    export_max: Numbers = math.inf,
 ) -> Figure:
     """Draw one row: x within its bounds, its level or running total likewise, and the prices.
 
     Pass the bounds that the solver was given; those left out are not drawn. A battery's charge,
-    discharge and grid are drawn beside x.
+    discharge, grid and curtailed power are drawn beside x.
 
     Args:
         solution: of any solver.
@@ -52,6 +55,8 @@ def solution(
         row: the index of one row, if the solution is a batch.
         level_min: a store's least levels.
         level_max: its greatest levels, or a battery's capacity.
+        import_max: the limit on a battery's grid.
+        export_max: the limit on what it feeds in.
 
     Returns:
         The matplotlib figure, to show, save or change.
@@ -65,6 +70,7 @@ def solution(
     given = {"alpha": alpha, "beta": beta, "lower": lower, "upper": upper}
     given |= {"prefix_min": prefix_min, "prefix_max": prefix_max}
     given |= {"level_min": level_min, "level_max": level_max}
+    given |= {"import_max": import_max, "export_max": export_max}
     check_order(labelled_axes(given))
 
     def pick(name: str) -> np.ndarray:
@@ -99,13 +105,7 @@ def solution(
         if np.isfinite(bound).any():
             top.stairs(_finite(bound), edges, baseline=None, color=color, label=name)
     if isinstance(solution, BatterySolution):
-        for name, sign, color in (
-            ("charge", 1, _LOW),
-            ("discharge", -1, _HIGH),
-            ("grid", 1, "black"),
-        ):
-            line = {"baseline": None, "linestyle": ":" if name == "grid" else "-", "linewidth": 1.5}
-            top.stairs(sign * pick(name), edges, color=color, label=name, **line)
+        _draw_site(top, edges, pick)
     top.set_ylabel("allocation")
 
     middle.plot(edges, path, color=_ANSWER, label=label, zorder=3)
@@ -123,6 +123,21 @@ def solution(
         _mark_blocks(axes, edges[1:-1][np.diff(blocks) != 0])
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
+
+
+def _draw_site(axes: Any, edges: np.ndarray, pick: Callable[[str], np.ndarray]) -> None:
+    for name, sign, color, style in (
+        ("charge", 1, _LOW, "-"),
+        ("discharge", -1, _HIGH, "-"),
+        ("grid", 1, "black", ":"),
+        ("import_max", 1, "0.5", "--"),
+        ("export_max", -1, "0.5", "-."),
+    ):
+        if np.isfinite(values := sign * pick(name)).any():
+            line = {"baseline": None, "linestyle": style, "linewidth": 1.5}
+            axes.stairs(_finite(values), edges, color=color, label=name, **line)
+    if pick("curtailed").any():
+        axes.stairs(pick("curtailed"), edges, color="tab:orange", hatch="//", label="curtailed")
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

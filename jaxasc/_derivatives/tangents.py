@@ -16,17 +16,19 @@ def symmetric_solve(
 ) -> Arrays:
     """`solve(*right_side)`, differentiated as the inverse of the symmetric linear map `apply`."""
     solution = lax.custom_linear_solve(
-        lambda unknowns: _entangled(apply(*_entangled(unknowns))),
-        _entangled(right_side),
+        lambda unknowns: entangled(apply(*entangled(unknowns))),
+        entangled(right_side),
         lambda _, sides: tuple(solve(*sides)),
         symmetric=True,
     )
-    return _entangled(solution)
+    return entangled(solution)
 
 
-def _entangled(arrays: Arrays) -> Arrays:
+def entangled(arrays: Arrays) -> Arrays:
     """Each as it is. JAX cannot transpose a solve in which only some of the arrays take part."""
-    total = sum(arrays[1:], arrays[0])
+    alike = len({each.shape for each in arrays}) == 1
+    parts = arrays if alike else tuple(map(jnp.sum, arrays))
+    total = sum(parts[1:], parts[0])
     return tuple(jnp.where(True, each, total) for each in arrays)
 
 

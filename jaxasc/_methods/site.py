@@ -10,6 +10,7 @@ limits at a steep penalty, which gives every trial a tangent, and which no optim
 """
 
 import functools
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -123,6 +124,8 @@ def _plan(site: Site, shape: Shape) -> Plan:
         at_an_end = is_last(row) | (positions(row) == 0)
         lower, upper = jnp.where(at_an_end, -jnp.inf, lower), jnp.where(at_an_end, jnp.inf, upper)
         floor, ceiling = (jnp.where(is_last(row), site.start, each) for each in (floor, ceiling))
+    # XLA rounds a constant corner otherwise than an equal one that it computes.
+    knots = list(accumulate(knots, lambda last, knot: jnp.where(knot < last, last, knot)))
     curvature = row[..., :1] if b.smoothing is None else b.smoothing / b.duration
     final_price = b.final_price if site.start is None else None
     store = _Store(knots, slopes, curvature, Limits(lower, upper, floor, ceiling), b.kept)

@@ -10,7 +10,7 @@ from jaxasc._numerics.floats import far_out, quotient, tiny
 from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sorting import descending, permuted
-from jaxasc._numerics.sweeps import following, is_last, positions, preceding, spread, sweep
+from jaxasc._numerics.sweeps import following, is_last, positions, preceding
 from jaxasc._objectives.smooth import Entropy, Quadratic
 from jaxasc._operators.arguments import one_for_a_row
 from jaxasc._operators.regression import moderating
@@ -167,17 +167,19 @@ def _pooled_logarithms(ordered: Array, masked: Array, inverse: Array) -> Array:
 
         ordered[k] - log(sum(exp(ordered[k] - ordered)) / sum(exp(-inverse * the steps to k))).
     """
-    place, ones = positions(ordered).astype(ordered.dtype), jnp.ones_like(ordered)
+    ones = jnp.ones_like(ordered)
+
+    def swept(maps: Restart, reverse: bool = False) -> Array:
+        """As `sweep`, but differentiable in every mode."""
+        steps = jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), maps)
+        states = lax.scan(lambda state, step: (step.apply(state),) * 2, ones[..., 0], steps, reverse=reverse)[1]
+        return jnp.moveaxis(states, 0, -1)
 
     def fit(ordered: Array, inverse: Array, ends: Array) -> Array:
         starts = preceding(ends, True)
         fall = jnp.where(starts, 0, ordered - preceding(ordered, 0))
-        demand, weight = (
-            sweep(Restart(ones, starts, jnp.exp(a)), 0) for a in (fall, -inverse * ones)
-        )
-        return spread(ordered - jnp.log(demand / weight), ends) + inverse * (
-            spread(place * ones, ends) - place
-        )
+        demand, weight = (swept(Restart(ones, starts, jnp.exp(a))) for a in (fall, -inverse * ones))
+        return swept(Restart(jnp.where(ends, ordered - jnp.log(demand / weight), inverse), ends), reverse=True)
 
     def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
         ends, (values, rise) = state[0], lax.stop_gradient((ordered, inverse))

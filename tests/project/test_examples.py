@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxasc
-from examples import applications, battery, learn_bounds, operators, solar
+from examples import applications, battery, depot, learn_bounds, operators, solar
 from tests.helpers import oracles
 
 NOISE, USERS = np.array([0.1, 0.4, 0.5, 1.2]), np.array([0.2, 1.5, 0.1, 0.3, 0.4])
@@ -103,3 +103,11 @@ def test_a_battery_with_little_or_nothing_to_gain_is_solved(defaults):
     plans = battery.schedule(flat.reshape(-1, 24))
     assert plans.ok.all()
     np.testing.assert_allclose(plans.x[: 8 * len(prices)], 0, atol=1e-6)
+
+
+def test_the_depot_example(defaults):
+    nights = depot.draw_nights(3, 8)
+    connections, costs, plans = depot.size_connection(nights, 6)
+    assert costs[-1] < costs[0]
+    assert plans.sum(1).max() <= connections[-1] * (1 + 1e-5) < connections[0]
+    assert len(depot.draw(nights, connections, costs, plans).axes) == 3

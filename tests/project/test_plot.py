@@ -25,3 +25,19 @@ def test_the_three_panels_show_the_row(solution):
 def test_refusals(solution, row, message):
     with pytest.raises(ValueError, match=message):
         jaxasc.plot.solution(solution, row=row)
+
+
+def test_a_site_shows_its_limits_and_what_was_curtailed(defaults):
+    plan = jaxasc.solve_battery(
+        [30] * 3, 4, 4, sell_price=[10, 10, 8], solar=[1, 7, 0], load=[0, 0, 3], export_max=2
+    )
+    drawn = {
+        each.get_label(): each.get_data().values
+        for each in jaxasc.plot.solution(plan, export_max=2).axes[0].patches
+    }
+    assert "import_max" not in drawn
+    np.testing.assert_allclose(
+        [drawn[name] for name in ("grid", "export_max", "curtailed")],
+        [[-1, -2, -1], [-2] * 3, [0, 1, 0]],
+        atol=1e-6,
+    )

@@ -111,7 +111,7 @@ def test_derivatives_under_vmap(curved):
     def results(price, need, weight, cap):
         cost = Linear(price) + Quadratic(0, 1.0 * curved)
         solution, prices = subject_to(
-            lambda extra: jaxasc.solve(cost + extra, need * (np.arange(5)[None] == 4), 0.9),
+            lambda extra: jaxasc.solve(cost + extra, need * np.eye(5)[4:], 0.9),
             lambda x: (weight * x).sum(0),
             upper=cap,
         )

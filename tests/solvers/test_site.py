@@ -173,7 +173,7 @@ def test_a_site_that_cannot_be_run_names_its_limit():
 def test_derivatives_in_every_number(options, cyclic, smoothing):
     rng, b = np.random.default_rng(0), sites.draw(3, options, 12, 8, cyclic)
     b = {
-        k: np.minimum(a, 1e3) * rng.uniform(0.9, 0.99, a.shape) + rng.uniform(1e-4, 1e-3, a.shape)
+        k: np.minimum(a, 1e3) * rng.uniform(0.9, 0.99, a.shape) + rng.uniform(1e-3, 1e-2, a.shape)
         for k, a in b.items()
     }
     b |= {k: b[k] / 50 for k in b if "price" in k or k == "wear"}
@@ -207,7 +207,7 @@ def test_a_peak_within_a_budget(defaults):
     plan, fee = jaxasc.within_budget(
         lambda fee: solve_battery([10, 20, 20], 4, 4, wear=fee, **PEAK), 3
     )
-    np.testing.assert_allclose([*plan.grid, plan.value, fee], [4, 1, 4, 240, 25], rtol=1e-4)
+    np.testing.assert_allclose([*plan.grid, plan.value, fee], [4, 1, 4, 240, 15], rtol=1e-4)
 
 
 def test_a_budget_keeps_the_digits_of_a_bill_beside_a_forbidding_price(defaults):

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from jaxasc._derivatives.tangents import entangled
 from jaxasc._methods.side_constraints.coupling import Coupling
 from jaxasc._methods.side_constraints.search import Found
 from jaxasc._numerics.floats import epsilon
@@ -74,8 +75,8 @@ def attach(coupling: Coupling, found: Found, ok: Array) -> tuple[Any, Array, Arr
 
         return lax.fori_loop(0, _TURNS, turn, (nothing, jnp.zeros_like(pull)))[0]
 
-    def solve(linear: Callable[[_Pair], _Pair], sides: _Pair) -> _Pair:
-        return lax.custom_linear_solve(linear, sides, in_turns, in_turns)
+    def solve(linear: Callable[[_Pair], _Pair], sides: _Pair) -> Any:
+        return entangled(lax.custom_linear_solve(linear, entangled(sides), in_turns, in_turns))
 
     start = jnp.where(ok, point.x, 0), jnp.where(ok, point.prices, 0)
     center, prices = lax.custom_root(conditions, start, lambda _, start: start, solve)

@@ -65,7 +65,7 @@ class _Pace(NamedTuple):
 def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: Array) -> Found:
     """From the plan with no side constraints. It may be unbounded, and so NaN."""
     probes, eps = coupling.probes(), epsilon(x.dtype)
-    x, scales = jnp.nan_to_num(x), _scales(coupling, probes, jnp.nan_to_num(x), own_prices, value)
+    x, first = jnp.nan_to_num(x), _scales(coupling, probes, jnp.nan_to_num(x), own_prices, value)
 
     def advance(now: Found) -> Found:
         strongest, is_strong = now.scales.price / now.scales.size, now.pace.run > 0
@@ -81,7 +81,7 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
         )
         scales = Scales(
             jnp.where(size > 0, size, now.scales.size),
-            jnp.maximum(now.scales.price, point.price_scale),
+            jnp.maximum(first.price, point.price_scale),
             *now.scales[2:],
         )
         pace = now.pace.after(jnp.max(moves), converged, stopped, eps**0.4 * strongest)
@@ -101,13 +101,13 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
             is_infeasible=is_infeasible, is_done=is_done | is_infeasible | ~point.ok
         )
 
-    nothing, count = jnp.zeros_like(scales.lengths), jnp.zeros_like(goes, jnp.int32)
+    nothing, count = jnp.zeros_like(first.lengths), jnp.zeros_like(goes, jnp.int32)
     point = Point(
-        nothing, x, value, nothing, nothing, scales.price, scales.size / scales.price, goes
+        nothing, x, value, nothing, nothing, first.price, first.size / first.price, goes
     )
-    pull = _FIRST_PULL * scales.price / scales.size
+    pull = _FIRST_PULL * first.price / first.size
     start = Found(
-        point, x, pull, scales, _Pace(pull, 0 * pull, count, count, count), goes & False, ~goes
+        point, x, pull, first, _Pace(pull, 0 * pull, count, count, count), goes & False, ~goes
     )
     return lax.while_loop(lambda now: ~now.is_done & (now.pace.steps < _STEPS), advance, start)
 
