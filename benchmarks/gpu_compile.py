@@ -1,7 +1,8 @@
 """Compile a few programs for an A100 without one, and count launches and traffic.
 
 Traffic is the size of every launch's operands and results. This shows the shape of the program,
-and nothing of its speed. It needs `jax[cuda13]`. The kernel's time to compile starts from an empty cache.
+and nothing of its speed. It needs `jax[cuda13]`.
+The kernel's time to compile starts from an empty cache.
 
     python -m benchmarks.gpu_compile
 """

@@ -46,7 +46,8 @@ def main(arguments: list[str]) -> int:
 
     gpu, words, misses = installed(), [a for a in arguments if a != "--opcodes"], 0
     print(
-        "| Case | n | Warp instructions a variable | At most | Registers | Spilled bytes | Sectors over the least |"
+        "| Case | n | Warp instructions a variable | At most | Registers | Spilled bytes | "
+        "Sectors over the least |"
     )
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name, function, draw, n, limit in CASES:
@@ -65,7 +66,8 @@ def main(arguments: list[str]) -> int:
         spilled = sum(map(int, re.findall(r"(\d+) bytes (?:spill stores|stack frame)", log)))
         rate = total.total() / inputs[0].size
         print(
-            f"| {name} | {n} | {rate:.1f} | {limit} | {registers} | {spilled} | {np.divide(*sum(sectors)):.2f} |",
+            f"| {name} | {n} | {rate:.1f} | {limit} | {registers} | {spilled} | "
+            f"{np.divide(*sum(sectors)):.2f} |",
             flush=True,
         )
         if "--opcodes" in arguments:

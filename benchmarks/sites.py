@@ -16,7 +16,7 @@ from examples.datasets import colorado_solar
 HOME: dict[str, Any] = {"capacity": 10.0, "charge_max": 4.0, "retention": 0.999} | stores.BATTERY
 SITE: dict[str, Any] = {"import_max": 6.0, "export_max": 3.0, "level_min": 2.0}
 PEAK_PRICE, MARGIN = 200.0, 100.0
-"""Buying costs the day-ahead price, if that is above 0, and this margin. Selling earns that price."""
+"""Buying costs the day-ahead price, if above 0, and this margin. Selling earns that price."""
 
 
 def days(rows: int = 4096) -> list[np.ndarray]:
@@ -142,7 +142,8 @@ def solves_for_a_search() -> str:
 
     peak, cyclic = trials(False, initial=5.0, peak_price=PEAK_PRICE), trials(True)
     return (
-        f"A site's peak takes {peak.mean():.1f} solves on average, and its cyclic level {cyclic.mean():.1f}. "
+        f"A site's peak takes {peak.mean():.1f} solves on average, "
+        f"and its cyclic level {cyclic.mean():.1f}. "
         f"A batch waits for its slowest day, which takes {peak.max()} and {cyclic.max()}."
     )
 
@@ -198,7 +199,7 @@ def _fleets(n: int, cars: int = 1000, nights: int = 3) -> Comparison:
 def _depots(
     count: int = 256, its_count: int = 16, cars: int = 50, n: int = 24, curvature: float = 5.0
 ) -> Comparison:
-    """The gradient is that of sum(x**2) in the prices. Errors are in the cars' totals and the caps."""
+    """The gradient is that of sum(x**2) in the prices. Errors are in the totals and the caps."""
     price, plugged, need, cap = (
         np.array(each)
         for each in zip(*(instances.depot(cars, n, k) for k in range(count)), strict=True)

@@ -58,7 +58,8 @@ def main() -> int:
         f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "numpy")
     )
     print(
-        f"jaxasc {jaxasc.__version__}, {versions}; Python {platform.python_version()} on {platform.platform(terse=True)}"
+        f"jaxasc {jaxasc.__version__}, {versions}; "
+        f"Python {platform.python_version()} on {platform.platform(terse=True)}"
     )
     devices = list(dict.fromkeys([*jax.local_devices(), *local_devices("cpu")[:1]]))
     print(f"Kernels: {', '.join(jaxasc.kernels()) or 'none'}")

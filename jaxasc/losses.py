@@ -2,8 +2,8 @@
 
 A row that was not solved has a loss of NaN and a zero gradient: mask it with `solution.ok`.
 
-For solutions of `solve_battery`, `Linear(price)` stands for `price`, and the cost is the whole bill.
-All else that the bill depends on, such as wear and the selling price, is that of the optimum's call.
+For `solve_battery`, `Linear(price)` stands for `price`, and the cost is the whole bill.
+All else that the bill depends on, such as wear and the selling price, is the optimum's.
 """
 
 from collections.abc import Callable
@@ -144,7 +144,7 @@ def _excess(
     name: str,
     level_cost: Objective | None = None,
 ) -> Array:
-    """`W(other) - W(optimum)` for each row, with the optimum held fixed. `other` is a solution or an x."""
+    """`W(other) - W(optimum)` with the optimum held fixed. `other` is a solution or an x."""
     x, ok = (other.x, optimum.ok & other.ok) if isinstance(other, Solution) else (other, optimum.ok)
     if level_cost is None:
         left_out = vars(optimum).get("_has_level_cost") or optimum._fault == HAS_LEVEL_COST

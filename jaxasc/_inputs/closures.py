@@ -32,7 +32,7 @@ class Program:
     """
 
     def __init__(self, traced: Any, *arguments: Array, into_jit: bool = True) -> None:
-        """Without `into_jit`, a call to a jitted function is known by its identity, as `jit` knows it."""
+        """Without `into_jit`, a jitted function is known by its identity, as in `jit`."""
         self.shape: Shape = getattr(arguments[0], "shape", ()) if arguments else ()
         if traced.consts:  # trace again with these as arguments, so as to hold on to none
             traced = jax.make_jaxpr(
@@ -105,7 +105,7 @@ def closure_of(function: Callable[..., Any], *arguments: Any) -> tuple[Closure, 
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
-    """A function as it was when traced. Two are equal if they compute the same from the same numbers."""
+    """A function as it was traced. Two are equal if they have the same steps and numbers."""
 
     closure: Closure
     digest: Hashable

@@ -59,7 +59,10 @@ def library() -> ctypes.CDLL | str:
             raise OSError("it was not built")
         return _load(path)
     except (OSError, RuntimeError) as error:
-        message = f"jaxasc's kernel is not loaded ({error}), so the slower JAX implementation runs. {_REMEDY}"
+        message = (
+            f"jaxasc's kernel is not loaded ({error}), so the slower JAX implementation runs. "
+            f"{_REMEDY}"
+        )
     devices.warn_once(message)
     return message
 

@@ -38,7 +38,7 @@ def bill_difference(objective: Objective, optimum: Any, other: Any, ok: Array) -
         )
     ok &= unless(
         ok & jnp.isnan(tariff.has_one_price),
-        "This plan was stored by an earlier release, without its wear and efficiencies. Solve it again.",
+        "This plan was stored by an earlier release, without its whole bill. Solve it again.",
     )
     best = lax.stop_gradient(_use(optimum))
     if other is None or isinstance(other, BatterySolution):

@@ -81,7 +81,7 @@ def by_rows(rows: Array, new: Any, old: Any) -> Any:
 
 
 def search(trial_at: Callable[[Array], Trial], budget: Array, mostly_kinks: bool) -> Bracket:
-    """With `mostly_kinks`, a secant step is taken only where the value shows itself to be smooth."""
+    """With `mostly_kinks`, a secant step is taken only where the value proves smooth."""
 
     def advance(now: _Search) -> _Search:
         trial = lax.stop_gradient(trial_at(now.price))

@@ -188,7 +188,7 @@ class _Store(NamedTuple):
 
 
 class _Found(NamedTuple):
-    """What the searches keep of a plan. All but the prices, the peak and the start are for a row."""
+    """What the searches keep of a plan. Only the prices, peak and start have a last axis."""
 
     value: Array
     """Without the charge on the peak, and with the penalty."""
@@ -224,7 +224,7 @@ def _trial(
 
 
 def _joined(settled: Settled) -> _Found:
-    """The plan is the one at the optimum. At a kink, its duals are a mix of those on either side."""
+    """The plan at the optimum. At a kink, its duals are a mix of those on either side."""
     found, mixed = settled.trial.plan, settled.mixed
     has_settled = found.has_settled & settled.met & settled.has_settled
     return found._replace(

@@ -25,8 +25,8 @@ def clip(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
 
 
 def unfused(product: Array) -> Array:
-    """The product, rounded, with NaN as infinity. Compilers fuse a product with a sum in some places
-    and not in others, and a response that is a step must not depend on where it is computed."""
+    """The product, rounded, with NaN as infinity. Compilers fuse a product with a sum only in some
+    places, and a response that is a step must not depend on where it is computed."""
     return minimum(product, jnp.inf)
 
 

@@ -148,7 +148,7 @@ class Objective(Cost):
     def _kink(self, where: Array, before: Array, after: Array, /) -> Array:
         """A function that has the derivative of the kink's position, where one lies in between.
 
-        Two pieces meet there, so it moves by the difference of their changes over the jump in slope.
+        Two pieces meet there, so it moves by the gap between their changes over the jump in slope.
         """
         jump = jnp.where(where, self._slope(after) - self._slope(before), 1)
         scale = lax.stop_gradient(1 / jump)  # or the square of a small jump would underflow

@@ -172,14 +172,19 @@ def _pooled_logarithms(ordered: Array, masked: Array, inverse: Array) -> Array:
     def swept(maps: Restart, reverse: bool = False) -> Array:
         """As `sweep`, but differentiable in every mode."""
         steps = jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), maps)
-        states = lax.scan(lambda state, step: (step.apply(state),) * 2, ones[..., 0], steps, reverse=reverse)[1]
+        states = lax.scan(
+            lambda state, step: (step.apply(state),) * 2, ones[..., 0], steps, reverse=reverse
+        )[1]
         return jnp.moveaxis(states, 0, -1)
 
     def fit(ordered: Array, inverse: Array, ends: Array) -> Array:
         starts = preceding(ends, True)
         fall = jnp.where(starts, 0, ordered - preceding(ordered, 0))
         demand, weight = (swept(Restart(ones, starts, jnp.exp(a))) for a in (fall, -inverse * ones))
-        return swept(Restart(jnp.where(ends, ordered - jnp.log(demand / weight), inverse), ends), reverse=True)
+        return swept(
+            Restart(jnp.where(ends, ordered - jnp.log(demand / weight), inverse), ends),
+            reverse=True,
+        )
 
     def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
         ends, (values, rise) = state[0], lax.stop_gradient((ordered, inverse))

@@ -52,7 +52,7 @@ def _one_block(
     cap: Array | None,
     *settings: Array,
 ) -> Array:
-    """Shares of 1 at `cost(scores, *settings)`. `compliance(x, *settings)` is 1 over its curvature."""
+    """Shares of 1 at `cost(scores, *settings)`. `compliance(x, *settings)` is 1 / curvature."""
     return _share(cost(_shifted(scores, 1, cap), *settings), scores, 1, cap)
 
 

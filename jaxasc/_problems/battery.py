@@ -34,7 +34,7 @@ class Limits(NamedTuple):
 
 
 class Battery(NamedTuple):
-    """The arguments of `solve_battery`. One that is left at its default is None, and costs nothing."""
+    """The arguments of `solve_battery`. One left at its default is None, and costs nothing."""
 
     price: Array
     capacity: Array

@@ -1,7 +1,7 @@
 """A battery's cost in one period, as a function of x alone.
 
 For each power, `charge - discharge`, one amount of curtailing is cheapest. The cost is then linear
-between corners: the battery's limits, idling, and the powers at which the grid reaches 0 or a limit.
+between corners: the battery's limits, idling, and the powers at which the grid meets 0 or a limit.
 Spending parts of a period at two corners gives the chord between them, so the cost that counts is
 the corners' lower convex hull.
 """
@@ -222,7 +222,7 @@ def _turns(b: Battery) -> tuple[Array, Array]:
 
 
 def _rate(b: Battery, begin: Array | float, end: Array | float, low: Array, high: Array) -> Array:
-    """What a unit of power costs between two turns. `low` and `high` are those within the limits."""
+    """What a unit of power costs between two turns. `low` and `high` are within the limits."""
     (first, second), sells, buys = _turns(b), b.selling >= 0, b.price >= 0
     free = -_CURTAILING * least_price(low)  # it would have been curtailed
     before, after = end <= first, begin >= second

@@ -75,7 +75,7 @@ class Problem(Box):
 
     def from_origin(self) -> Self:
         """A slow leak from a large level rounds the same way in each period, and that adds up.
-        Measured from the origin, the level is small, and the origin's own leak is one more demand."""
+        Measured from the origin, the level is small, and the origin's leak is one more demand."""
         assert self.origin is not None
         assert self.retention is not None
         lost = jnp.where(positions(self.alpha) > 0, 1 - self.retention, 1)

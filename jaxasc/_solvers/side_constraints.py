@@ -65,14 +65,15 @@ def subject_to(
         )
     if not 0 < used.size <= _MOST_CONSTRAINTS or x.size == 0:
         raise ValueError(
-            f"usage gives {used.size} constraints on {x.size} variables. subject_to takes from 1 to "
-            f"{_MOST_CONSTRAINTS}, on at least one. Use vmap for problems that share none, or else a general solver."
+            f"usage gives {used.size} constraints on {x.size} variables. subject_to takes "
+            f"from 1 to {_MOST_CONSTRAINTS}, on at least one. Use vmap for problems that share "
+            "none, or else a general solver."
         )
     bounds = {"lower": as_numbers(lower, "lower"), "upper": as_numbers(upper, "upper")}
     shapes = {"usage(x)": used.shape} | {name: jnp.shape(each) for name, each in bounds.items()}
     if common_shape(shapes) != used.shape:
         raise ValueError(
-            f"The bounds have more entries than usage(x): {shapes}. Use vmap for a batch of problems."
+            f"The bounds have more entries than usage(x): {shapes}. Use vmap for a batch."
         )
     flat = [
         jnp.broadcast_to(jnp.asarray(each, x.dtype), used.shape).ravel() for each in bounds.values()

@@ -1,7 +1,7 @@
 """The JAX implementation as it is lowered for a GPU, run on the CPU and judged like any other.
 
-XLA's CPU back end drops the barriers between a sweep's stages before it fuses them, so each stage is
-computed again for every use, and the code grows exponentially. Compiling without fusion avoids that.
+XLA's CPU back end drops the barriers between a sweep's stages before it fuses them, so each
+stage is computed again for every use, and the code grows exponentially. So fusion is turned off.
 
 For every family, leak and length: python -m tests.campaigns.accelerator
 """

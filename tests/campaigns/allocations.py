@@ -1,6 +1,8 @@
 """Random hard instances and their independent verdicts.
 
-The property tests run a few batches. For the long campaign: python -m tests.campaigns.allocations [batches]
+The property tests run a few batches. For the long campaign:
+
+    python -m tests.campaigns.allocations [batches]
 It draws dyadic numbers and decimals, rows of 3 to 5000, and slopes at the edge of the floats.
 """
 

@@ -1,4 +1,4 @@
-"""Depots of cars on real prices, judged by HiGHS and Clarabel. Some are barely feasible, or barely not.
+"""Depots of cars on real prices, judged by HiGHS and Clarabel. Some are barely feasible.
 
 For the long campaign: python -m tests.campaigns.side_constraints [depots]
 """

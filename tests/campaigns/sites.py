@@ -153,7 +153,7 @@ def highs(b, cyclic=False, peak=np.inf, least_throughput=False):
 
 
 def best_value(b, cyclic, plan_peak):
-    """With a charge on the peak: the best of the plan's own peak, some near it, and a wide range."""
+    """With a charge on the peak: the best of the plan's peak, some near it, and a wide range."""
     if b["peak_price"][0] == 0:
         return highs(b, cyclic)
     paid, own = b["peak_paid"][0], np.nan_to_num(plan_peak, nan=20)

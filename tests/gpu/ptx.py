@@ -186,7 +186,7 @@ class Launch:
         else:
             value = NEVER_SET if text[0] == "%" else self.kernel.symbols[text]
         bits = np.full(len(self.ids), value % 2**64, np.uint64).astype(UNSIGNED[dtype.itemsize])
-        return bits != 0 if dtype == bool else bits.view(dtype)
+        return bits != 0 if np.dtype(dtype).kind == "b" else bits.view(dtype)
 
     def put(self, name, value):
         if value.dtype.kind in "iu":  # a narrow integer is extended to its register
@@ -372,8 +372,7 @@ class Launch:
         if "global" in instruction.flags:
             is_fresh = ~memory.written[(addresses - memory.start).clip(0, memory.size - 1)]
             require(
-                is_fresh.all()
-                and len(np.unique(addresses)) == len(addresses)
+                (is_fresh.all() and len(np.unique(addresses)) == len(addresses))
                 or not memory.may_write,
                 "two threads race for a word",
             )

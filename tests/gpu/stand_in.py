@@ -1,4 +1,4 @@
-"""Makes this process's CPU take a GPU's path: its lowering, NVRTC, the handler, and then the PTX."""
+"""Makes the CPU take a GPU's path: its lowering, NVRTC, the handler, and then the PTX."""
 
 import ctypes
 import functools
@@ -90,6 +90,7 @@ class StandIn:
         mlir.register_lowering(
             dispatch._rowwise_p, functools.partial(dispatch._lower, "cuda"), "cpu"
         )
+        devices.architecture.cache_clear()
         devices.self_checks.append(lambda: _self_check.is_right_on(jax.local_devices()))
 
     def _identify(self, image):

@@ -18,7 +18,7 @@ _MOST_THREADS = 384
 _REGISTERS = 128
 """What a thread's chunk may take. Addresses and the maps of a sweep need the rest."""
 _THREADS_IN_MEMORY, _STEPS_IN_MEMORY = 512, 8
-"""A row that does not fit in registers gets at most so many threads, and a multiple of these steps."""
+"""A row too long for registers gets at most so many threads, and a multiple of these steps."""
 _MOST_STEPS, _MOST_STEPS_WITH_COLD = 8, 6
 """With more, a block would need over 48 kB of shared memory."""
 

@@ -15,7 +15,7 @@ _MAJOR, _MINOR = 75, 76
 """cuda.h's numbers for the two parts of a device's compute capability."""
 
 self_checks: list[Callable[[], bool]] = []
-"""Each solves a known problem on every local GPU. The solvers import this, so they add their own."""
+"""Each solves a known problem on every local GPU. The solvers import this, and add theirs."""
 
 _first_use = threading.Lock()
 _this_thread = threading.local()
@@ -91,7 +91,7 @@ def obstacle(with_self_check: bool) -> Unavailable | None:
 
 @functools.cache
 def _verdict() -> Unavailable | None:
-    """The check runs in a fresh thread, which is under no trace, mesh or setting of the caller's."""
+    """The check runs in a fresh thread, under no trace, mesh or setting of the caller's."""
 
     def check() -> bool:
         _this_thread.is_checking = True
@@ -107,7 +107,10 @@ def _verdict() -> Unavailable | None:
 
 
 def message(cause: str, remedy: str, *_: object) -> str:
-    return f"jaxasc's GPU kernel is not used ({cause}), so the slower JAX implementation runs. {remedy}"
+    return (
+        f"jaxasc's GPU kernel is not used ({cause}), so the slower JAX implementation runs. "
+        f"{remedy}"
+    )
 
 
 @functools.cache

@@ -30,7 +30,7 @@ class Coupling(NamedTuple):
         return self.plan(Steering(charge, center, jnp.asarray(curvature, center.dtype)))
 
     def bound(self, side: Array, used: Array) -> Array:
-        """The one that a price of this sign presses on. For 0, what is allowed nearest to `used`."""
+        """The one that a price of this sign presses on. For 0, `used` within the bounds."""
         return jnp.where(
             side > 0,
             self.upper,

@@ -35,7 +35,7 @@ class Found(NamedTuple):
 
 
 class _Pace(NamedTuple):
-    """A weak pull lets x travel. Once x has all but stopped, exact steps with a strong pull take out
+    """A weak pull lets x travel. Once x nearly stops, exact steps with a strong pull take out
     the rounding that the weak one magnified, and show whether it has stopped for good."""
 
     weak_pull: Array
@@ -102,9 +102,7 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
         )
 
     nothing, count = jnp.zeros_like(first.lengths), jnp.zeros_like(goes, jnp.int32)
-    point = Point(
-        nothing, x, value, nothing, nothing, first.price, first.size / first.price, goes
-    )
+    point = Point(nothing, x, value, nothing, nothing, first.price, first.size / first.price, goes)
     pull = _FIRST_PULL * first.price / first.size
     start = Found(
         point, x, pull, first, _Pace(pull, 0 * pull, count, count, count), goes & False, ~goes
