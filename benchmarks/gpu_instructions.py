@@ -21,7 +21,7 @@ _VARIABLES, _MOST_REGISTERS = 16384, 168
 
 
 def _battery(price: jax.Array) -> jax.Array:
-    efficiencies = {"charge_efficiency": 0.94, "discharge_efficiency": 0.94}
+    efficiencies: dict[str, Any] = {"charge_efficiency": 0.94, "discharge_efficiency": 0.94}
     return jaxasc.solve_battery(price, 2, 1, retention=0.99, wear=10, **efficiencies).x
 
 
@@ -58,16 +58,15 @@ def main(arguments: list[str]) -> int:
         gpu.launches.clear()
         jax.block_until_ready(program(*inputs))
         binaries, counts, sectors = zip(*gpu.launches, strict=True)
-        log, total = (
-            b"".join(each.log for each in binaries).decode(),
-            sum(counts, collections.Counter()),
-        )
+        log = b"".join(each.log for each in binaries).decode()
+        total: collections.Counter[str] = sum(counts, collections.Counter())
+        touched, least = np.sum(sectors, 0)
         registers = max(map(int, re.findall(r"(\d+) registers", log)))
         spilled = sum(map(int, re.findall(r"(\d+) bytes (?:spill stores|stack frame)", log)))
         rate = total.total() / inputs[0].size
         print(
             f"| {name} | {n} | {rate:.1f} | {limit} | {registers} | {spilled} | "
-            f"{np.divide(*sum(sectors)):.2f} |",
+            f"{touched / least:.2f} |",
             flush=True,
         )
         if "--opcodes" in arguments:

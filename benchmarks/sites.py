@@ -82,11 +82,12 @@ def _highs(options: dict[str, Any], arrays: list[np.ndarray]) -> Callable[[], np
 
 def against_highs() -> Iterator[Comparison]:
     arrays = days()
-    for name, more in [
-        ("a site", {"initial": 5.0}),
-        ("a site with a peak charge", {"initial": 5.0, "peak_price": PEAK_PRICE}),
-        ("a site with a cyclic level", {"cyclic": True}),
-    ]:
+    variants: dict[str, dict[str, Any]] = {
+        "a site": {"initial": 5.0},
+        "a site with a peak charge": {"initial": 5.0, "peak_price": PEAK_PRICE},
+        "a site with a cyclic level": {"cyclic": True},
+    }
+    for name, more in variants.items():
         highs = _highs(more, [each[:64] for each in arrays])
         best = highs()
         mine = stores.by_value("jaxasc", stores.ours(plan(SITE | more), *arrays), 24, best)
@@ -207,7 +208,7 @@ def _depots(
     cap *= 1.25  # so that every depot can be served
 
     def loss(price: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x = jax.vmap(lambda *each: _depot(*each, curvature=curvature).x)(price, plugged, need, cap)
+        x = jax.vmap(lambda a, b, c, d: _depot(a, b, c, d, curvature).x)(price, plugged, need, cap)
         return jnp.sum(x**2), x
 
     one, both = sparse.eye_array(cars * n, format="csr"), jax.jit(jax.grad(loss, has_aux=True))

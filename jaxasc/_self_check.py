@@ -42,7 +42,7 @@ def known_case(solver: Callable[..., Solution], rows: int, n: int, retention: fl
     prices = np.linspace(2, 1, n // _BLOCK)[:, None] ** 4 * kept
     gradient = x - kept * (x @ kept)[..., None] / (kept @ kept)
     arrays = x - level + retention * np.roll(level, 1), x - prices, gradient, x
-    demand, center, gradient, x = (each.reshape(rows, n).astype(np.float32) for each in arrays)
+    demand, center, gradient, x = np.reshape(arrays, (4, rows, n)).astype(np.float32)
 
     def loss(center: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = solver(Quadratic(center), demand).x

@@ -24,9 +24,8 @@ _TABLE = re.findall(
     Path(__file__).with_name("_kernel").joinpath("src/faults.inc").read_text("utf-8"),
     re.MULTILINE,
 )
-Fault: Any = enum.IntEnum(  # type: ignore[misc]
-    "Fault", {name: (int(code) - 128) * MAX_VARIABLES for name, code, _ in _TABLE}
-)
+_enumeration: Any = enum.IntEnum  # a type checker cannot read the table
+Fault = _enumeration("Fault", {name: (int(code) - 128) * MAX_VARIABLES for name, code, _ in _TABLE})
 """Each fault of faults.inc, at index 0."""
 MESSAGES = {Fault[name]: message for name, _, message in _TABLE}
 

@@ -63,7 +63,7 @@ class _Layer(torch.nn.Module):
         refuse_tracing(leaves)
         data = [leaf for leaf in leaves if _is_data(leaf)]
         data = [leaf if torch.is_tensor(leaf) else to_jax(leaf) for leaf in data]
-        types = tuple([(a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in data])
+        types: Any = tuple([(a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in data])
         wide = jax.config.jax_enable_x64 or any(map(is_wide, data))  # type: ignore[attr-defined]
         return call(_traced(_Flat(self, structure, statics), types, wide), *data, wide=wide)
 

@@ -69,7 +69,8 @@ def _optimum_jvp(
         if any(each is not None for each in offsets):
             # On a kink, the value moves with the piece that sets the price. The other may be steep.
             beside: Any = [
-                a if b is None else a + b for a, b in zip((x, level), offsets, strict=True)
+                a if a is None or b is None else a + b
+                for a, b in zip((x, level), offsets, strict=True)
             ]
             moving = problem.value(beside[0], beside[1], answer.ok)
             change = jnp.where(jnp.isfinite(moving), moving - lax.stop_gradient(moving), 0)

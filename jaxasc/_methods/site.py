@@ -248,7 +248,8 @@ def _start_trial(shape: Shape, site: Site, step: Array) -> Trial:
     first = found.prices[..., :1] * (1 if b.kept is None else b.kept[..., :1])
     last = found.prices[..., -1:] - (0 if b.final_price is None else b.final_price)
     # Beyond the window, the value rises as steeply as a penalty.
-    beyond: Any = jnp.where(start > most, site.penalty, 0)
+    assert site.penalty is not None
+    beyond = jnp.where(start > most, site.penalty, 0)
     value = found.value + (beyond * jnp.where(start > most, start - most, 0))[..., 0]
     fall = jnp.where(start > most, -beyond, first - last)[..., 0]
     amounts = jnp.max(jnp.abs(b.stored(b.power_range()[0])), -1, keepdims=True)

@@ -16,7 +16,7 @@ def transient() -> Any:
     return dataclasses.field(metadata={"transient": True})
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, transient))
 class Pytree:
     """Every subclass is a frozen dataclass and a pytree.
 

@@ -127,7 +127,9 @@ class Hull(NamedTuple):
         peak = maximum(
             *(jnp.where(share > 0, a, -jnp.inf) for share, a in zip(shares, grids, strict=True))
         )
-        return Flows(*map(_not_negative, (charge, discharge, bought, sold, curtailed)), peak)
+        return Flows._make(
+            [*map(_not_negative, (charge, discharge, bought, sold, curtailed)), peak]
+        )
 
     def worth_of_import(self, x: Array, prices: Array) -> Array:
         """What a unit more of `import_max` would save in each period: by charging more, or by
@@ -198,7 +200,8 @@ def hull_of(b: Battery) -> Hull:
         most,
     ]
     powers = [clip(each, -far_out(least.dtype), far_out(least.dtype)) for each in exact]
-    pieces = list(pairwise([-jnp.inf, *turns, jnp.inf]))
+    edges: list[Array | float] = [-jnp.inf, *turns, jnp.inf]
+    pieces = list(pairwise(edges))
     if b.solar is None:
         rates = [b.selling, jnp.where(buys, b.price, b.selling), b.price]
     else:
