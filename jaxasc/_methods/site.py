@@ -205,7 +205,8 @@ def _evaluate(site: Site, shape: Shape) -> _Found:
     plan, b = _plan(site, shape), site.battery
     assert site.penalty is not None
     value = tariff_of(b._replace(peak_price=None), shape).bill(b.price, plan.use())
-    value += jnp.sum(site.penalty * jnp.abs(plan.overrun), -1)
+    # Without the mask, the penalty would enter a gradient only to cancel, and take digits with it.
+    value += jnp.sum(jnp.where(plan.overrun == 0, 0, site.penalty * jnp.abs(plan.overrun)), -1)
     saving = jnp.zeros_like(value)
     if site.peak is not None:
         worth = plan.hull.worth_of_import(plan.x, minimum(plan.prices, site.penalty))

@@ -97,12 +97,18 @@ def draw(kind, seed, rows, n):
 
     hours = rng.integers(len(PRICES), size=(rows, 1)) + np.arange(n) // rng.choice([1, 1, 4])
     prices = PRICES[hours % len(PRICES)]
+    tariffs = np.random.default_rng([seed, 1])
+    tariff, two_rates = tariffs.integers(12, size=(rows, 1)), np.where(hours % 24 < 7, 80.0, 250)
+    prices = np.select([tariff == k for k in range(3)], [25, two_rates, prices.round(-2)], prices)
     prices = np.where(rng.random((rows, n)) < each_row(0, 0, 0, 0.2, 0.9), 0, prices)
     capacity, zeros = each_row(1, 2, 2, 4, 3.7, 100), np.zeros((rows, n))
     steep = 100 * 10 ** each_row(*range(3 if "curved" in kind else -2, 10))
     flow = Cost(prices - 10, zeros, zeros, 10 + 0.12 * np.abs(prices), 1)
     level = Cost(zeros, zeros, zeros, zeros, -1)
-    if kind == "penalty on x":
+    if kind == "two pieces":
+        forbidden = (tariff % 2 == 1) & (tariffs.random((rows, n)) < 0.1)
+        flow.penalty = np.where(forbidden, steep, flow.penalty)
+    elif kind == "penalty on x":
         flow = Cost(prices, zeros, each_row(0.5, 0.02), steep, 1)
     elif kind == "curved x":
         flow.curvature = each_row(0.1, 4, 100)

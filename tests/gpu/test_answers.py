@@ -56,7 +56,9 @@ def test_leaky_stores_on_real_prices(rows, n, gpu):
 
 def test_a_site_with_ties_and_failed_rows(gpu):
     options = [name for name in sites.DEFAULTS if "peak" not in name or os.environ.get("CAMPAIGN")]
-    ((plan, right),) = sites.judge(sites.draw(1, options, 37), dtypes=(np.float32,))
+    site = sites.draw(1, options, 37)
+    site["load"][::9, 5], site["import_max"][::9] = 64, 6
+    ((plan, right),) = sites.judge(site, dtypes=(np.float32,))
     assert right.all()
     assert 0.5 < plan.ok.mean() < 1
     assert gpu.launches

@@ -123,6 +123,7 @@ class OnThreads {
 
   // Changes nothing, but the compiler can no longer tell.
   static JAXASC_INLINE void obscure(Column<P> values) {
+    if constexpr (!kInRegisters) return;
     each([=](int i) {
       if constexpr (sizeof(T) == 4) asm volatile("" : "+f"(values[i]));
       if constexpr (sizeof(T) == 8) asm volatile("" : "+d"(values[i]));
