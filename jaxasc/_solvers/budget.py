@@ -15,7 +15,7 @@ from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._methods.budget import Trial
 from jaxasc._methods.budget_price import settle
 from jaxasc._solution import BatterySolution, Solution
-from jaxasc._solvers.common import check_plan
+from jaxasc._solvers.common import sample_of
 from jaxasc._status import IS_WHOLE, NO_FAULT, Check, Fault, Status, first_fault
 
 _Plan = TypeVar("_Plan", bound=Solution)
@@ -44,10 +44,10 @@ def within_budget(plan: Callable[[Array], _Plan], budget: Numbers) -> tuple[_Pla
     """
     budget = jnp.array(as_numbers(budget, "budget"))
     budget = budget[..., 0] if budget.shape[-1:] == (1,) else budget
-    with jax.numpy_rank_promotion("allow"):
-        sample = jax.eval_shape(lambda: check_plan(plan(jnp.full((1,), 0.0)), "within_budget"))
+    sample = sample_of(lambda: plan(jnp.full((1,), 0.0)), "within_budget")
     batch = common_shape({"the plan's batch": sample.value.shape, "budget": budget.shape})
-    budget = jnp.broadcast_to(budget.astype(sample.value.dtype), batch)
+    with jax.numpy_rank_promotion("allow"):
+        budget = budget.astype(sample.value.dtype) + jnp.zeros_like(sample.value)
     closure, inputs, result = closure_of(plan, budget[..., None])
     if result.value.shape != batch:
         raise ValueError(

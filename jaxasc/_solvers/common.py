@@ -1,5 +1,6 @@
 """What all entry points share: a method answers a problem, and derivatives wrap that."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -57,7 +58,15 @@ def solved_by(method: Method, problem: Problem, shape: Shape) -> tuple[Solution,
     ), found.level
 
 
-def check_plan(solution: Any, caller: str) -> Solution:
+def sample_of(plan: Callable[[], Any], caller: str) -> Any:
+    """The plan's shapes and types. Under a mesh, only a real call shows how its rows are spread."""
+    with jax.numpy_rank_promotion("allow"):
+        if jax.sharding.get_abstract_mesh().empty:
+            return jax.eval_shape(lambda: _check_plan(plan(), caller))
+        return _check_plan(plan(), caller)
+
+
+def _check_plan(solution: Any, caller: str) -> Solution:
     """What a user's plan returned, if one more constraint can be put on it."""
     if not isinstance(solution, Solution):
         raise TypeError(

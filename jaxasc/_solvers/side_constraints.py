@@ -19,7 +19,7 @@ from jaxasc._methods.side_constraints.search import is_feasible, search
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.steering import Steering
 from jaxasc._solution import Solution
-from jaxasc._solvers.common import check_plan
+from jaxasc._solvers.common import sample_of
 from jaxasc._status import IS_WHOLE, NO_FAULT, Check, Fault, Status, first_fault
 
 _Plan = TypeVar("_Plan", bound=Solution)
@@ -54,10 +54,8 @@ def subject_to(
     >>> solution.x.sum(0).round().tolist(), prices.round().tolist()
     ([3.0, 3.0, 1.0], [40.0, 30.0, 0.0])
     """
-    with jax.numpy_rank_promotion("allow"):
-        sample = jax.eval_shape(lambda: check_plan(plan(Steering(0.0, 0.0, 0.0)), "subject_to"))  # type: ignore[arg-type]
-    x = jnp.zeros(sample.x.shape, sample.x.dtype)
-    solve, plan_inputs, _ = closure_of(plan, Steering(x, x, jnp.zeros((), x.dtype)))
+    x = jnp.zeros_like(sample_of(lambda: plan(Steering(0.0, 0.0, 0.0)), "subject_to").x)  # type: ignore[arg-type]
+    solve, plan_inputs, _ = closure_of(plan, Steering(x, x, jnp.zeros_like(x, shape=())))
     use, usage_inputs, used = closure_of(lambda x: jnp.asarray(usage(x)).astype(x.dtype), x)
     if not solve.depends_on_its_arguments(len(plan_inputs)):
         raise ValueError(
@@ -75,9 +73,9 @@ def subject_to(
         raise ValueError(
             f"The bounds have more entries than usage(x): {shapes}. Use vmap for a batch."
         )
-    flat = [
-        jnp.broadcast_to(jnp.asarray(each, x.dtype), used.shape).ravel() for each in bounds.values()
-    ]
+    zeros = jnp.zeros_like(x, shape=used.shape)
+    with jax.numpy_rank_promotion("allow"):
+        flat = [(jnp.asarray(each, x.dtype) + zeros).ravel() for each in bounds.values()]
     solution, prices = compiled_call(_subject_to, (solve, use), plan_inputs, usage_inputs, *flat, x)
     return solution, prices.reshape(used.shape)
 

@@ -107,6 +107,20 @@ if "stores" in mode:
         found = split(inputs[0])
     np.testing.assert_allclose(found, stores(center), atol=1e-12)
 
+if "shard_map" in mode:
+
+    def depot(price):
+        def cars(extra):
+            return jaxasc.solve(jaxasc.Linear(price) + extra, [[0, 0, 4], [0, 0, 3]], 2)
+
+        return jaxasc.subject_to(cars, lambda x: x.sum(0), upper=3)[0].x.sum(0)
+
+    price = np.array([[1.0, 2, 3], [3, 2, 1]] * 2)
+    totals = jax.jit(jax.shard_map(jax.vmap(depot), mesh=mesh, in_specs=rows, out_specs=rows))(
+        price
+    )
+    np.testing.assert_allclose(totals, [[3, 3, 1], [1, 3, 3]] * 2, atol=1e-12)
+
 if "stored" in mode:
     jax.clear_caches()
     events.clear()

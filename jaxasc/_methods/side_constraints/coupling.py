@@ -39,7 +39,8 @@ class Coupling(NamedTuple):
 
     def probes(self) -> Array:
         """Fixed random directions in x."""
-        return jax.random.normal(jax.random.key(0), (_PROBES, *self.zeros.shape), self.zeros.dtype)
+        shape, dtype = (_PROBES, *self.zeros.shape), self.zeros.dtype
+        return jax.random.normal(jax.random.key(0), shape, dtype) + self.zeros[None]
 
     def squared_lengths(self, probes: Array) -> Array:
         """About those of A's rows, over the variables where the probes are not 0."""

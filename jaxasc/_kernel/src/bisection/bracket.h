@@ -64,7 +64,8 @@ struct Work : Problem<Layout> {
   JAXASC_INLINE Work(const Call& call, const Layout& tile)
       : Base(call, tile, {own_columns(call)}),
         low_keys(tile.column(0)),
-        prices(tile.template cold_column<3>(1)),
+        prices(this->leaks || call.wants(kActive) ? tile.template cold_column<3>(1)
+                                                  : tile.column(1)),
         x_low(tile.column(2)),
         x_high(tile.column(3)),
         x(tile.column(4)),
