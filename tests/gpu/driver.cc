@@ -7,7 +7,7 @@
 
 #include <cstdint>
 #include <cstring>
-#include <deque>
+#include <list>
 #include <mutex>
 #include <vector>
 
@@ -39,7 +39,7 @@ struct Module {
 bool is_initialised = false;
 char contexts[4], streams[4];
 std::mutex mutex;
-std::deque<Module> modules;
+std::list<Module> modules;
 thread_local int current = -1;
 thread_local bool is_capturing = false;
 thread_local std::vector<Buffer> buffers;

@@ -77,7 +77,7 @@ class Chunks {
         return shuffled(total(state), F::keys(kAhead > 0 ? kLanes - 1 : 0));
       });
       const I source = P::lane() - kAhead;
-      State state = choose<V>(exists(source), shuffled(total(entering), source), entering);
+      auto state = choose<V>(exists(source), shuffled(total(entering), source), entering);
       const State start = state;
       for (int k = 0, i = begin; k < steps; ++k, i += kAhead) {
         const auto map = step(i);
