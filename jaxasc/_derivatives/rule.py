@@ -65,6 +65,8 @@ def _structure(problem: Problem, answer: Answer) -> Structure:
     if answer.active is None:
         return Structure(*basic_active_sets(problem, answer), None)
     flows, levels = active_set_of(problem.measured(), answer.x, answer.prices, answer.ok), None
+    if answer.roles is not None and answer.priority is not None:
+        flows = flows.with_roles(answer.roles, answer.priority)
     if problem.level_cost is not None:
         levels = active_set_of(problem.levels, answer.level, jnp.zeros_like(answer.x), answer.ok)
     return Structure(flows, levels, block_system(flows, answer, problem))

@@ -45,6 +45,8 @@ class Trial(NamedTuple):
     plan: Any
     scale: Array | None = None
     """The size of the terms in `used`. None means the amount at the bracket's low end."""
+    blur: Array | None = None
+    """Where a penalty makes the value a wall, how far rounding can move that wall. Elsewhere 0."""
 
 
 class _Step(enum.IntEnum):
@@ -115,6 +117,8 @@ def _narrowed(now: _Search, trial: Trial, budget: Array) -> tuple[Bracket, Array
     replaced = by_rows(within, old.high, old.low)
     # If no new plan shows where the tangents cross, both ends are optimal there.
     crossed = (now.step == int(_Step.CROSSING)) & trial.ok & uses(trial, replaced.used)
+    if trial.blur is not None:  # any tangent crosses a wall at its foot, so that shows nothing
+        crossed &= (trial.blur == 0) | (jnp.where(within, old.low.blur, old.high.blur) > 0)  # type: ignore[arg-type]
     low = by_rows((~within & ~crossed) | (old.taken == 0), trial, old.low)
     high, met = by_rows(within & ~crossed, trial, old.high), old.met | within
     narrowest = jnp.where(uses(high, budget), 2 * eps**0.5, 4 * STEP_ULPS * eps) * high.price
@@ -135,6 +139,9 @@ def _next_price(
     width, middle = high.price - low.price, low.price + (high.price - low.price) / 2
     tangents = (high.cost - low.cost) / (low.used - high.used)
     crossing = clip(tangents, low.price, high.price)
+    if low.blur is not None and high.blur is not None:
+        off_the_wall = jnp.where((low.blur > 0) & (high.blur > 0), 0, low.blur - high.blur)
+        crossing = clip(crossing + off_the_wall, low.price, high.price)
     by_crossing = low.ok & (jnp.abs(tangents - crossing) <= width)
     in_question = jnp.abs(low.cost) + jnp.abs(high.cost) + crossing * jnp.abs(low.used)
     nearer = jnp.maximum(2 * crossing, high.price * eps**0.5)

@@ -194,6 +194,8 @@ class _Found(NamedTuple):
     """Without the charge on the peak, and with the penalty."""
     saving: Array
     """From a unit more of peak."""
+    amount: Array
+    """The size of the levels and flows."""
     prices: Array
     ok: Array
     has_settled: Array
@@ -214,14 +216,23 @@ def _evaluate(site: Site, shape: Shape) -> _Found:
             worth if b.import_max is None else jnp.where(site.peak < b.import_max, worth, 0), -1
         )
     ok = plan.fault[..., 0] == NO_FAULT
-    return _Found(value, saving, plan.prices, ok, ok | True, site.peak, site.start)
+    amount = jnp.max(jnp.abs(plan.level) + jnp.abs(plan.x), -1)
+    return _Found(value, saving, amount, plan.prices, ok, ok | True, site.peak, site.start)
 
 
 def _trial(
-    step: Array, found: _Found, value: Array, fall: Array, scale: Array, guess: Array
+    step: Array, found: _Found, value: Array, fall: Array, scale: Array, guess: Array, blur: Array
 ) -> Trial:
     """The negative of a convex value, which falls at this rate, is the concave one of a budget."""
-    return Trial(step, fall, -value - step * fall, found.ok, found.ok & False, guess, found, scale)
+    return Trial(
+        step, fall, -value - step * fall, found.ok, found.ok & False, guess, found, scale, blur
+    )
+
+
+def _blur(site: Site, fall: Array, size: Array) -> Array:
+    assert site.penalty is not None
+    is_a_wall = jnp.abs(fall) > site.penalty[..., 0] / _PENALTY**0.5
+    return jnp.where(is_a_wall, 2 * epsilon(fall.dtype) * lax.stop_gradient(size), 0)
 
 
 def _joined(settled: Settled) -> _Found:
@@ -255,7 +266,8 @@ def _start_trial(shape: Shape, site: Site, step: Array) -> Trial:
     fall = jnp.where(start > most, -beyond, first - last)[..., 0]
     amounts = jnp.max(jnp.abs(b.stored(b.power_range()[0])), -1, keepdims=True)
     guess = jnp.where(most < jnp.inf, most - least, amounts) + 0 * start
-    return _trial(step, found, value, fall, (jnp.abs(first) + jnp.abs(last))[..., 0], guess[..., 0])
+    scale, blur = jnp.abs(first) + jnp.abs(last), _blur(site, fall, found.amount + step)
+    return _trial(step, found, value, fall, scale[..., 0], guess[..., 0], blur)
 
 
 def _best_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
@@ -278,4 +290,6 @@ def _peak_trial(shape: Shape, cyclic: bool, site: Site, step: Array) -> Trial:
     peak = jnp.where(jnp.greater(b.peak_price, 0), least + step[..., None], jnp.inf)  # type: ignore[arg-type]
     found = _at_peak(site._replace(peak=peak), shape, cyclic)
     guess = jnp.where(most < jnp.inf, most, jnp.max(jnp.abs(b.load), -1, keepdims=True)) - least
-    return _trial(step, found, found.value, found.saving, 0 * step, guess[..., 0] + 0 * step)
+    hours = jnp.mean(b.duration + jnp.zeros_like(least), -1)
+    blur = _blur(site, found.saving, least[..., 0] + step + found.amount / hours)
+    return _trial(step, found, found.value, found.saving, 0 * step, guess[..., 0] + 0 * step, blur)

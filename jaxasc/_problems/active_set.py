@@ -12,6 +12,8 @@ from jaxasc._problems.box import Box
 
 _JUMP_RATIO = 64
 """A kink is a rise in slope of this many times what curvature and rounding explain."""
+_REGULAR, _AT_LOWER, _AT_UPPER = 1, 2, 4
+"""The bits of a role, as in active_set.h."""
 
 
 class ActiveSet(NamedTuple):
@@ -32,6 +34,14 @@ class ActiveSet(NamedTuple):
     """How far from x the pieces on either side of a kink are probed."""
     offset: Array | None = None
     """From x to a point on the piece whose slope is nearer to the price."""
+
+    def roles(self) -> Array:
+        bits = _REGULAR * self.regular + _AT_LOWER * self.at_lower + _AT_UPPER * self.at_upper
+        return bits.astype(jnp.int8)
+
+    def with_roles(self, roles: Array, priority: Array) -> "ActiveSet":
+        regular, lower, upper = (roles & bit != 0 for bit in (_REGULAR, _AT_LOWER, _AT_UPPER))
+        return self._replace(regular=regular, at_lower=lower, at_upper=upper, priority=priority)
 
 
 class _Kinks(NamedTuple):

@@ -21,6 +21,9 @@ class Answer(NamedTuple):
     """Which bounds on the level are in the active set, if the method knows: 0 where none is."""
     flat_width: Array | None = None
     """How far each x could move at the same price."""
+    roles: Array | None = None
+    priority: Array | None = None
+    """These two are the variables' `ActiveSet`, if the method has found that too."""
 
     @property
     def ok(self) -> Array:

@@ -11,7 +11,7 @@ from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.binding import bound_call
 from jaxasc._inputs.reading import Numbers
 from jaxasc._methods import paper
-from jaxasc._methods.bisection.find import Find
+from jaxasc._methods.bisection.find import Find, FindWithActiveSet
 from jaxasc._methods.whole import in_whole_units
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.problem import Problem, ascending, nested
@@ -139,6 +139,8 @@ def _solve(
     find = (paper.FindByPaper if method == "paper" else Find)(method == "auto")
     problem = form(objectives[0], shape, **arrays)
     if not integer or 0 in shape:
+        if find.compiled and FindWithActiveSet.suits(problem.objective):
+            find = FindWithActiveSet(True)
         return solved_by(find, problem, shape)[0]
     answer = in_whole_units(find, lax.stop_gradient(problem), shape)
     fault = jnp.where(answer.ok, IS_WHOLE, answer.fault)[..., 0]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxasc
+from benchmarks import sites as home
 from jaxasc import Linear, Status, solve_battery, solve_storage
 from tests.campaigns import sites
 from tests.helpers.differences import STEP, assert_close, central, moved
@@ -103,6 +104,15 @@ def test_against_highs(options, cyclic, rows):
     for plan, right in sites.judge(sites.draw(1, options, rows, cyclic=cyclic), cyclic):
         assert np.flatnonzero(~right).tolist() == []
         assert plan.ok.mean() > 1 / 2
+
+
+def test_the_least_feasible_peak_is_not_mistaken_for_the_best():
+    """On a third of these days, the first tangents cross within a rounding of that peak."""
+    days = [each[:64] for each in home.days()]
+    options = {"initial": 5.0, "peak_price": home.PEAK_PRICE}
+    plan = home.plan(home.SITE | options)(*map(np.float32, days))
+    best = home._highs(options, days)()
+    np.testing.assert_allclose(plan.value, best, rtol=0, atol=2e-6 * np.abs(best).max())
 
 
 @pytest.mark.optimised

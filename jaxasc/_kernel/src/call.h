@@ -34,7 +34,7 @@ namespace jaxasc {
 constexpr int kInterface = 4;
 constexpr int kMaxRank = 6;
 constexpr int kMaxOperands = 40;
-constexpr int kMaxResults = 7;
+constexpr int kMaxResults = 9;
 constexpr int kMaxOptions = 16;
 
 enum class Routine : std::uint8_t { kFind, kBlocks, kSort, kInterior, kRecurrence };

@@ -20,6 +20,8 @@ from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.sweeps import following, preceding, sweep
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.compiled import has_struct, term_operands
+from jaxasc._objectives.smooth import Quadratic
+from jaxasc._problems.active_set import active_set_of
 from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, SEVERED, Answer
 from jaxasc._problems.problem import Kind, Problem
 from jaxasc._status import NO_FAULT, first_fault
@@ -91,6 +93,38 @@ class Find(Routine):
         solve_model = functools.partial(_on_kernel, kernel=kernel, everything=True)
         can_gather = kernel.partitions == 1 and _has_separate_rows(problem.objective)
         return Newton(solve_model, find).solve(problem, like, can_gather)
+
+
+class FindWithActiveSet(Find):
+    """The CPU kernel classifies the variables while their row is in its cache. Around a solve as
+    quick as a quadratic one, that saves a derivative several passes over the whole batch."""
+
+    results = (*Find.results, Result("int8"), Result())  # type: ignore[assignment]
+
+    @staticmethod
+    def suits(objective: Objective) -> bool:
+        return has_struct(objective) and type(objective._terms()[0]) is Quadratic
+
+    def in_jax(self, problem: Problem, like: Array) -> Any:
+        return _classified(problem, find(problem, like))
+
+    def on_kernel(self, problem: Problem, like: Array, kernel: Kernel) -> Any:
+        if kernel.architecture is None:
+            return _on_kernel(problem, like, kernel)
+        # A GPU's kernel has no registers to spare, and its compiler joins those passes.
+        count = len(Find.results)
+        wanted = kernel.wanted + tuple(map(Answer._fields.index, ("x", "prices", "fault")))
+        classifies = max(kernel.wanted, default=0) >= count
+        plain = dataclasses.replace(
+            kernel, results=Find.results, wanted=wanted if classifies else kernel.wanted
+        )
+        answer = _on_kernel(problem, like, plain)
+        return _classified(problem, answer) if classifies else answer
+
+
+def _classified(problem: Problem, answer: Answer) -> Answer:
+    held = active_set_of(problem.folded()[0], answer.x, answer.prices, answer.ok)
+    return answer._replace(roles=held.roles(), priority=held.priority)
 
 
 def _on_kernel(problem: Problem, like: Array, kernel: Kernel, everything: bool = False) -> Answer:

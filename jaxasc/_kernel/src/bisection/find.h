@@ -1,6 +1,7 @@
 // Solve a tile of rows: the twin of find.py, except that the search may stop early.
 #pragma once
 
+#include "derivatives/active_set.h"
 #include "shortcuts/early_stop.h"
 #include "shortcuts/schedule.h"
 #include "shortcuts/search.h"
@@ -92,6 +93,11 @@ struct Find {
     write(kX, w.x);
     write(kPrices, w.prices);
     if (w.stored) write(kLevel, w.level);
+    if (call.wants(kRoles) || call.wants(kPriority)) {
+      classify(w, ok, out, w.x_low);
+      w.tile.template store<std::int8_t>(kRoles, out, rows);
+      w.tile.store(kPriority, w.x_low, rows);
+    }
   }
 };
 

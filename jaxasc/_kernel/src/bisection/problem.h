@@ -9,7 +9,17 @@ namespace jaxasc::JAXASC_TARGET {
 enum Kind : std::uint8_t { kNested, kAscending, kStored };
 
 // As in Answer.
-enum Result : std::uint8_t { kX, kPrices, kLevel, kBlocks, kFault, kActive, kFlatWidth };
+enum Result : std::uint8_t {
+  kX,
+  kPrices,
+  kLevel,
+  kBlocks,
+  kFault,
+  kActive,
+  kFlatWidth,
+  kRoles,
+  kPriority
+};
 
 // As find.py passes them. `has_linear` says that a Linear is added. Its cost is the last operand.
 struct Options {
