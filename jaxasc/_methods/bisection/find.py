@@ -96,7 +96,7 @@ class Find(Routine):
 
 
 class FindWithActiveSet(Find):
-    """The CPU kernel classifies the variables while their row is in its cache. Around a solve as
+    """The kernel classifies the variables while it has their row at hand. Around a solve as
     quick as a quadratic one, that saves a derivative several passes over the whole batch."""
 
     results = (*Find.results, Result("int8"), Result())  # type: ignore[assignment]
@@ -106,25 +106,9 @@ class FindWithActiveSet(Find):
         return has_struct(objective) and type(objective._terms()[0]) is Quadratic
 
     def in_jax(self, problem: Problem, like: Array) -> Any:
-        return _classified(problem, find(problem, like))
-
-    def on_kernel(self, problem: Problem, like: Array, kernel: Kernel) -> Any:
-        if kernel.architecture is None:
-            return _on_kernel(problem, like, kernel)
-        # A GPU's kernel has no registers to spare, and its compiler joins those passes.
-        count = len(Find.results)
-        wanted = kernel.wanted + tuple(map(Answer._fields.index, ("x", "prices", "fault")))
-        classifies = max(kernel.wanted, default=0) >= count
-        plain = dataclasses.replace(
-            kernel, results=Find.results, wanted=wanted if classifies else kernel.wanted
-        )
-        answer = _on_kernel(problem, like, plain)
-        return _classified(problem, answer) if classifies else answer
-
-
-def _classified(problem: Problem, answer: Answer) -> Answer:
-    held = active_set_of(problem.folded()[0], answer.x, answer.prices, answer.ok)
-    return answer._replace(roles=held.roles(), priority=held.priority)
+        answer = find(problem, like)
+        held = active_set_of(problem.folded()[0], answer.x, answer.prices, answer.ok)
+        return answer._replace(roles=held.roles(), priority=held.priority)
 
 
 def _on_kernel(problem: Problem, like: Array, kernel: Kernel, everything: bool = False) -> Answer:
