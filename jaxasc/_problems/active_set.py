@@ -36,8 +36,9 @@ class ActiveSet(NamedTuple):
     """From x to a point on the piece whose slope is nearer to the price."""
 
     def roles(self) -> Array:
-        bits = _REGULAR * self.regular + _AT_LOWER * self.at_lower + _AT_UPPER * self.at_upper
-        return bits.astype(jnp.int8)
+        flags = self.regular, self.at_lower, self.at_upper
+        regular, lower, upper = (each.astype(jnp.int8) for each in flags)
+        return _REGULAR * regular + _AT_LOWER * lower + _AT_UPPER * upper
 
     def with_roles(self, roles: Array, priority: Array) -> "ActiveSet":
         regular, lower, upper = (roles & bit != 0 for bit in (_REGULAR, _AT_LOWER, _AT_UPPER))

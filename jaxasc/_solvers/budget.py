@@ -77,9 +77,8 @@ class _TrialOf:
 
 
 def _within(plan: Closure, inputs: Any, budget: Array) -> tuple[Any, Array]:
-    (price, *_, at_price, _), mixed, cost, met, has_settled = settle(
-        _TrialOf(plan), False, (inputs, budget)
-    )
+    trial, mixed, cost, met, has_settled = settle(_TrialOf(plan), False, (inputs, budget))
+    price, at_price = trial.price, trial.plan
     checks = [
         Check(~jnp.isnan(budget), Fault.BUDGET_NAN),
         Check(at_price._fault != IS_WHOLE, Fault.PLAN_IS_WHOLE),
