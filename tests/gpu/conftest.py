@@ -1,6 +1,7 @@
 import jax
 import pytest
 
+from jaxasc._kernel.gpu import devices
 from tests.gpu import stand_in
 
 jax.config.update("jax_num_cpu_devices", 2)
@@ -9,5 +10,6 @@ jax.config.update("jax_num_cpu_devices", 2)
 @pytest.fixture(autouse=True)
 def gpu():
     machine = stand_in.installed()
+    devices.obstacle(with_self_check=True)  # so that no test counts its launches
     machine.launches.clear()
     return machine
