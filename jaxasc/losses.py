@@ -17,6 +17,7 @@ from jaxasc._inputs.binding import bind
 from jaxasc._inputs.reading import Numbers, untracked
 from jaxasc._losses.batteries import bill_difference, is_billed
 from jaxasc._losses.differences import cost_at, difference, unless
+from jaxasc._numerics.floats import moving_zero
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear
 from jaxasc._solution import Solution, StorageSolution
@@ -89,7 +90,7 @@ def regret(
         drift = cost_at(objective, best.x, ok) - best.value
     if isinstance(best, StorageSolution) and level_cost is not None:
         drift += cost_at(level_cost, best.level, ok)
-    return excess + jnp.where(jnp.isfinite(drift), drift - lax.stop_gradient(drift), 0)
+    return excess + moving_zero(drift)
 
 
 def spo_plus(

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxasc._derivatives.rule import attach
 from jaxasc._derivatives.tangents import jvp_of_moving, no_tangent
 from jaxasc._inputs.arrays import Shape
+from jaxasc._numerics.floats import moving_zero
 from jaxasc._problems.answer import Answer
 from jaxasc._problems.problem import Problem
 from jaxasc._status import NO_FAULT
@@ -73,8 +74,8 @@ def _optimum_jvp(
                 for a, b in zip((x, level), offsets, strict=True)
             ]
             moving = problem.value(beside[0], beside[1], answer.ok)
-            change = jnp.where(jnp.isfinite(moving), moving - lax.stop_gradient(moving), 0)
-            value = jnp.where(jnp.isfinite(moving), lax.stop_gradient(value), value) + change
+            value = jnp.where(jnp.isfinite(moving), lax.stop_gradient(value), value)
+            value += moving_zero(moving)
         return Optimum(x, prices, value, level)
 
     results, changes = jvp_of_moving(attached, primals[0], tangents[0])

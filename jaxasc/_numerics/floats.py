@@ -30,6 +30,11 @@ def unfused(product: Array) -> Array:
     return minimum(product, jnp.inf)
 
 
+def moving_zero(values: Array) -> Array:
+    """Zeros that have the derivatives of the values, or none where those are not finite."""
+    return jnp.where(jnp.isfinite(values), values - lax.stop_gradient(values), 0)
+
+
 def interpolate(low: Array, high: Array, share: Array) -> Array:
     """Exact at both ends, even if the other end is huge or infinite."""
     from_high = jnp.where(share < 1, high - (1 - share) * (high - low), high)

@@ -42,7 +42,8 @@ class Tariff(NamedTuple):
         base = Use(*(jnp.zeros((), price.dtype),) * 6) if less is None else less
         change = Use(*(a - b for a, b in zip(use, base, strict=True)))
         bought = (use.grid + use.sold) - (base.grid + base.sold)
-        one_price, final_price, peak_price, paid = (each[..., None] for each in self[6:])
+        each_row = self.has_one_price, self.final_price, self.peak_price, self.peak_paid
+        one_price, final_price, peak_price, paid = (each[..., None] for each in each_row)
         traded = jnp.where(
             one_price > 0, price * change.grid, price * bought - self.sell_price * change.sold
         )

@@ -16,6 +16,7 @@ from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._methods.side_constraints.coupling import Coupling
 from jaxasc._methods.side_constraints.derivative import attach
 from jaxasc._methods.side_constraints.search import is_feasible, search
+from jaxasc._numerics.floats import moving_zero
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.steering import Steering
 from jaxasc._solution import Solution
@@ -138,7 +139,7 @@ def _subject_to(plan: Closure, usage: Closure, *inputs: Any) -> tuple[Any, Array
 def _with_derivative(value: Array, moving: Array) -> Array:
     if not is_float(value):
         return value
-    return value + jnp.where(jnp.isfinite(moving), moving - lax.stop_gradient(moving), 0)
+    return value + moving_zero(moving)
 
 
 def _check_linear(coupling: Coupling) -> None:
