@@ -1,11 +1,13 @@
 """The entry point for stores."""
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.binding import bound_call
@@ -14,10 +16,14 @@ from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.bisection.level_cost import FindWithLevelCost
 from jaxasc._methods.interior.solve import StoreByInteriorPoint
 from jaxasc._objectives.base import Objective
-from jaxasc._problems.problem import stored
-from jaxasc._solution import StorageSolution
+from jaxasc._problems.problem import Problem, stored
+from jaxasc._solution import Solution, StorageSolution
 from jaxasc._solvers.common import check_one_for_a_row, check_shape, is_just, may_leak, solved_by
 from jaxasc._status import HAS_LEVEL_COST
+
+_QUICKEST_DOUBLING = 8
+"""A traced retention is expected to take this many periods to double a level. So a day's plan does
+not wait for two methods to compile."""
 
 
 def solve_storage(
@@ -78,21 +84,19 @@ def solve_storage(
     return solution._replace(_has_level_cost=level_cost is not None)
 
 
-def _doubling_time(retention: Numbers) -> float:
-    """The power of 2 in which a retention above 1 doubles a level, as far as can be seen."""
+def _doubling_time(retention: Numbers) -> float | None:
+    """The power of 2 in which a retention above 1 doubles a level. None if it is traced."""
     retention = as_numbers(retention, "retention")
-    most = (
-        1
-        if isinstance(retention, jax.core.Tracer)
-        else np.max(np.asarray(retention, float), initial=1)
-    )
+    if isinstance(retention, jax.core.Tracer):
+        return None
+    most = np.max(np.asarray(retention, float), initial=1)
     return 2.0 ** round(-math.log2(math.log2(most))) if 1 < most < math.inf else math.inf
 
 
 def _solve(
     leaks: bool,
     starts_empty: bool,
-    doubling_time: float,
+    doubling_time: float | None,
     objectives: list[Objective],
     arrays: dict[str, Any],
     shape: Shape,
@@ -101,19 +105,43 @@ def _solve(
     level_cost = objectives[1] if objectives[1:] else None
     arrays["retention"] = arrays["retention"] if leaks else None
     arrays["initial"] = None if starts_empty else arrays["initial"]
-    method: Any = Find(True)
-    if level_cost is not None:
-        # Summed over the later periods, a cost on a growing level would round the prices away.
-        compounds = shape[-1] / doubling_time > jnp.finfo(arrays["lower"].dtype).nmant / 2
-        method = (
-            FindWithLevelCost()
-            if level_cost._is_linear and not compounds
-            else StoreByInteriorPoint()
-        )
-    solution, level = solved_by(
-        method, stored(objectives[0], shape, **arrays, level_cost=level_cost), shape
-    )
-    if level_cost is not None:
+    problem = stored(objectives[0], shape, **arrays, level_cost=level_cost)
+    if level_cost is None:
+        solution, level = solved_by(Find(True), problem, shape)
+    else:
+        solution, level = _with_level_cost(problem, shape, doubling_time)
         solution = solution._replace(_fault=jnp.where(solution.ok, HAS_LEVEL_COST, solution._fault))
     assert level is not None
     return StorageSolution(**vars(solution), level=level, _has_level_cost=level_cost is not None)
+
+
+def _with_level_cost(
+    problem: Problem, shape: Shape, doubling_time: float | None
+) -> tuple[Solution, Array | None]:
+    """Summed over the later periods, a linear cost on a growing level would round the prices away.
+    So that takes the interior point method, as a curved one does."""
+    by_interior_point, by_bisection = (
+        functools.partial(solved_by, method, shape=shape)
+        for method in (StoreByInteriorPoint(), FindWithLevelCost())
+    )
+    most_doublings = jnp.finfo(problem.alpha.dtype).nmant / 2
+    may_compound = shape[-1] / (doubling_time or _QUICKEST_DOUBLING) > most_doublings
+    if not problem.levels.objective._is_linear or (may_compound and doubling_time):
+        return by_interior_point(problem)
+    if not may_compound:
+        return by_bisection(problem)
+    assert problem.retention is not None
+    growth = jnp.where(jnp.isfinite(problem.retention), problem.retention, 1)
+    compounds = _anywhere(growth > 2 ** (most_doublings / shape[-1]))
+    return lax.cond(compounds, by_interior_point, by_bisection, problem)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flags: Array) -> Array:
+    """Over the axes of `vmap` too, under which a `cond` would otherwise take both ways."""
+    return jnp.any(flags)
+
+
+@_anywhere.def_vmap
+def _anywhere_in_a_batch(_: int, __: Any, flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags), False

@@ -190,28 +190,32 @@ def test_a_year_of_five_minute_steps_in_float32(level_cost):
 
 
 def test_a_failure_names_its_true_cause(defaults):
-    def plan(retention):  # a traced one cannot be seen to grow
+    def plan(retention):  # a traced one is not expected to grow so fast
         return solve_storage(
-            Linear(PRICES[:8760]), Linear(0.5), retention=retention, level_max=2, **POWER
+            Linear(PRICES[:64]), Linear(0.5), retention=retention, level_max=2, **POWER
         )
 
     with pytest.raises(ValueError, match=r"INACCURATE.*level_cost, added up"):
-        jax.jit(plan)(1.05).raise_for_status()
+        jax.jit(plan)(2.0).raise_for_status()
     hinge = jaxasc.Custom(lambda level: 3 * jax.nn.relu(1 - level))
     with pytest.raises(ValueError, match="as a Piecewise"):
         solve_storage(Linear([1, 2]), hinge, lower=0, upper=2).raise_for_status()
 
 
 def test_a_holding_cost_on_a_level_that_grows():
-    plan = solve_storage(
-        Linear(np.tile([10.0, 30], 1000)),
-        Linear(0.3),
-        retention=1.02,
-        level_max=3,
-        lower=-1,
-        upper=1,
-    )
-    np.testing.assert_allclose(plan.value, -19901.960784, rtol=1e-10)
+    """Each day it buys 1 / retention at 10, holds that for 0.3, and sells 1 at 30."""
+
+    def value(retention):
+        prices = Linear(np.tile([10.0, 30], 1000))
+        return solve_storage(prices, Linear(0.3), retention=retention, level_max=3, **POWER).value
+
+    np.testing.assert_allclose(value(1.02), -19901.960784, rtol=1e-10)
+    retentions = np.array([1.001, 1.02])
+    traced = jax.jit(jax.vmap(jax.value_and_grad(value)))
+    for each in retentions, retentions[[0, 0]]:
+        values, slopes = traced(each)
+        np.testing.assert_allclose(values, 1000 * (10.3 / each - 30), rtol=1e-10)
+        np.testing.assert_allclose(slopes, -10300 / each**2, rtol=1e-9)
 
 
 def test_a_slow_leak_from_a_large_level_does_not_drift(defaults):
