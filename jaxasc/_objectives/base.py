@@ -29,6 +29,8 @@ class Traits(NamedTuple):
     """`_inverse_slope` is given."""
     trusted: bool = True
     """The checks guarantee convexity."""
+    has_pole: bool = False
+    """The cost may be infinite at the edge of its domain."""
 
 
 def derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -223,6 +225,7 @@ class Sum(Objective):
             stepped=all(traits.stepped for traits in each),
             invertible=len(each) == 1 and each[0].invertible,
             trusted=all(traits.trusted for traits in each),
+            has_pole=any(traits.has_pole for traits in each),
         )
 
     def _value(self, x: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxasc._objectives.base import Objective, Traits
 from jaxasc._status import Check, Fault
 
 _CLOSED_FORM = Traits(invertible=True)
+_WITH_A_POLE = Traits(invertible=True, has_pole=True)
 
 
 def _weighted(weight: Array, value: Array) -> Array:
@@ -88,7 +89,7 @@ class Power(Objective):
     exponent: Numbers
     weight: Numbers = 1.0
 
-    _family = _CLOSED_FORM
+    _family = _WITH_A_POLE
 
     def _convexity(self) -> Array:
         return jnp.sign(self.weight) * jnp.sign(self.exponent) * jnp.sign(self.exponent - 1)
@@ -137,7 +138,7 @@ class Log(Objective):
     offset: Numbers = 0.0
     weight: Numbers = 1.0
 
-    _family = _CLOSED_FORM
+    _family = _WITH_A_POLE
     _nonnegative = ("weight",)
 
     def _value(self, x: Array) -> Array:
@@ -225,7 +226,7 @@ class Reciprocal(Objective):
     offset: Numbers = 0.0
     exponent: Numbers = 1.0
 
-    _family = _CLOSED_FORM
+    _family = _WITH_A_POLE
     _nonnegative = ("weight", "exponent")
 
     def _value(self, x: Array) -> Array:

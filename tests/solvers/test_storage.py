@@ -1,5 +1,7 @@
 """solve_storage, against Clarabel, HiGHS, the optimality conditions and finite differences."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -173,6 +175,34 @@ def test_random_stores(pair, dtype):
         if after.ndim:
             np.testing.assert_array_equal(np.asarray(after)[~odd], np.asarray(before)[~odd])
             assert not np.asarray(after)[odd].any()
+
+
+HARD_BATCHES = {
+    # Bounds that only rounding keeps from being met, and an x far beyond the row's size.
+    (4, np.float32, 12): [(2678337845, 0, 0, 0), (1957605131, 0, 0, 0), (3381433517, -2, 3, 1)],
+    # A quartic flow near 0, a level beside a pole, and steps that go round in a cycle.
+    (6, np.float32, 3): [(3347121484, 0, 0, 0), (450970978, 0, 0, 1), (2191442794, 10, -11, 1)],
+    # A knot that lies one float below a bound.
+    (3, np.float64, 7): [(2227737443, 0, 0, 1)],
+}
+
+
+@pytest.mark.parametrize(("pair", "dtype", "n"), HARD_BATCHES)
+def test_no_sound_store_is_inaccurate(pair, dtype, n):
+    for seed, *scales in HARD_BATCHES[pair, dtype, n]:
+        batch = stores.run_batch(stores.PAIRS[pair], dtype, seed, (2048, n), *scales)
+        assert Status.INACCURATE not in np.asarray(batch.solution.status)
+        assert batch.right(rays=0).all()
+        assert batch.finite_gradients().all()
+
+
+def test_a_level_that_is_held_on_a_pole():
+    batch = stores.run_batch(stores.PAIRS[7], np.float32, 2057513874, (2048, 12))
+    assert Status.INACCURATE not in np.asarray(batch.solution.status)
+    assert batch.right(rays=0).all()
+    for row, period in (10, 3), (1971, 7):
+        with pytest.raises(ValueError, match=rf"INFEASIBLE at index {period}: .* on a pole"):
+            jax.tree.map(operator.itemgetter(row), batch.solution).raise_for_status()
 
 
 def test_the_kernel_agrees_with_the_jax_implementation():

@@ -104,6 +104,7 @@ FAULT(STORED_OVER, 101, "Even with x as low as its bounds allow, this level is t
 FAULT(OVER_BUDGET, 102, "No price brings the plan within its budget. Raise the budget.")
 FAULT(SIDE_CONSTRAINTS_UNMET, 103, "No plan meets all the side constraints. Widen lower and upper.")
 FAULT(OTHER_ROW_INFEASIBLE, 104, "Another row that shares the side constraints failed by itself. Mend that one.")
+FAULT(HELD_ON_A_POLE, 105, "The bounds hold this x or its level on a pole of its cost, so every plan costs infinitely much. Widen them, or raise the cost's offset.")
 
 // UNBOUNDED.
 FAULT(ENDLESS_PROFIT, 110, "The profit has no limit. Give a finite capacity, charge_max or discharge_max.")
@@ -116,7 +117,7 @@ FAULT(NOT_OPTIMAL, 116, "The answer fails the optimality conditions here. The co
 FAULT(CUSTOM_NOT_OPTIMAL, 117, "The answer fails the optimality conditions here. Check that Custom's function is convex and defined between the bounds. Rescale the problem, or use float64.")
 FAULT(NOT_CONVERGED, 118, "The interior point method did not converge here. The cost is convex, so rounding is the cause. Rescale the problem, or use float64.")
 FAULT(CUSTOM_NOT_CONVERGED, 119, "The interior point method did not converge here. It needs a Custom to be smooth and convex: write a hinge or any other kink as a Piecewise, and add that to the rest.")
-FAULT(LEVEL_COST_TOO_LARGE, 120, "level_cost, added up over the later periods, is too large beside the prices here. Shorten the horizon, keep retention at 1 or less, or use float64.")
+FAULT(LEVEL_COST_TOO_LARGE, 120, "level_cost, added up over the later periods, is too large beside the prices here. Shorten the horizon, or use float64.")
 FAULT(BUDGET_UNSETTLED, 121, "The budget's price did not settle. Check that plan adds price times the amount used to a cost that stays convex, and changes nothing else.")
 FAULT(SITE_UNSETTLED, 122, "The search for the peak, or for the cyclic level, did not settle. Rescale the problem, or use float64.")
 FAULT(SIDE_CONSTRAINTS_UNSETTLED, 123, "The prices of the side constraints did not settle. Check that plan adds extra to a convex cost, and changes nothing else. Rescale the problem, or use float64.")

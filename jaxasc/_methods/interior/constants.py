@@ -4,6 +4,8 @@ ATTEMPTS = 5
 """How many times the method gets nearer to the optimum and tries to polish."""
 ITERATIONS = 50
 """The most in one attempt. About 10 are usual, and a steep penalty adds as many again."""
+PATIENCE, CAUTIOUS_SIGMA = 20, 0.25
+"""Mehrotra's steps can go round in a cycle. After so many in one attempt, σ is at least this."""
 FIRST_TARGET_32, FIRST_TARGET_64 = 1e-4, 1e-7
 """The relative μ and residuals at which the active set usually shows, in each precision."""
 TIGHTENING = 1.5
@@ -15,6 +17,9 @@ UNDERSHOOT = 0.25
 """No step aims below this part of the last target, where slacks would drown in rounding."""
 RESIDUAL_ULPS = 64
 """No attempt waits for residuals smaller than this."""
+GIVE_ULPS = 1
+"""A step that doubles a price may leave the balance off by this much. Bounds that only rounding
+keeps from being met would otherwise drive the prices to infinity."""
 STEP_FRACTION = 0.99
 """How much of the way to the boundary a step may go."""
 REALIGNMENT = 0.0625
@@ -25,6 +30,8 @@ MODEL_TRUST = 0.9
 """A step is halved if the slopes depart from their model by more than this part of its change."""
 SLOPE_ULPS = 8
 """The rounding of a slope, which the line search and the polish disregard."""
+KNOT_ULPS = 4
+"""The polish takes a variable to be on every knot that is this near: one may lie beside a bound."""
 POLISH_STEPS = 5
 """Newton steps on the active set. One or two settle a row whose active set was right."""
 STRICT_STEPS = 3
@@ -32,6 +39,8 @@ STRICT_STEPS = 3
 PROXIMAL_POWER = 0.6
 """The polish gives flat variables a relative curvature, and held ones a compliance, of epsilon to
 this power. That keeps its system regular, and two steps leave an error below epsilon."""
+POLE_REACH = 0.015625
+"""Curvature excuses a slope only over this part of the way to a bound, which may be a pole."""
 FLOOR = 0.0625
 """The part of a row's typical size, and typical price, that counts in every tolerance."""
 CHECK_ULPS = 64

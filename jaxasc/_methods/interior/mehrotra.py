@@ -75,7 +75,7 @@ def interior_point(program: Program) -> Point:
             residuals = _residuals(program, now.state)
             far = residuals.relative_residual > jnp.maximum(target, constants.RESIDUAL_ULPS * eps)
             going = now.going & (far | (residuals.relative_mu > target))
-            state = _where(going, _step(program, now.state, residuals), now.state)
+            state = _where(going, _step(program, now.state, residuals, now.taken), now.state)
             return _Iterations(now.taken + 1, state, going)
 
         start = _Iterations(jnp.int32(0), last.state, last.going)
@@ -145,9 +145,10 @@ def _residuals(program: Program, state: _State) -> _Residuals:
     )
 
 
-def _step(program: Program, state: _State, residuals: _Residuals) -> _State:
+def _step(program: Program, state: _State, residuals: _Residuals, taken: Array) -> _State:
     models, mu = residuals.models, residuals.mu
-    factors = factor(program.retention, *(model.hessian for model in models))
+    give = constants.GIVE_ULPS * epsilon(mu.dtype) * residuals.size / models[0].price_scale
+    factors = factor(program.retention, models[0].hessian, models[1].hessian, give)
 
     def newton(wanted: list[Array]) -> tuple[list[Iterate], Array, Array]:
         """The direction if each s * z is to change by `wanted`, and the longest step along it."""
@@ -170,6 +171,7 @@ def _step(program: Program, state: _State, residuals: _Residuals) -> _State:
         * epsilon(mu.dtype) ** 2
         / residuals.relative_mu
     )
+    least = jnp.maximum(least, jnp.where(taken < constants.PATIENCE, 0, constants.CAUTIOUS_SIGMA))
     sigma = jnp.minimum(jnp.maximum(jnp.maximum(reached / mu, 0) ** 3, least), 1)
     centre = jnp.where(mu > 0, sigma * mu, 0)[..., None]
     changes, d_prices, longest = newton(

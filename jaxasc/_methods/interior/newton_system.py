@@ -4,7 +4,7 @@ With ' for the next period, and H for each variable's curvature plus that of its
 
     flow_H * dx - dp = flow_dual,
     level_H * ds + dp - retention' * dp' = level_dual,
-    ds - retention * (ds before) - dx = primal.
+    ds - retention * (ds before) - dx - give * dp = primal.
 
 This is tridiagonal. A scalar Riccati recursion factors it, and two linear sweeps solve it.
 """
@@ -40,8 +40,10 @@ class Factors(NamedTuple):
         return self.flow_inverse * (dp + flow_dual), ds, dp
 
 
-def factor(retention: Array, flow_hessian: Array, level_hessian: Array) -> Factors:
-    """compliance = retention**2 * (the one before) / (1 + its level_H * itself) + 1 / flow_H"""
+def factor(
+    retention: Array, flow_hessian: Array, level_hessian: Array, give: Array | float = 0
+) -> Factors:
+    """compliance = retention**2 * before / (1 + its level_H * before) + 1 / flow_H + give"""
     inverse = 1 / flow_hessian
-    compliance = sweep(Riccati(inverse, retention**2, preceding(level_hessian, 0)), 0)
+    compliance = sweep(Riccati(inverse + give, retention**2, preceding(level_hessian, 0)), 0)
     return Factors(retention, inverse, level_hessian, compliance)

@@ -13,6 +13,8 @@ from jax import Array, lax
 
 from jaxasc._methods.interior.constants import (
     FLOOR,
+    KNOT_ULPS,
+    POLE_REACH,
     POLISH_STEPS,
     PROXIMAL_POWER,
     SLOPE_ULPS,
@@ -62,13 +64,17 @@ def _stationarity(
         epsilon(size.dtype),
     )
     rising, falling = jnp.maximum(each.jumps, 0), jnp.minimum(each.jumps, 0)
-    left = jnp.sum(jnp.where(each.knots < at, rising, falling), -1)
-    right = jnp.sum(jnp.where(each.knots <= at, rising, falling), -1)
+    near = KNOT_ULPS * eps * jnp.abs(at)
+    left = jnp.sum(jnp.where(each.knots < at - near, rising, falling), -1)
+    right = jnp.sum(jnp.where(each.knots <= at + near, rising, falling), -1)
     least = jnp.where(value <= each.lower, -jnp.inf, left)
     most = jnp.where(value >= each.upper, jnp.inf, right)
     miss = price - slope - jnp.clip(price - slope, least, most)
     terms = jnp.nan_to_num(jnp.where(each.movable, each.slope_scale(value), 0), posinf=0)
-    rounding = eps * (price_scale + terms + curvature * (jnp.abs(value) + FLOOR * size))
+    reach = eps * (jnp.abs(value) + FLOOR * size)
+    if not each.is_quadratic:
+        reach = jnp.minimum(reach, POLE_REACH * jnp.minimum(value - each.lower, each.upper - value))
+    rounding = eps * (price_scale + terms) + curvature * reach
 
     met = jnp.abs(miss) <= SLOPE_ULPS * rounding
     held, unit, proximal = (

@@ -9,7 +9,7 @@ from jaxasc._inputs.arrays import Shape
 from jaxasc._kernel.dispatch import Deferred, Kernel, Result, Routine, run
 from jaxasc._methods.interior.mehrotra import interior_point
 from jaxasc._methods.interior.variables import Point, Program, Variables, program_of
-from jaxasc._methods.interior.verification import bounded, reachable, verify
+from jaxasc._methods.interior.verification import bounded, held_on_a_pole, reachable, verify
 from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import positions, preceding
@@ -17,7 +17,7 @@ from jaxasc._objectives.compiled import FAMILIES, term_operands
 from jaxasc._problems.answer import Answer
 from jaxasc._problems.box import Box
 from jaxasc._problems.problem import Problem
-from jaxasc._status import NO_FAULT, first_fault
+from jaxasc._status import NO_FAULT, Check, Fault, first_fault
 
 _MOST_TERMS_ON_THE_KERNEL = 4
 """`kMostTerms` in variables.h."""
@@ -46,6 +46,9 @@ class StoreByInteriorPoint(Deferred):
         is_noise = jnp.abs(point.prices) <= epsilon(like.dtype) * program.typical_price
         point = Point(x, level, jnp.where(is_noise, 0, point.prices))
         fault = first_fault(verify(store, program, point), shape)
+        if any(box.objective._traits.has_pole for box in (store, store.levels)):
+            excused = (fault == NO_FAULT) | ~held_on_a_pole(store, retention, like)
+            fault = jnp.minimum(first_fault([Check(excused, Fault.HELD_ON_A_POLE)], shape), fault)
         fault = jnp.minimum(early_fault, fault)
 
         x, level, prices = (jnp.where(fault == NO_FAULT, each, jnp.nan) for each in point)

@@ -10,7 +10,7 @@ from jaxasc._numerics.maps import times
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import following, preceding
 from jaxasc._numerics.tolerances import BOUND_ULPS, TERM_ULPS
-from jaxasc._problems.box import Box
+from jaxasc._problems.box import Box, typical_size
 from jaxasc._problems.optimality import stationary, underflow
 from jaxasc._problems.problem import Problem
 from jaxasc._status import Check, Fault
@@ -65,6 +65,26 @@ def _slope_range(box: Box, like: Array) -> tuple[Array, Array]:
     return limit(-1, box.lower), limit(1, box.upper)
 
 
+def held_on_a_pole(store: Problem, retention: Array, like: Array) -> Array:
+    """Where no feasible plan keeps x, or the level, off a point of infinite cost."""
+    rises, falls = store.upper - store.alpha, store.alpha - store.lower
+    onward = following(retention, 0)
+    growth = jnp.where(onward > 0, 1 / onward, 0)
+    room = jnp.where(onward > 0, growth * following(falls + like, 0), jnp.inf)
+    ceiling = recurrence(like, growth, room, high=store.ceiling, reverse=True)
+    highest = minimum(_highest(like, retention, rises, store.ceiling), ceiling)
+    sizes = (typical_size(jnp.where(jnp.isfinite(a), a + like, 0)) for a in (rises, falls))
+    size = sum(sizes, store.typical())
+
+    def is_held(box: Box, room: Array) -> Array:
+        rounding = CHECK_ULPS * epsilon(like.dtype) * (jnp.abs(box.lower) + size)
+        on_a_pole = (box.objective._value(box.lower + like) == jnp.inf) & (box.lower > -jnp.inf)
+        return on_a_pole & (room <= rounding)
+
+    flow_room = ceiling + _highest(like, retention, falls, -store.floor)
+    return is_held(store, flow_room) | is_held(store.levels, highest - store.floor)
+
+
 def verify(store: Problem, program: Program, point: Point) -> list[Check]:
     precision, size = CHECK_ULPS * epsilon(point.x.dtype), program.size_at(point.x, point.level)
     primal, terms = program.primal_residual(point.x, point.level)
@@ -80,7 +100,7 @@ def verify(store: Problem, program: Program, point: Point) -> list[Check]:
         )
         # A curved cost must curve enough to be seen through the rounding of the prices.
         lost = precision * program.typical_price + underflow(box.objective, value.dtype)
-        reach = _VISIBLE * size
+        reach = _VISIBLE * (size + jnp.abs(value)) + 4 * precision * program.size
         left, right = (box.objective._slope(value + each) for each in (-reach, reach))
         distance = jnp.minimum(
             jnp.where(value - reach > box.lower, jnp.abs(left - price), jnp.inf),
@@ -89,10 +109,11 @@ def verify(store: Problem, program: Program, point: Point) -> list[Check]:
         curved = box.objective._strictly_convex()
         loose.append(~(curved | (distance > lost + precision * scale)))
         unseen.append(curved & (distance <= lost) & (jnp.abs(price) <= lost))
-    # Flows that their own costs pin down fix the levels too.
-    unpinned = jnp.any(loose[0] | unseen[0], -1, keepdims=True)
+    # Flows that their own costs pin down fix the levels too, and two such levels the flow between.
+    unpinned, soft = jnp.any(loose[0] | unseen[0], -1, keepdims=True), loose[1] | unseen[1]
+    in_doubt = (unseen[0] & (soft | preceding(soft, False))) | (unseen[1] & unpinned)
     trusted = all(box.objective._traits.trusted for box in boxes)
     return [
-        Check(~(unseen[0] | (unseen[1] & unpinned)), Fault.UNRESOLVED),
+        Check(~in_doubt, Fault.UNRESOLVED),
         Check(optimal, Fault.NOT_CONVERGED if trusted else Fault.CUSTOM_NOT_CONVERGED),
     ]

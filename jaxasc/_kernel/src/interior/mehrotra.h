@@ -34,7 +34,7 @@ class Mehrotra : Program<Layout> {
         far &= (relative_mu_ > target) |
                (relative_residual_ > maximum(target, kResidualUlps * F::kEpsilon));
         if (count == kIterations || !P::any(far)) break;
-        step(far);
+        step(far, count < kPatience ? 0 : T(kCautiousSigma));
       }
       hold_active_set();
       going = F::is_finite(size_) & !polish<Layout>(*this, size_, going, least_error);
@@ -109,14 +109,13 @@ class Mehrotra : Program<Layout> {
     return {1 / F::abs(found.first), found.second / count_};
   }
 
-  JAXASC_PASS void step(Mask rows) const {
-    this->factor();
+  JAXASC_PASS void step(Mask rows, T least_sigma) const {
+    this->factor(kGiveUlps * F::kEpsilon * size_);
     const Two<V> affine = newton<true>([](const Inequality& at) { return to_zero(at); });
     const V trusted = minimum(affine.first, F::all(1));
     const V ratio = clip(1 - trusted + trusted * trusted * affine.second / mu_, V{}, F::all(1));
-    const V centre =
-        mu_ * minimum(maximum(ratio * ratio * ratio, T(kUndershoot) * kLeastTarget / relative_mu_),
-                      F::all(1));
+    const V least = maximum(T(kUndershoot) * kLeastTarget / relative_mu_, F::all(least_sigma));
+    const V centre = mu_ * minimum(maximum(ratio * ratio * ratio, least), F::all(1));
     const auto corrected = [=](const Inequality& at) {
       return at.multiplier > 0 ? centre + to_zero(at) - trusted * at.d_slack * at.d_multiplier
                                : V{};

@@ -15,19 +15,22 @@ JAXASC_PASS auto stationarity(const Program<Layout>& program, const Variables<La
   each.template slope_and_curvature<true>(each.polished, size, each.slope, each.curvature);
   return program.tile.reduce(V{}, Most{}, [&](int i) {
     const V value = each.polished[i], curvature = each.curvature[i];
+    const V hair = kKnotUlps * F::kEpsilon * F::abs(value);
     V left{}, right{};
     each.each_hinge(i, [&](const auto& at) {
       const V rising = maximum(at.jump, V{}), falling = minimum(at.jump, V{});
-      left += at.knot < value ? rising : falling;
-      right += at.knot <= value ? rising : falling;
+      left += at.knot < value - hair ? rising : falling;
+      right += at.knot <= value + hair ? rising : falling;
     });
     const V least = value <= each.lower[i] ? F::all(-F::kInf) : left;
     const V most = value >= each.upper[i] ? F::all(F::kInf) : right;
     const Two<V> price = program.price_of(is_level, program.polished_prices, i);
     const V excess = price.first - each.slope[i], miss = excess - clip(excess, least, most);
     const V terms = F::is_finite(each.slope_terms[i]) ? each.slope_terms[i] : V{};
-    const V rounding =
-        F::kEpsilon * (price.second + terms + curvature * (F::abs(value) + T(kFloor) * size));
+    V reach = F::kEpsilon * (F::abs(value) + T(kFloor) * size);
+    if (!each.is_quadratic)
+      reach = minimum(T(kPoleReach) * minimum(value - each.lower[i], each.upper[i] - value), reach);
+    const V rounding = F::kEpsilon * (price.second + terms) + curvature * reach;
     const Mask met = F::abs(miss) <= T(kSlopeUlps) * rounding;
     const Mask held =
         (least < most) & (is_first ? !F::never() : Mask(met & (each.dual_residual[i] > 0)));
@@ -87,7 +90,7 @@ JAXASC_PASS auto polish(const Program<Layout>& program, typename Layout::V size,
     });
     settled |= met;
     if (count == kPolishSteps || !P::any(!settled)) return settled;
-    program.factor();
+    program.factor(V{});
     program.solve();
     program.tile.each([&](int i) { program.polished_prices[i] += program.d_prices[i]; });
     step_within_pieces(flows);

@@ -109,10 +109,14 @@ struct Program {
   }
 
   // Its state is the compliance of the level before, with that level's own curvature.
-  JAXASC_PASS void factor() const {
-    const auto keep = [&](int i, V before) {
+  JAXASC_PASS void factor(V give) const {
+    const Col supplied = drift;  // which is free until the solve
+    tile.each([&](int i) {
       flow_inverse[i] = 1 / flows.hessian[i];
-      compliance[i] = retention[i] * retention[i] * before + flow_inverse[i];
+      supplied[i] = flow_inverse[i] + give / price_of(false, prices, i).second;
+    });
+    const auto keep = [&](int i, V before) {
+      compliance[i] = retention[i] * retention[i] * before + supplied[i];
       damping[i] = 1 / (1 + compliance[i] * levels.hessian[i]);
     };
     if constexpr (Layout::kInOrder) {  // this saves two divisions a period
@@ -123,9 +127,9 @@ struct Program {
       });
     } else {
       const auto step = [&](int i) {
-        const V alone = 1 / (flows.hessian[i] + levels.hessian[i]),
-                kept = retention[i] * flows.hessian[i] * alone;
-        return Riccati<V>{alone, kept * kept, retention[i] * kept * levels.hessian[i]};
+        const V damped = 1 / (1 + supplied[i] * levels.hessian[i]), kept = retention[i] * damped;
+        return Riccati<V>{supplied[i] * damped, kept * kept,
+                          retention[i] * kept * levels.hessian[i]};
       };
       tile.template sweep<kForwards>(
           V{}, step, [&](int i, V before, const Riccati<V>& /*map*/) { keep(i, before); });
