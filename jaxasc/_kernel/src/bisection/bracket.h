@@ -34,15 +34,17 @@ struct BlockStep : Restart<V> {
 };
 
 // After some rounds, each price lies in a bracket of `unit` keys from its lower end. Keys are as in
-// floats.py, and the search is exact once the unit is 1. On an even grid they are instead the bits
-// of floats from 1 to 2, which stand for prices from -width / 2 to width / 2.
+// floats.py, and the search is exact once the unit is 1. On an even grid they instead count steps
+// of `spacing` from a price of 0.
 template <class Layout>
 struct Work : Problem<Layout> {
   JAXASC_TYPES(Layout);
   using Base = Problem<Layout>;
   using Col = Column<P>;
   static constexpr int kShared = 10, kForALeak = 5;
-  static constexpr Int kEvenStart = F::kBias * F::kOne;
+  // On a finer grid, a bracket would be narrower than the rounding of H.
+  static constexpr int kEvenBits = F::kSingle ? 25 : F::kMantissa;
+  static constexpr Int kEvenTop = Int{1} << (kEvenBits - 1);
 
   Col low_keys, prices, x_low, x_high, x;
   Col level, ties;  // `ties` are the levels that between_ties in recovery.py finds
@@ -52,7 +54,7 @@ struct Work : Problem<Layout> {
   Col own_keys, offsets, mantissas, search_floors, search_ceilings;
   Int unit = 0;
   bool even = false, severs = false;
-  V width{};
+  V spacing{};
 
   static JAXASC_INLINE constexpr int own_columns(const Call& call) {
     return kShared + (kForALeak * call.option(Base::kLeaks));
@@ -89,16 +91,14 @@ struct Work : Problem<Layout> {
 
   JAXASC_INLINE I low_key(int i) const { return F::bits(low_keys[i]); }
   JAXASC_INLINE I own_key(int i) const { return F::bits(own_keys[i]); }
-  JAXASC_INLINE Int bottom() const { return even ? kEvenStart : F::kBottom; }
-  JAXASC_INLINE Int top() const { return even ? kEvenStart + F::kOne : F::kTop; }
+  JAXASC_INLINE Int bottom() const { return even ? -kEvenTop : F::kBottom; }
+  JAXASC_INLINE Int top() const { return even ? kEvenTop : F::kTop; }
   // The lower end of the bracket whose upper end is a price of 0.
-  JAXASC_INLINE Int below_zero() const {
-    return unit < 0 ? unit : (even ? kEvenStart + (F::kOne / 2) : 0) - unit;
-  }
+  JAXASC_INLINE Int below_zero() const { return unit < 0 ? unit : -unit; }
   template <bool kMayLeak = true>
   JAXASC_INLINE V price_at(int i, I key) const {
     if (kMayLeak && this->leaks) return F::unfused(F::from_key(key) * mantissas[i]);
-    return even ? (F::from_bits(key) - T(1.5)) * width : F::from_key(key);
+    return even ? F::from_count(key) * spacing : F::from_key(key);
   }
   template <bool kMayLeak = true>
   JAXASC_INLINE V high_price(int i) const {

@@ -38,6 +38,8 @@ constexpr int kStopCost = 6;
 constexpr int kGreatestSkew = 64;
 // and takes about this many rounds to narrow down from the one to the other.
 constexpr int kSkewRounds = 4;
+// The next tile is fetched over this many rounds, or this many sums where a row is one block.
+constexpr int kPrefetchRounds = 16, kPrefetchSums = 8;
 // Secant steps may lag behind bisection by this many rounds. They often near a root from one side.
 constexpr int kSpareSecants = 6;
 // They begin after this many halvings, or on an even grid after the second number.

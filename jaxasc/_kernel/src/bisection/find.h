@@ -27,6 +27,8 @@ struct Find {
       const bool is_last = schedule.is_last();
       Two<Mask> early{};
       w.forget_derived_values();
+      share_room(w);
+      w.forget_derived_values();
       if (is_last) {
         recover(w, call.wants(kActive));
       } else {

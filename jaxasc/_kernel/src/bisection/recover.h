@@ -235,8 +235,6 @@ JAXASC_PASS void mark_ties(const Work<Layout> w) {
 
 template <class Layout>
 JAXASC_INLINE void recover(const Work<Layout>& w, bool with_ties) {
-  share_room(w);
-  w.forget_derived_values();
   w.leaks ? share_out<true>(w) : share_out<false>(w);
   w.forget_derived_values();
   const auto limit = w.term.visit([&](auto at) { return runaway_limit(w, at); });

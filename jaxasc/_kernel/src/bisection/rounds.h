@@ -17,7 +17,7 @@ JAXASC_INLINE Int bit_of_round(int count, int bits) {
 template <class Layout>
 JAXASC_INLINE auto unit_of_round(const Work<Layout>& w, int count) {
   JAXASC_TYPES(Layout);
-  return w.even ? F::kOne >> (count + 1) : bit_of_round<Int>(count, F::kBits);
+  return bit_of_round<Int>(count, w.even ? w.kEvenBits : F::kBits);
 }
 
 template <bool kLeaks, class Layout, class Gain>
@@ -78,6 +78,7 @@ JAXASC_INLINE void run_rounds(Work<Layout>& w, int done, int stop, const Gain& g
                               const Prepare& prepare) {
   JAXASC_LOOP for (int count = done; count < stop; ++count) {
     w.unit = unit_of_round(w, count);
+    if constexpr (Layout::kInOrder) w.tile.prefetch(count, kPrefetchRounds);
     prepare();
     w.one_sided ? one_sided_round(w, gain) : two_sided_round<false>(w, gain);
   }

@@ -24,6 +24,7 @@ struct ThreadPack {
   static JAXASC_INLINE bool any(Mask mask) { return __any_sync(kWholeWarp, mask) != 0; }
   static JAXASC_INLINE bool any_here(Mask mask) { return mask; }
   static JAXASC_INLINE V abs(V value) { return ::fabs(value); }
+  static JAXASC_INLINE V converted(I whole) { return V(whole); }
   static JAXASC_INLINE V sqrt(V value) { return ::sqrt(value); }
 };
 

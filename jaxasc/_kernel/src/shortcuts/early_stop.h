@@ -11,9 +11,10 @@ constexpr Allowance kEarlyAllowance{kEarlyUlps, float(kUsualRounding), true, 0};
 template <bool kLeaks, class Layout>
 JAXASC_PASS void secant_step(const Work<Layout> w, const Column<typename Layout::F::Pack> shares) {
   JAXASC_TYPES(Layout);
-  // A variable that meets a bound alone meets it exactly, which its share would not.
+  // A variable that meets a bound alone meets it exactly, which its share would not. Rounding can
+  // put that just outside its bracket, so the check decides.
   const auto place_alone = [=](int i, const Lack<F>& end, V share) {
-    const V alone = clip(end.due + w.alpha[i], w.x_low[i], w.x_high[i]);
+    const V alone = clip(end.due + w.alpha[i], w.lower[i], w.upper[i]);
     w.x[i] = (end.bounds.ends() & end.is_alone) ? alone : F::all(F::kNaN);
     return share;
   };

@@ -83,7 +83,11 @@ struct OneBlock {
   JAXASC_INLINE void search(Work<Layout>& w, const Gain& gain, int done, int stop, bool stepped) {
     if constexpr (Layout::kHasCheapSums) {
       if (!w.one_sided || !P::any(rows)) return;
-      const auto level_at = [&](I key) { return last_level(w.tile, gain, key); };
+      [[maybe_unused]] int sums = 0;
+      const auto level_at = [&](I key) {
+        if constexpr (Layout::kInOrder) w.tile.prefetch(sums++, kPrefetchSums);
+        return last_level(w.tile, gain, key);
+      };
       const int halved = stepped ? stop : maximum(done, w.even ? 0 : F::kBits - F::kMantissa);
       low = by_halving<F>(w.low_key(0), done, halved, level_at);
       w.unit = unit_of_round(w, stop - 1);

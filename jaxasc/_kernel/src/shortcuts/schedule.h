@@ -24,7 +24,7 @@ JAXASC_PASS auto lay_even_grid(Work<Layout>& work, const At at) {
   const V majority = w.tile.reduce(V{}, Total{}, [=](int i) {
     return sizes[i] * kGreatestSkew > largest ? F::all(1) : -F::flag(sizes[i] > 0);
   });
-  work.width = largest * T(kGridWidth);
+  work.spacing = largest * (T(kGridWidth) / 2 / T(work.kEvenTop));
   return Mask((majority > 0) & (largest < F::kHuge));
 }
 
@@ -49,7 +49,7 @@ class Schedule {
       first_stop_ =
           Struct::kStepped ? F::kBits : or_last(F::kBits - F::kMantissa + maximum(digits, least));
       if constexpr (Struct::kAffine) {
-        if (!w.leaks && digits + kSkewRounds + 1 < F::kMantissa)
+        if (!w.leaks && digits + kSkewRounds <= F::kMantissa)
           suits_even_grid_ = lay_even_grid(w, at);
       }
     });
@@ -70,7 +70,7 @@ class Schedule {
     if (!w.even) {
       stop = was_first ? or_last(stop + kRetryRounds) : F::kBits;
     } else if (was_first && P::any(open & suits_even_grid_)) {
-      stop = minimum(stop + kRetryRounds, F::kMantissa - 1);
+      stop = minimum(stop + kRetryRounds, w.kEvenBits);
     } else {
       w.even = false;
       done = 0;

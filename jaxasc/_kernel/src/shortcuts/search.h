@@ -16,10 +16,10 @@ JAXASC_PASS auto even_gain(const Work<Layout> w, const At at) {
     least[i] = w.lower[i] - w.alpha[i];
     most[i] = w.upper[i] - w.alpha[i];
     middle[i] = at(i).inverse_slope(w.less_linear(V{}, i)) - w.alpha[i];
-    rate[i] = w.width * at(i).cached;
+    rate[i] = w.spacing * at(i).cached;
   });
   return [=](int i, I key) {
-    return clip(middle[i] + (F::from_bits(key) - T(1.5)) * rate[i], least[i], most[i]);
+    return clip(middle[i] + F::from_count(key) * rate[i], least[i], most[i]);
   };
 }
 

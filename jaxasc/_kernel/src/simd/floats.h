@@ -102,6 +102,13 @@ struct Floats : P {
     return x <= -kTiny ? bit_cast<I>(mirror - bit_cast<U>(x)) : (x < kTiny ? I{} : bits(x));
   }
 
+  // A whole number as a float. Few processors convert 64 bits, so a double takes only 52.
+  static JAXASC_INLINE V from_count(I count) {
+    constexpr T kShift = T(1.5) * T(kOne);
+    if constexpr (kSingle) return P::converted(count);
+    return from_bits(bits(all(kShift)) + count) - kShift;
+  }
+
   static JAXASC_INLINE V power_of_two_below(V x) { return from_bits(bits(x) & kTop); }
 
   // As in floats.py: the product, rounded whatever the compiler would fuse it with.

@@ -73,6 +73,23 @@ class Rows {
     P::gather(row, call_.operands[operand].step, n_, to.at);
   }
 
+  // Asks the cache for one part of the next tile's operands, and of this tile's first result. Those
+  // then arrive while the processor is busy. All of them must be floats.
+  JAXASC_PASS void prefetch(int part, int parts) const {
+    constexpr int kLine = 64 / sizeof(T), kIntoSecondLevel = 2;
+    asm volatile("");  // or GCC drops the call, as one with no effect
+    if (part >= parts || first_ + (2 * P::kLanes) > call_.rows) return;
+    const auto fetch = [&, size = n_ * P::kLanes](const T* tile) {
+      for (int k = size * part / parts; k < size * (part + 1) / parts; k += kLine)
+        __builtin_prefetch(tile + k, 0, kIntoSecondLevel);
+    };
+    for (int k = 0; k < call_.operand_count; ++k) {
+      if (call_.operands[k].strides[call_.rank - 1] == n_)
+        fetch(call_.row<T>(k, first_ + P::kLanes));
+    }
+    if (call_.results[0]) fetch(static_cast<T*>(call_.results[0]) + (first_ * n_));
+  }
+
   template <class Out = T>
   JAXASC_PASS void store(int result, Column<P> from, typename P::Mask wanted) const {
     if (!call_.results[result]) return;

@@ -54,6 +54,8 @@ struct VectorPack {
 
   static JAXASC_INLINE V abs(V value) { return V(U(value) & (~U{} >> 1)); }
 
+  static JAXASC_INLINE V converted(I whole) { return __builtin_convertvector(whole, V); }
+
   static JAXASC_INLINE V sqrt(V value) {
 #ifdef __AVX2__
     if constexpr (kBytes == 32 && sizeof(T) == 4) return V(_mm256_sqrt_ps(__m256(value)));
