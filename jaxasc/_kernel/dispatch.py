@@ -45,15 +45,15 @@ class Kernel:
         operands: Sequence[Array],
         options: Sequence[int] = (),
         like: Array | None = None,
-        everything: bool = False,
+        also: Sequence[int] = (),
         state: tuple[int, int] = (0, 0),
     ) -> list[Array]:
-        """Results that the program does not use are empty, unless `everything` is asked for.
+        """Results that the program does not use are empty, unless `also` lists them.
         `state` is `state` and `cold` of a GPU's `Call`."""
         like = self.like if like is None else like
         types = [
             (
-                1 if each.per_row else like.shape[-1] * (everything or i in self.wanted),
+                1 if each.per_row else like.shape[-1] * (i in (*also, *self.wanted)),
                 each.dtype or like.dtype,
             )
             for i, each in enumerate(self.results)

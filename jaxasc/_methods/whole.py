@@ -26,7 +26,7 @@ from jaxasc._objectives.linear import Piecewise, WholeQuadratic
 from jaxasc._objectives.smooth import Quadratic
 from jaxasc._problems.answer import Answer
 from jaxasc._problems.box import nearest_to_zero
-from jaxasc._problems.optimality import optimality_check
+from jaxasc._problems.optimality import optimality_fault
 from jaxasc._problems.problem import Problem
 from jaxasc._status import NO_FAULT, Check, Fault, Status, first_fault, renamed, status_of
 
@@ -47,7 +47,7 @@ def in_whole_units(find: Find, problem: Problem, shape: Shape) -> Answer:
         """The user's input is checked below, so what is invalid here is only a model of it."""
         answer = find.answer(model, shape)
         invalid = status_of(answer.fault) == int(Status.INVALID_INPUT)
-        fault = renamed(answer.fault, invalid, optimality_check(whole.objective, invalid).fault)
+        fault = renamed(answer.fault, invalid, optimality_fault(whole.objective))
         return answer._replace(fault=fault, level=like, active=None, flat_width=None)
 
     first, *others = whole.objective._terms()
@@ -77,7 +77,10 @@ def _verified(problem: Problem, x: Array, prices: Array, stationary: Array) -> A
     countable = (jnp.abs(x) < limit) & (jnp.abs(totals) < 2 * limit) & (jnp.abs(level) < 2 * limit)
     low, high = pinned(own.floor, own.ceiling, prices, following(prices, 0))
     optimal = stationary & (low <= level) & (level <= high) & (own.lower <= x) & (x <= own.upper)
-    checks = Check(countable, Fault.TOO_LARGE_TO_COUNT), optimality_check(own.objective, optimal)
+    checks = (
+        Check(countable, Fault.TOO_LARGE_TO_COUNT),
+        Check(optimal, optimality_fault(own.objective)),
+    )
     return first_fault(checks, x.shape)
 
 

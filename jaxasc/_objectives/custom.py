@@ -12,7 +12,7 @@ from jaxasc._inputs.arrays import Shape, describe, detach, is_float, with_rank
 from jaxasc._inputs.closures import Program
 from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._numerics.pytree import Pytree, static
-from jaxasc._objectives.base import Objective, Traits
+from jaxasc._objectives.base import Objective, Traits, derivative
 from jaxasc._objectives.rowwise import Rowwise
 from jaxasc._status import Check, Fault
 
@@ -161,6 +161,10 @@ class Traced(Objective):
 
     def _value(self, x: Array) -> Array:
         return self.function(x)
+
+    @jax.jit(inline=True)  # a method asks for it dozens of times, and so traces it once
+    def _slope(self, x: Array) -> Array:
+        return derivative(self._value, x)[1]
 
     def _checks(self, inside: Array) -> Iterator[Check]:
         for param in self.function.params:

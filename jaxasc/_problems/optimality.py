@@ -5,14 +5,14 @@ from jax import Array
 
 from jaxasc._numerics.floats import clip, interior_point, largest, minimum, tiny
 from jaxasc._objectives.base import Objective
-from jaxasc._status import Check, Fault
+from jaxasc._status import Fault
 
 _PROBES = (1 / 64, 1 / 8, 1 / 3, 2 / 3, 63 / 64)
 """Where, on the way from x to each bound, a cost that may not be convex is tried."""
 
 
-def optimality_check(objective: Objective, met: Array) -> Check:
-    return Check(met, Fault.NOT_OPTIMAL if objective._traits.trusted else Fault.CUSTOM_NOT_OPTIMAL)
+def optimality_fault(objective: Objective) -> int:
+    return Fault.NOT_OPTIMAL if objective._traits.trusted else Fault.CUSTOM_NOT_OPTIMAL
 
 
 def underflow(objective: Objective, dtype: jnp.dtype) -> Array | float:

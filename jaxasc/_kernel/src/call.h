@@ -31,7 +31,7 @@
 
 namespace jaxasc {
 
-constexpr int kInterface = 4;
+constexpr int kInterface = 5;
 constexpr int kMaxRank = 6;
 constexpr int kMaxOperands = 40;
 constexpr int kMaxResults = 9;

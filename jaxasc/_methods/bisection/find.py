@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, get_args
 
 import jax.numpy as jnp
@@ -15,16 +15,19 @@ from jaxasc._methods.bisection.newton import Newton
 from jaxasc._methods.bisection.pricing import price, price_drop
 from jaxasc._methods.bisection.recovery import between_ties, recover, up_to_bounds
 from jaxasc._methods.bisection.search import search
-from jaxasc._methods.bisection.verification import verify
+from jaxasc._methods.bisection.verification import cost_checks, verify
+from jaxasc._numerics.floats import far_out, huge, largest, maximum, minimum
 from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.sweeps import following, preceding, sweep
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.compiled import has_struct, term_operands
+from jaxasc._objectives.linear import Linear
 from jaxasc._objectives.smooth import Quadratic
 from jaxasc._problems.active_set import active_set_of
 from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, SEVERED, Answer
+from jaxasc._problems.optimality import optimality_fault
 from jaxasc._problems.problem import Kind, Problem
-from jaxasc._status import NO_FAULT, first_fault
+from jaxasc._status import NO_FAULT, Fault, first_fault, is_fault, renamed
 
 
 def find(problem: Problem, like: Array, search: Callable[[Problem], Bracket] = search) -> Answer:
@@ -53,10 +56,6 @@ def find(problem: Problem, like: Array, search: Callable[[Problem], Bracket] = s
     return Answer(x, prices, level, jnp.where(ok, blocks, -1), fault, active, flat_width)
 
 
-def _has_separate_rows(objective: Objective) -> bool:
-    return not any(term._spans_rows for term in objective._terms())
-
-
 @dataclasses.dataclass(frozen=True)
 class Find(Routine):
     """`find`, on a kernel where it can be. The problem has no level cost."""
@@ -82,7 +81,7 @@ class Find(Routine):
         return answer._replace(level=jnp.where(answer.level <= own.floor, problem.floor, level))
 
     def is_worth_tiling(self, problem: Problem) -> bool:
-        return _has_separate_rows(problem.objective)
+        return not any(term._spans_rows for term in problem.objective._terms())
 
     def in_jax(self, problem: Problem, like: Array) -> Any:
         return find(problem, like)
@@ -90,9 +89,9 @@ class Find(Routine):
     def on_kernel(self, problem: Problem, like: Array, kernel: Kernel) -> Any:
         if has_struct(problem.objective):
             return _on_kernel(problem, like, kernel)
-        solve_model = functools.partial(_on_kernel, kernel=kernel, everything=True)
-        can_gather = kernel.partitions == 1 and _has_separate_rows(problem.objective)
-        return Newton(solve_model, find).solve(problem, like, can_gather)
+        on_kernel = functools.partial(_on_kernel, kernel=kernel, also=(0, 1))
+        by_search = functools.partial(_search_in_jax, on_kernel)
+        return Newton(on_kernel, by_search).solve(problem, like, kernel.partitions)
 
 
 class FindWithActiveSet(Find):
@@ -111,8 +110,39 @@ class FindWithActiveSet(Find):
         return answer._replace(roles=held.roles(), priority=held.priority)
 
 
-def _on_kernel(problem: Problem, like: Array, kernel: Kernel, everything: bool = False) -> Answer:
-    """The operands and the options are in the order of those in problem.h."""
+def _search_in_jax(on_kernel: Callable[..., Answer], problem: Problem, like: Array) -> Answer:
+    """`find` on valid rows, with only the steps that need the cost left to JAX. The kernel does
+    the others, which would take seconds to compile."""
+    own = problem.searchable(like)
+    bracket, objective, far = search(own), own.objective, huge(like.dtype) / 2
+    _, price, x_low, x_high, bounds = bracket
+    # Only a block with no finite price needs its slopes.
+    slope = objective._slope(jnp.where(price < 0, x_low, x_high))
+    slope = jnp.where(price < 0, maximum(slope, -jnp.inf), minimum(slope, jnp.inf))
+    slope = jnp.where((price <= -largest(like.dtype)) | (price == jnp.inf), slope, price)
+    runs_off = objective._strictly_convex() & (x_high - x_low > far)
+    limit = jnp.where(runs_off, jnp.inf, far_out(like.dtype)).astype(like.dtype)
+    given = [slope, price, x_low, x_high, limit, *(() if own.retention is None else bounds)]
+    flat = problem.folded()[0]._replace(objective=Linear(with_rank(0, like.ndim, like.dtype)))
+    answer = on_kernel(flat, like, bracket=given)
+
+    missed = is_fault(answer.fault, Fault.NOT_OPTIMAL)
+    fault = renamed(answer.fault, missed, optimality_fault(objective))
+    checks = cost_checks(own, bracket, answer.x, answer.prices)
+    fault = jnp.where(answer.ok, first_fault(checks, like.shape), fault)
+    ok = fault == NO_FAULT
+    x, prices, level = (jnp.where(ok, each, jnp.nan) for each in answer[:3])
+    return Answer(x, prices, level, jnp.where(ok, answer.blocks, -1), fault, *answer[5:])
+
+
+def _on_kernel(
+    problem: Problem,
+    like: Array,
+    kernel: Kernel,
+    also: Sequence[int] = (),
+    bracket: Sequence[Array] = (),
+) -> Answer:
+    """The operands and the options are in the order of those in problem.h and given.h."""
     absent, leaks = with_rank(0, like.ndim, like.dtype), problem.retention is not None
     (family, *linear), parameters = term_operands(problem.objective)
     level_bounds = problem.floor, problem.ceiling, problem.level_scale
@@ -123,7 +153,8 @@ def _on_kernel(problem: Problem, like: Array, kernel: Kernel, everything: bool =
         problem.upper,
         absent if problem.retention is None else problem.retention,
         *parameters,
+        *bracket,
     ]
-    options = family, get_args(Kind).index(problem.kind), len(linear), leaks
+    options = family, get_args(Kind).index(problem.kind), len(linear), leaks, bool(bracket)
     state = 12 + 3 * (problem.kind != "ascending") + 6 * leaks, 6 * leaks
-    return Answer(*kernel("find", operands, options, like, everything, state))
+    return Answer(*kernel("find", operands, options, like, also, state))

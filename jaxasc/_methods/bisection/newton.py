@@ -4,7 +4,6 @@ The kernel checks the levels, and the true cost's slope is checked here. Rows th
 a kink say, take the answer of the search.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,11 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasc._methods.bisection.groups import Slabs
 from jaxasc._numerics.floats import clip, epsilon, far_out, tiny
 from jaxasc._numerics.tolerances import NEWTON_ULPS
 from jaxasc._objectives.base import Sum, derivative
 from jaxasc._objectives.compiled import Local
 from jaxasc._objectives.linear import Linear
+from jaxasc._objectives.separated import separated
 from jaxasc._problems.answer import Answer
 from jaxasc._problems.optimality import stationary
 from jaxasc._problems.problem import Problem
@@ -25,8 +26,6 @@ from jaxasc._status import NO_FAULT, first_fault
 _STEPS = 24
 _SHORT_OF_A_POLE = 255 / 256
 """How much of a step is taken if it ends where the cost has no finite slope."""
-_ROWS_AT_A_TIME = 16
-"""Slow rows are finished in groups of this many, which fills the widest vector."""
 _STRAGGLERS = 1 / 8
 """The whole batch takes steps until only this share of its rows is left."""
 
@@ -36,66 +35,56 @@ class _Iterate(NamedTuple):
     point: Array
     """Where the cost is modelled. A row that has stopped keeps it, and so keeps its answer."""
     going: Array
-    answer: Answer
 
 
 class Newton(NamedTuple):
     solve_model: Callable[[Problem, Array], Answer]
     by_search: Callable[[Problem, Array], Answer]
 
-    def solve(self, problem: Problem, like: Array, can_gather: bool) -> Answer:
-        """`can_gather` says that rows may be taken out of the batch, and finished apart."""
-        rows, now = math.prod(like.shape[:-1]), self._start(problem, like)
-        if not can_gather or rows <= 2 * _ROWS_AT_A_TIME:
-            return self._finish(problem, like, now)
-        now = self._iterate(problem, like, now, int(rows * _STRAGGLERS))
-        left = now.going | ~self._is_final(problem, like, now.answer)
+    def solve(self, problem: Problem, like: Array, partitions: int) -> Answer:
+        invalid = first_fault(problem.checks(), like.shape) + jnp.zeros_like(
+            like[..., :1], jnp.int32
+        )
+        valid, slabs = invalid == NO_FAULT, Slabs.of(like.shape[:-1], partitions)
+        # The kernel fails a row whose point is NaN.
+        point = jnp.where(valid, _first_point(problem.searchable(like)), jnp.nan)
+        now = _Iterate(jnp.int32(0), point, valid)
+        objective = separated(problem.objective, like) if slabs.is_worth_grouping else None
+        if objective is None:
+            answer = self._finish(problem, like, now, valid)
+        else:
+            now, answer = self._iterate(problem, like, now, int(valid.size * _STRAGGLERS))
+            left = now.going | (valid & ~self._is_final(problem, like, answer))
 
-        def next_group(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
-            left, answer = state
-            (chosen,) = jnp.nonzero(left.ravel(), size=_ROWS_AT_A_TIME, fill_value=jnp.argmax(left))
-            index = jnp.unravel_index(chosen, like.shape[:-1])
+            def finish(rows: tuple[Problem, Array, Array, Array]) -> Answer:
+                own, point, going, left = rows
+                return self._finish(
+                    own, jnp.zeros_like(point), _Iterate(now.steps, point, going), left
+                )
 
-            def taken(array: Array) -> Array:
-                if math.prod(array.shape[: len(index)]) == 1:
-                    return array
-                at = tuple(i if size > 1 else 0 * i[:1] for i, size in zip(index, array.shape))  # noqa: B905
-                return jnp.expand_dims(array[at], range(len(at) - 1))
+            operands = problem._replace(objective=objective), now.point, now.going, left
+            answer = slabs.update(answer, left, finish, operands)
+        return answer._replace(fault=jnp.where(valid, answer.fault, invalid))
 
-            found = self._finish(*jax.tree.map(taken, (problem, like, now._replace(answer=answer))))
-            answer = jax.tree.map(
-                lambda old, new: old.at[index].set(new.reshape(new.shape[-2:])), answer, found
-            )
-            return left.at[index].set(False), answer
-
-        return lax.while_loop(lambda state: jnp.any(state[0]), next_group, (left, now.answer))[1]
-
-    def _finish(self, problem: Problem, like: Array, now: _Iterate) -> Answer:
-        answer = self._iterate(problem, like, now, 0).answer
-        kept = self._is_final(problem, like, answer)
+    def _finish(self, problem: Problem, like: Array, now: _Iterate, rows: Array) -> Answer:
+        answer = self._iterate(problem, like, now, 0)[1]
+        kept = ~rows | self._is_final(problem, like, answer)
 
         def with_search() -> Answer:
             searched = self.by_search(problem, like)
-            return jax.tree.map(
-                lambda a, b: jnp.where(kept, a, b.astype(a.dtype)), answer, searched
-            )
+            return jax.tree.map(lambda a, b: jnp.where(kept, a, b), answer, searched)
 
         return lax.cond(jnp.all(kept), lambda: answer, with_search)
 
-    def _start(self, problem: Problem, like: Array) -> _Iterate:
-        invalid = first_fault(problem.checks(), like.shape)
-        zeros, rows = jnp.zeros_like(like), jnp.zeros_like(like[..., :1], jnp.int32)
-        integers = zeros.astype(jnp.int32), rows, zeros.astype(jnp.int8)
-        blank = Answer(zeros, zeros, zeros, *integers, zeros)
-        return _Iterate(
-            rows, _first_point(problem.searchable(like)), invalid + rows == NO_FAULT, blank
-        )
-
-    def _iterate(self, problem: Problem, like: Array, start: _Iterate, rows_left: int) -> _Iterate:
+    def _iterate(
+        self, problem: Problem, like: Array, start: _Iterate, rows_left: int
+    ) -> tuple[_Iterate, Answer]:
+        """It takes at least one step."""
         bounds, problem = problem.folded()[0], problem.searchable(like)
         lower, upper = problem.lower, problem.upper
 
-        def step(now: _Iterate) -> _Iterate:
+        def step(state: tuple[_Iterate, Answer]) -> tuple[_Iterate, Answer]:
+            now = state[0]
             model = bounds._replace(objective=_model(problem, now.point))
             answer = self.solve_model(model, like)
             x, prices = answer.x, answer.prices
@@ -112,9 +101,14 @@ class Newton(NamedTuple):
             going = now.going & answer.ok & (worst == 1) & (now.steps + 1 < _STEPS)
             shorter = now.point + (x - now.point) * _SHORT_OF_A_POLE
             point = jnp.where(jnp.isfinite(slope + curvature), x, shorter)
-            return _Iterate(now.steps + 1, jnp.where(going, point, now.point), going, answer)
+            return _Iterate(now.steps + 1, jnp.where(going, point, now.point), going), answer
 
-        return lax.while_loop(lambda now: jnp.sum(now.going) > rows_left, step, start)
+        def goes_on(state: tuple[_Iterate, Answer]) -> Array:
+            return (state[0].steps == start.steps) | (jnp.sum(state[0].going) > rows_left)
+
+        zero = bounds._replace(objective=Linear(like))
+        blank = jax.tree.map(jnp.zeros_like, self.solve_model(zero, like))  # only for its types
+        return lax.while_loop(goes_on, step, (start, blank))
 
     def _is_final(self, problem: Problem, like: Array, answer: Answer) -> Array:
         problem = problem.searchable(like)

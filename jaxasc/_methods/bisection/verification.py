@@ -10,7 +10,7 @@ from jaxasc._numerics.floats import clip, epsilon, far_out, huge, largest, maxim
 from jaxasc._numerics.maps import Clip
 from jaxasc._numerics.sweeps import depth, preceding, sweep
 from jaxasc._numerics.tolerances import BOUND_ULPS, OPTIMALITY_ULPS, TERM_ULPS
-from jaxasc._problems.optimality import optimality_check, stationary, underflow
+from jaxasc._problems.optimality import optimality_fault, stationary, underflow
 from jaxasc._problems.problem import Problem
 from jaxasc._status import Check, Fault
 
@@ -18,22 +18,30 @@ from jaxasc._status import Check, Fault
 def verify(
     problem: Problem, bracket: Bracket, x: Array, level: Array, prices: Array
 ) -> list[Check]:
-    objective, precision = problem.objective, OPTIMALITY_ULPS * epsilon(x.dtype)
-    nudge = precision * jnp.abs(x) + 4 * tiny(x.dtype)
-    if not objective._traits.invertible:
-        nudge += OPTIMALITY_ULPS * problem.resolution()
     short, over = _level_violations(problem, bracket, x, level, prices)
     far = huge(x.dtype) / 2
     limit = jnp.where(bracket.x_high - bracket.x_low > far, far_out(x.dtype), far)
-    optimal = stationary(objective, problem.lower, problem.upper, x, prices, nudge, precision)
     return [
         *problem.reach_checks(
             ~(short & bracket.at_plus_infinity & (x >= problem.upper)),
             ~(over & bracket.at_minus_infinity & (x <= problem.lower)),
         ),
         Check(~(jnp.abs(x) >= limit), Fault.RUNS_OFF),
+        Check(~short & ~over, optimality_fault(problem.objective)),
+        *cost_checks(problem, bracket, x, prices),
+    ]
+
+
+def cost_checks(problem: Problem, bracket: Bracket, x: Array, prices: Array) -> list[Check]:
+    """Those that need the cost."""
+    objective, precision = problem.objective, OPTIMALITY_ULPS * epsilon(x.dtype)
+    nudge = precision * jnp.abs(x) + 4 * tiny(x.dtype)
+    if not objective._traits.invertible:
+        nudge += OPTIMALITY_ULPS * problem.resolution()
+    optimal = stationary(objective, problem.lower, problem.upper, x, prices, nudge, precision)
+    return [
         Check(~_unresolved(problem, bracket, x), Fault.UNRESOLVED),
-        optimality_check(objective, optimal & ~short & ~over),
+        Check(optimal, optimality_fault(objective)),
     ]
 
 

@@ -1,6 +1,7 @@
 // Solve a tile of rows: the twin of find.py, except that the search may stop early.
 #pragma once
 
+#include "bisection/given.h"
 #include "derivatives/active_set.h"
 #include "shortcuts/early_stop.h"
 #include "shortcuts/schedule.h"
@@ -23,14 +24,19 @@ struct Find {
     Mask open = !F::never();
     for (Schedule<Layout> schedule(w); P::any(open); schedule.advance(w, open)) {
       w.forget_derived_values();
-      search(w, one_block, schedule.done, schedule.stop);
+      V limit = F::all(F::kFarOut);
+      if (call.option(Options::kHasBracket)) {
+        limit = take_bracket(w);
+      } else {
+        search(w, one_block, schedule.done, schedule.stop);
+      }
       const bool is_last = schedule.is_last();
       Two<Mask> early{};
       w.forget_derived_values();
       share_room(w);
       w.forget_derived_values();
       if (is_last) {
-        recover(w, call.wants(kActive));
+        recover(w, call.wants(kActive), limit);
       } else {
         early = stop_early(w, call.wants(kActive));
       }

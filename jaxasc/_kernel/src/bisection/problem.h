@@ -23,7 +23,7 @@ enum Result : std::uint8_t {
 
 // As find.py passes them. `has_linear` says that a Linear is added. Its cost is the last operand.
 struct Options {
-  enum Option : std::uint8_t { kFamily, kKind, kHasLinear, kLeaks };
+  enum Option : std::uint8_t { kFamily, kKind, kHasLinear, kLeaks, kHasBracket };
 #ifdef __CUDACC_RTC__
   static constexpr bool one_sided = Call::option(kKind) == kAscending,
                         stored = Call::option(kKind) == kStored,

@@ -90,9 +90,9 @@ JAXASC_PASS void share_out(const Work<Layout> w) {
 
 // Where flat costs leave an infinite choice, x stays within this. A curved cost runs off.
 template <class Layout, class At>
-JAXASC_PASS auto runaway_limit(const Work<Layout> w, const At at) {
+JAXASC_PASS auto runaway_limit(const Work<Layout> w, const At at, typename Layout::V least) {
   JAXASC_TYPES(Layout);
-  return w.tile.reduce(F::all(F::kFarOut), Most{}, [=](int i) {
+  return w.tile.reduce(least, Most{}, [=](int i) {
     return (at(i).strictly_convex() & (w.x_high[i] - w.x_low[i] > F::kHuge / 2)) ? F::all(F::kInf)
                                                                                  : V{};
   });
@@ -234,10 +234,10 @@ JAXASC_PASS void mark_ties(const Work<Layout> w) {
 }
 
 template <class Layout>
-JAXASC_INLINE void recover(const Work<Layout>& w, bool with_ties) {
+JAXASC_INLINE void recover(const Work<Layout>& w, bool with_ties, typename Layout::V least_limit) {
   w.leaks ? share_out<true>(w) : share_out<false>(w);
   w.forget_derived_values();
-  const auto limit = w.term.visit([&](auto at) { return runaway_limit(w, at); });
+  const auto limit = w.term.visit([&](auto at) { return runaway_limit(w, at, least_limit); });
   w.leaks ? repair<true>(w, limit) : repair<false>(w, limit);
   if (with_ties) mark_ties(w);
 }

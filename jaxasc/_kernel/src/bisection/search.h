@@ -27,6 +27,15 @@ JAXASC_PASS void discount_trials(const Work<Layout>& work) {
   });
 }
 
+// H at a bracket's upper end, raised as if it were alone in its block: see share_room.
+template <class Layout, class Value, class Key>
+JAXASC_INLINE auto up_to_bound(const Work<Layout>& w, int i, Value x, Key low) {
+  JAXASC_TYPES(Layout);
+  const V upper = w.upper[i];
+  const Mask reaches = x >= upper - kAbsorbedUlps * F::kEpsilon * F::abs(upper);
+  return V((reaches & (x > w.lower[i]) & (low != w.below_zero())) ? upper : x);
+}
+
 // Finds H at both ends of each bracket.
 template <class Layout, class At>
 JAXASC_PASS void respond_at_ends(const Work<Layout> w, const At at) {
@@ -37,14 +46,8 @@ JAXASC_PASS void respond_at_ends(const Work<Layout> w, const At at) {
     const I low = clip(key, F::keys(w.bottom() + 1 - w.unit), F::keys(w.top() - w.unit));
     w.own_keys[i] = F::from_bits(low);
     w.x_low[i] = w.respond(at, i, w.price_at(i, maximum(low, F::keys(w.bottom()))));
-    const V x = w.respond(at, i, w.price_at(i, low + w.unit)), upper = w.upper[i];
-    w.x[i] = x;
-    if constexpr (At::Type::kStepped) {
-      w.x_high[i] = x;
-    } else {  // as if it were alone in its block: see share_room
-      const Mask reaches = x >= upper - kAbsorbedUlps * F::kEpsilon * F::abs(upper);
-      w.x_high[i] = (reaches & (x > w.lower[i]) & (low != w.below_zero())) ? upper : x;
-    }
+    const V x = w.x[i] = w.respond(at, i, w.price_at(i, low + w.unit));
+    w.x_high[i] = At::Type::kStepped ? x : up_to_bound(w, i, x, low);
   });
   w.tile.look_ahead(w.low_keys, F::from_bits(F::keys(w.below_zero())));
 }
