@@ -21,6 +21,7 @@ from jax import Array
 
 from jaxasc._inputs.arrays import with_rank
 from jaxasc._kernel.dispatch import Deferred, Result, run
+from jaxasc._numerics.floats import computed_once
 from jaxasc._numerics.recurrences import recurrence, riccati
 from jaxasc._numerics.sweeps import following, positions, preceding
 from jaxasc._problems.active_set import ActiveSet
@@ -79,7 +80,7 @@ def _solve(
     flow: Array, level: Array, retention: Array, dual: Array, primal: Array, level_dual: Array
 ) -> tuple[Array, Array, Array]:
     """`flow` and `level` are the priorities."""
-    like = jnp.zeros_like(dual)
+    like, flow, level = jnp.zeros_like(dual), computed_once(flow), computed_once(level)
     retention = jnp.where(positions(like) > 0, like + retention, 0)
     flat, inherited, held, hands_on = _pivots(retention, flow, level)
     is_set, curved = flat | inherited, (flow > 0) & (flow < jnp.inf)

@@ -40,7 +40,7 @@ def call(
     if sum(size > 1 for size in batch) > _MAX_RANK:
         operands = [widened(operand, batch) for operand in operands]
     # The first operand gives the kernel the batch's shape, and the partitioner its sharding.
-    anchor = jnp.zeros_like(like[..., :1])
+    anchor = jnp.zeros_like(like[..., : int(partitions > 1)])
     if partitions > 1:
         for operand in operands:
             anchor += (

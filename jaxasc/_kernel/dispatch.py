@@ -120,7 +120,8 @@ def row_zeros(operands: Any, shape: Shape, dtype: Any) -> Array:
     """Zeros that are sharded, and vary over a mesh, as a result of all the operands would."""
     zeros = jnp.zeros(shape, dtype)
     for leaf in jax.tree.leaves(operands):
-        zeros += jnp.zeros_like(leaf, dtype).sum(range(len(shape) - 1, leaf.ndim))[..., None]
+        if not jax.typeof(leaf).sharding.mesh.empty:
+            zeros += jnp.zeros_like(leaf, dtype).sum(range(len(shape) - 1, leaf.ndim))[..., None]
     return zeros
 
 

@@ -109,7 +109,14 @@ def following(values: Array, fill: ArrayLike) -> Array:
 
 
 def positions(like: Array) -> Array:
-    return lax.broadcasted_iota(jnp.int32, (1,) * (like.ndim - 1) + like.shape[-1:], like.ndim - 1)
+    return positions_in(like.shape)
+
+
+def positions_in(shape: tuple[int, ...]) -> Array:
+    """For a short row they are constants, so that XLA can work out what follows from them."""
+    n = shape[-1]
+    arange: Any = np.arange if isinstance(n, int) and n <= CHUNK else jnp.arange
+    return jnp.asarray(arange(n, dtype=np.int32).reshape(*[1] * (len(shape) - 1), n))
 
 
 def is_last(like: Array) -> Array:
@@ -141,6 +148,12 @@ def row_sums(*arrays: Array) -> list[Array]:
     return [each[..., None] for each in sums]
 
 
+def count(flags: Array, axis: int | None = -1) -> Array:
+    """How many are set, as a float. On a CPU, XLA has sums of floats ready made, and compiles
+    several loops for any other reduction."""
+    return jnp.sum(flags.astype(jnp.float32), axis, keepdims=axis is not None)
+
+
 def _a_part(maps: Any) -> Array:
     return jax.tree.leaves(maps)[0]
 
@@ -150,5 +163,7 @@ def _shifted_maps(maps: Any, distance: int) -> Any:
 
 
 def _shifted(values: Array, distance: int, fill: ArrayLike) -> Array:
-    widths = [(0, 0, 0)] * (values.ndim - 1) + [(distance, -distance, 0)]
-    return lax.pad(values, jnp.asarray(fill, values.dtype), widths)
+    kept = values[..., :-distance] if distance > 0 else values[..., -distance:]
+    gap = values.shape[-1] - kept.shape[-1]
+    widths = [(0, 0, 0)] * (values.ndim - 1) + [(gap, 0, 0) if distance > 0 else (0, gap, 0)]
+    return lax.pad(kept, jnp.asarray(fill, values.dtype), widths)

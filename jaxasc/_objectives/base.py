@@ -106,6 +106,7 @@ class Objective(Cost):
             total += jnp.where(regular, live, fixed_term._value(fixed_x))
         return total
 
+    @jax.jit  # a derivative asks for it three times, and so traces it once
     def _total_cost(self, x: Array, masked: Array | bool, ok: Array, harmless: Array) -> Array:
         """Each row's cost, or NaN where it is not `ok`."""
         costs = self._guarded_value(x, ok, harmless)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -107,6 +108,7 @@ class Piecewise(Objective):
         curved = self.curvature / 2 * (end - start) * (end + start)
         return self._over_pieces(rise, price, start, end) + curved
 
+    @jax.jit(inline=True)
     def _slope(self, x: Array) -> Array:
         def if_on_piece(begin: Array, end: Array, slope: Array, x: Array) -> Array:
             return jnp.where((begin <= x) & (x < end), slope, 0)

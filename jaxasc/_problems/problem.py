@@ -9,7 +9,7 @@ from jaxasc._inputs.arrays import Shape, detach, with_rank
 from jaxasc._numerics.floats import clip, epsilon, huge, maximum, power_of_two_below
 from jaxasc._numerics.maps import times
 from jaxasc._numerics.pytree import static
-from jaxasc._numerics.sweeps import following, is_last, positions, preceding
+from jaxasc._numerics.sweeps import following, is_last, positions, positions_in, preceding
 from jaxasc._numerics.tolerances import BOUND_ULPS
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.box import Box, nearest_to_zero
@@ -147,8 +147,7 @@ class Problem(Box):
 
 def ascending(objective: Objective, shape: Shape, alpha: Array, beta: Array) -> Problem:
     zero = with_rank(0, len(shape), alpha.dtype)
-    last = with_rank(jnp.arange(shape[-1]) == shape[-1] - 1, len(shape))
-    ceiling = jnp.where(last, zero, jnp.inf)
+    ceiling = jnp.where(positions_in(shape) == shape[-1] - 1, zero, jnp.inf)
     return Problem(objective, alpha, zero, beta, zero, ceiling, zero, "ascending")
 
 
@@ -177,10 +176,7 @@ def stored(
     level_cost: Objective | None = None,
 ) -> Problem:
     """What is left of the initial level counts as the first period's inflow. None is empty."""
-    is_first, bounds = (
-        with_rank(jnp.arange(shape[-1]) == 0, len(shape)),
-        (lower, upper, level_min, level_max),
-    )
+    is_first, bounds = positions_in(shape) == 0, (lower, upper, level_min, level_max)
     scale, origin = with_rank(0, len(shape), inflow.dtype), None
     if initial is None:
         initial = scale

@@ -25,7 +25,7 @@ center, _, alpha, beta = standard(1204, 16)
 
 def allocate(center, weight, alpha, beta):
     if "custom" in mode:
-        objective = jaxasc.Custom(lambda x, center: weight / 2 * (x - center) ** 2, center)
+        objective = jaxasc.Custom(lambda x: weight / 2 * (x - center) ** 2)
     else:
         objective = jaxasc.Quadratic(center, weight)
     if "battery" in mode:  # the same problem, by the interior point method
@@ -106,6 +106,20 @@ if "stores" in mode:
         assert not re.findall("all-gather|all-to-all|collective-permute", split.as_text())
         found = split(inputs[0])
     np.testing.assert_allclose(found, stores(center), atol=1e-12)
+
+if "kinks" in mode:
+    kinked = np.arange(len(center))[:, None] % 11 == 0  # more than one group on each device
+
+    def with_kinks(center, alpha, beta):
+        cost = jaxasc.Custom(lambda x: jnp.where(kinked, abs(x - center), 0.75 * (x - center) ** 2))
+        return jaxasc.solve(cost, alpha, beta).x
+
+    with jax.set_mesh(mesh):
+        split = jax.jit(with_kinks).lower(inputs[0], *inputs[2:]).compile()
+        assert not re.findall("all-gather|all-to-all|collective-permute", split.as_text())
+        found = split(inputs[0], *inputs[2:])
+    flat = jaxasc.solve(jaxasc.Piecewise(center[..., None], [-1, 1]), alpha, beta).x
+    np.testing.assert_allclose(found, np.where(kinked, flat, x), atol=1e-12)
 
 if "shard_map" in mode:
 

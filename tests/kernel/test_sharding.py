@@ -13,11 +13,11 @@ from examples import distributed
 @pytest.mark.parametrize(
     "mode",
     [
-        "automatic stored",
+        "automatic stored kinks",
         "gspmd",
         "explicit vmap stores",
         "shard_map custom stores",
-        "explicit battery",
+        "explicit battery kinks",
     ],
 )
 def test_a_sharded_batch_stays_sharded(mode):

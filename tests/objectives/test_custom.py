@@ -1,6 +1,5 @@
 """Costs given as functions: closures, networks, domains and non-convexity."""
 
-import contextlib
 import pickle
 
 import equinox as eqx
@@ -14,7 +13,9 @@ import jaxasc
 from benchmarks.instances import standard
 from jaxasc import Custom, Status, solve
 from jaxasc._inputs.binding import bind
+from jaxasc._objectives.separated import separated
 from tests.helpers import families, oracles
+from tests.helpers.paths import compilations, needs_kernel
 
 RNG = np.random.default_rng(0)
 CENTER, ALPHA = RNG.normal(size=(3, 5)) / 4, RNG.uniform(size=(3, 5))
@@ -101,18 +102,6 @@ def test_non_convex_costs_are_not_solved():
     assert solution.ok.tolist() == [True, False, False]
 
 
-@contextlib.contextmanager
-def counting_compilations():
-    found = []
-
-    def listener(event, duration, **_):
-        found.extend([event] if event.endswith("backend_compile_duration") else [])
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    yield found
-    jax.monitoring.unregister_event_duration_listener(listener)
-
-
 def half_square(center, x):
     return (x - center) ** 2 / 2
 
@@ -128,9 +117,9 @@ def test_the_same_cost_does_not_compile_again():
     model = Model()
     np.testing.assert_allclose(solve(Custom(model.cost), [0, 1]).x, [0.25, 0.75])
     model.center = np.array([0.5, 0.0])
-    with counting_compilations() as compilations:
+    with compilations() as compiled:
         xs = [solve(Custom(cost), [0, 1]).x for cost in (model.cost, lambda x: model.cost(x))]
-    assert compilations == []
+    assert compiled == []
     np.testing.assert_allclose(xs, [[0.75, 0.25]] * 2)
 
 
@@ -221,7 +210,8 @@ def test_a_callable_pytree_is_trained(wrap, unwrap):
     np.testing.assert_allclose(unwrap(gradient.fn), [0.5, -0.5, 0], atol=1e-14)
 
 
-def test_hard_rows_change_no_other_row():
+@pytest.mark.parametrize("closes", [False, True], ids=["parameters", "closes over the batch"])
+def test_hard_rows_change_no_other_row(closes):
     """More rows have a kink than are finished at one time."""
     center, _, alpha, beta = (each.reshape(4, 25, 6) for each in standard(100, 6))
     kinked = np.arange(100).reshape(4, 25, 1) % 5 == 0
@@ -229,13 +219,49 @@ def test_hard_rows_change_no_other_row():
     def cost(x, center, kinked):
         return jnp.where(kinked > 0, jnp.abs(x - center), jnp.exp(x - center))
 
-    mixed, smooth = (
-        jaxasc.solve(Custom(cost, center, each), alpha, beta)
-        for each in (1.0 * kinked, 0.0 * kinked)
-    )
-    rows, exact = (
-        kinked[..., 0],
-        jaxasc.solve(jaxasc.Piecewise(center[..., None], [-1, 1]), alpha, beta),
-    )
+    def custom(kinked):
+        return Custom(lambda x: cost(x, center, kinked)) if closes else Custom(cost, center, kinked)
+
+    mixed, smooth = (solve(custom(each), alpha, beta) for each in (1.0 * kinked, 0.0 * kinked))
+    rows, exact = kinked[..., 0], solve(jaxasc.Piecewise(center[..., None], [-1, 1]), alpha, beta)
     np.testing.assert_array_equal(np.asarray(mixed.x)[~rows], np.asarray(smooth.x)[~rows])
     np.testing.assert_allclose(np.asarray(mixed.x)[rows], np.asarray(exact.x)[rows], atol=1e-12)
+
+
+def test_rows_are_taken_alone_only_if_the_cost_keeps_them_apart():
+    weights, x = RNG.uniform(size=4), jnp.asarray(ALPHA)
+
+    def network(x):
+        return jax.nn.softplus((x - CENTER)[..., None] * weights) @ weights
+
+    def taken_apart(cost):
+        return separated(bind(Custom(cost), {"x": x})[0], x)
+
+    last = jax.tree.map(lambda each: each[-1:], taken_apart(network))
+    np.testing.assert_allclose(last._slope(x[-1:]), jax.grad(lambda x: network(x).sum())(x)[-1:])
+    assert taken_apart(lambda x: network(x[::-1])[::-1]) is None
+    assert taken_apart(lambda x: network(x) + (x - x.mean(0)) ** 2) is None
+
+
+@needs_kernel
+def test_the_kernel_finishes_a_search_with_a_leak():
+    """The last two rows are infeasible and unbounded."""
+    center = np.concatenate([CENTER, CENTER[:2]])
+    store = {
+        "retention": 0.875,
+        "inflow": np.array([0, 0.1, -0.2, -9, 0])[:, None],
+        "level_max": np.array([1, 0.1, 1, 1, np.inf])[:, None],
+        "lower": -1,
+        "upper": np.array([1, 1, 1, 1, np.inf])[:, None],
+    }
+    price = jaxasc.Linear(np.array([2, -2, 0.5, -0.25, -3]))
+    found, exact = (
+        jaxasc.solve_storage(cost + price, **store)
+        for cost in (
+            Custom(lambda x, center: jnp.abs(x - center), center),
+            jaxasc.Piecewise(center[..., None], [-1, 1]),
+        )
+    )
+    assert found.status.tolist() == [Status.SOLVED] * 3 + [Status.INFEASIBLE, Status.UNBOUNDED]
+    np.testing.assert_allclose(found.x, exact.x, atol=1e-12)
+    np.testing.assert_allclose(found.prices, exact.prices, atol=1e-12)

@@ -33,7 +33,8 @@ inline ffi::Error decode(ffi::RemainingArgs arguments, ffi::RemainingRets result
   call.routine = Routine(settings[0]);
   call.n = settings[1];
   call.is_double = anchor.element_type() == ffi::F64;
-  call.rows = std::int64_t(anchor.element_count());
+  call.rows = 1;
+  for (std::size_t axis = 0; axis < rank; ++axis) call.rows *= batch[axis];
   std::copy(settings.begin() + 2, settings.end(), call.options);
 
   const std::size_t count = arguments.size() - 1;

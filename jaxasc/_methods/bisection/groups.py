@@ -4,6 +4,7 @@ Each axis of the batch is cut into as many slabs as could be devices. A group ta
 every slab alike, so no row leaves its device.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -36,7 +37,7 @@ class Slabs(NamedTuple):
         return math.prod(self.shape) > 2 * _ROWS_AT_A_TIME
 
     def update(
-        self, results: Results, rows: Array, finish: Callable[[Any], Results], operands: Any
+        self, results: Results, rows: Array, finish: Callable[..., Results], *operands: Any
     ) -> Results:
         """The results, with the given rows replaced by `finish` of those rows of the operands."""
         rank, size = len(self.shape), math.prod(self.shape)
@@ -44,18 +45,22 @@ class Slabs(NamedTuple):
         # The others sort last, as an index that a read clips and a write drops.
         places = lax.broadcasted_iota(jnp.uint32, flags.shape, rank)
         order = lax.sort(jnp.where(flags, places, size), is_stable=False)
-        groups = -(-jnp.max(jnp.sum(flags, -1, jnp.int32)) // _ROWS_AT_A_TIME)
 
-        def next_group(group: Array, results: Results) -> Results:
-            chosen = lax.dynamic_slice_in_dim(order, group * _ROWS_AT_A_TIME, _ROWS_AT_A_TIME, rank)
-            index = [chosen]
+        def any_left(state: tuple[Array, Results]) -> Array:
+            first = lax.dynamic_index_in_dim(order, state[0], rank)
+            return (state[0] < size) & jnp.any(first < size)
+
+        def next_group(state: tuple[Array, Results]) -> tuple[Array, Results]:
+            done, results = state
+            index = [lax.dynamic_slice_in_dim(order, done, _ROWS_AT_A_TIME, rank)]
             for length in self.shape[:0:-1]:
                 index[:1] = divmod(index[0], length)
-            found = finish(jax.tree.map(lambda each: self._taken(each, index), operands))
-            return jax.tree.map(lambda old, new: self._put(old, index, new), results, found)
+            found = finish(*jax.tree.map(lambda each: self._taken(each, index), operands))
+            results = jax.tree.map(lambda old, new: self._put(old, index, new), results, found)
+            return done + _ROWS_AT_A_TIME, results
 
-        results = lax.fori_loop(jnp.int32(0), groups, next_group, jax.tree.map(self._cut, results))
-        return jax.tree.map(self._joined, results)
+        start = jnp.int32(0), jax.tree.map(self._cut, results)
+        return jax.tree.map(self._joined, lax.while_loop(any_left, next_group, start)[1])
 
     def _cut(self, array: Array) -> Array:
         """To the shape (*counts, *shape, ...), with a length of 1 in a slab for what is shared."""
@@ -72,8 +77,13 @@ class Slabs(NamedTuple):
         return jnp.moveaxis(array, range(rank), range(0, 2 * rank, 2)).reshape(*batch, -1)
 
     def _in_each(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        for _ in self.counts:
-            function = jax.vmap(function)
+        """Mapped over the slabs. `vmap` would pad the indices even along an axis of 1."""
+
+        def on_the_only(function: Callable[..., Array], *arrays: Array) -> Array:
+            return function(*(each[0] for each in arrays))[None]
+
+        for count in reversed(self.counts):
+            function = jax.vmap(function) if count > 1 else functools.partial(on_the_only, function)
         return function
 
     def _taken(self, array: Array, index: list[Array]) -> Array:
@@ -82,7 +92,8 @@ class Slabs(NamedTuple):
         if math.prod(array.shape[:rank]) == 1:
             return array
         read = self._in_each(lambda slab, *at: slab.at[at].get(mode="clip"))
-        return read(self._cut(array), *index).reshape(*self.counts[:-1], -1, *array.shape[rank:])
+        batch = *self.counts[:-1], self.counts[-1] * _ROWS_AT_A_TIME
+        return read(self._cut(array), *index).reshape(*batch, *array.shape[rank:])
 
     def _put(self, array: Array, index: list[Array], group: Array) -> Array:
         write = self._in_each(lambda slab, rows, *at: slab.at[at].set(rows, mode="drop"))

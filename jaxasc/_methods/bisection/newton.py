@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxasc._methods.bisection.groups import Slabs
 from jaxasc._numerics.floats import clip, epsilon, far_out, tiny
+from jaxasc._numerics.sweeps import count
 from jaxasc._numerics.tolerances import NEWTON_ULPS
 from jaxasc._objectives.base import Sum, derivative
 from jaxasc._objectives.compiled import Local
@@ -35,6 +36,7 @@ class _Iterate(NamedTuple):
     point: Array
     """Where the cost is modelled. A row that has stopped keeps it, and so keeps its answer."""
     going: Array
+    answer: Answer
 
 
 class Newton(NamedTuple):
@@ -42,85 +44,85 @@ class Newton(NamedTuple):
     by_search: Callable[[Problem, Array], Answer]
 
     def solve(self, problem: Problem, like: Array, partitions: int) -> Answer:
-        invalid = first_fault(problem.checks(), like.shape) + jnp.zeros_like(
-            like[..., :1], jnp.int32
-        )
+        invalid = first_fault(problem.checks(), like.shape)
+        invalid += jnp.zeros_like(like[..., :1], invalid.dtype)
         valid, slabs = invalid == NO_FAULT, Slabs.of(like.shape[:-1], partitions)
         # The kernel fails a row whose point is NaN.
         point = jnp.where(valid, _first_point(problem.searchable(like)), jnp.nan)
-        now = _Iterate(jnp.int32(0), point, valid)
+        types = self.solve_model(problem._replace(objective=Linear(like)), like)
+        now = _Iterate(jnp.int32(0), point, valid, _blank(types, point, invalid))
         objective = separated(problem.objective, like) if slabs.is_worth_grouping else None
         if objective is None:
-            answer = self._finish(problem, like, now, valid)
+            answer = self._finish(problem, now, valid)
         else:
-            now, answer = self._iterate(problem, like, now, int(valid.size * _STRAGGLERS))
-            left = now.going | (valid & ~self._is_final(problem, like, answer))
+            now = self._iterate(problem, now, int(valid.size * _STRAGGLERS))
+            left = now.going | (valid & ~_is_final(problem, now.answer))
 
-            def finish(rows: tuple[Problem, Array, Array, Array]) -> Answer:
-                own, point, going, left = rows
-                return self._finish(
-                    own, jnp.zeros_like(point), _Iterate(now.steps, point, going), left
-                )
+            def finish(own: Problem, rows: _Iterate, left: Array) -> Answer:
+                return self._finish(own, rows._replace(steps=now.steps), left)
 
-            operands = problem._replace(objective=objective), now.point, now.going, left
-            answer = slabs.update(answer, left, finish, operands)
+            own = problem._replace(objective=objective)
+            answer = slabs.update(now.answer, left, finish, own, now, left)
         return answer._replace(fault=jnp.where(valid, answer.fault, invalid))
 
-    def _finish(self, problem: Problem, like: Array, now: _Iterate, rows: Array) -> Answer:
-        answer = self._iterate(problem, like, now, 0)[1]
-        kept = ~rows | self._is_final(problem, like, answer)
+    def _finish(self, problem: Problem, now: _Iterate, rows: Array) -> Answer:
+        answer = self._iterate(problem, now, 0).answer
+        kept = ~rows | _is_final(problem, answer)
 
         def with_search() -> Answer:
-            searched = self.by_search(problem, like)
+            searched = self.by_search(problem, jnp.zeros_like(answer.x))
             return jax.tree.map(lambda a, b: jnp.where(kept, a, b), answer, searched)
 
         return lax.cond(jnp.all(kept), lambda: answer, with_search)
 
-    def _iterate(
-        self, problem: Problem, like: Array, start: _Iterate, rows_left: int
-    ) -> tuple[_Iterate, Answer]:
+    def _iterate(self, problem: Problem, start: _Iterate, rows_left: int) -> _Iterate:
         """It takes at least one step."""
+        like = jnp.zeros_like(start.point)
         bounds, problem = problem.folded()[0], problem.searchable(like)
         lower, upper = problem.lower, problem.upper
 
-        def step(state: tuple[_Iterate, Answer]) -> tuple[_Iterate, Answer]:
-            now = state[0]
+        def step(now: _Iterate) -> _Iterate:
             model = bounds._replace(objective=_model(problem, now.point))
             answer = self.solve_model(model, like)
             x, prices = answer.x, answer.prices
             slope, curvature = derivative(problem.objective._slope, x)
             miss = slope - prices
             held = ((x <= lower) & (miss >= 0)) | ((x >= upper) & (miss <= 0)) | (lower >= upper)
-            slack = curvature * _nudge(problem, x) + NEWTON_ULPS * epsilon(x.dtype) * jnp.abs(
-                prices
-            )
+            rounding = NEWTON_ULPS * epsilon(x.dtype) * jnp.abs(prices)
+            slack = curvature * _nudge(problem, x) + rounding
             close = held | ((jnp.abs(miss) <= slack / 2) & jnp.isfinite(slack))
             # With no curvature there is nothing for Newton's method to work with.
             stuck = (curvature == 0) & jnp.isfinite(slope)
-            worst = jnp.max(jnp.where(close, 0, jnp.where(stuck, 2, 1)), -1, keepdims=True)
-            going = now.going & answer.ok & (worst == 1) & (now.steps + 1 < _STEPS)
+            misses = jnp.where(close, 0, jnp.where(stuck, -jnp.inf, jnp.ones_like(x)))
+            going = now.going & answer.ok & (jnp.sum(misses, -1, keepdims=True) > 0)
+            going &= now.steps + 1 < _STEPS
             shorter = now.point + (x - now.point) * _SHORT_OF_A_POLE
             point = jnp.where(jnp.isfinite(slope + curvature), x, shorter)
-            return _Iterate(now.steps + 1, jnp.where(going, point, now.point), going), answer
+            return _Iterate(now.steps + 1, jnp.where(going, point, now.point), going, answer)
 
-        def goes_on(state: tuple[_Iterate, Answer]) -> Array:
-            return (state[0].steps == start.steps) | (jnp.sum(state[0].going) > rows_left)
+        def goes_on(now: _Iterate) -> Array:
+            return (now.steps == start.steps) | (count(now.going, None) > rows_left)
 
-        zero = bounds._replace(objective=Linear(like))
-        blank = jax.tree.map(jnp.zeros_like, self.solve_model(zero, like))  # only for its types
-        return lax.while_loop(goes_on, step, (start, blank))
+        return lax.while_loop(goes_on, step, start)
 
-    def _is_final(self, problem: Problem, like: Array, answer: Answer) -> Array:
-        problem = problem.searchable(like)
-        objective, lower, upper = problem.objective, problem.lower, problem.upper
-        x, prices, precision = answer.x, answer.prices, NEWTON_ULPS * epsilon(like.dtype)
-        good = stationary(objective, lower, upper, x, prices, _nudge(problem, x), precision)
-        # Ties, runaways and slopes near underflow are for the search to judge.
-        faint = tiny(x.dtype) ** 0.5
-        curved = objective._curvature(x) * (jnp.abs(x) + problem.typical()) > faint
-        pressed = jnp.abs(objective._slope(x) - prices) > precision * jnp.abs(prices) + faint
-        good &= (curved | pressed | (lower >= upper)) & (jnp.abs(x) < far_out(x.dtype))
-        return answer.ok & jnp.all(good, -1, keepdims=True)
+
+def _blank(types: Answer, *at_hand: Array) -> Answer:
+    """Any arrays of these types. Those that are at hand need no loop to fill them."""
+    by_type = {(each.shape, each.dtype): each for each in at_hand}
+    return jax.tree.map(lambda a: by_type.get((a.shape, a.dtype), jnp.zeros_like(a)), types)
+
+
+def _is_final(problem: Problem, answer: Answer) -> Array:
+    problem = problem.searchable(answer.x)
+    objective, lower, upper = problem.objective, problem.lower, problem.upper
+    x, prices, precision = answer.x, answer.prices, NEWTON_ULPS * epsilon(answer.x.dtype)
+    good = stationary(objective, lower, upper, x, prices, _nudge(problem, x), precision)
+    # Ties, runaways and slopes near underflow are for the search to judge.
+    faint = tiny(x.dtype) ** 0.5
+    curved = objective._curvature(x) * (jnp.abs(x) + problem.typical()) > faint
+    pressed = jnp.abs(objective._slope(x) - prices) > precision * jnp.abs(prices) + faint
+    good &= (curved | pressed | (lower >= upper)) & (jnp.abs(x) < far_out(x.dtype))
+    return answer.ok & (count(~good) == 0)
 
 
 def _nudge(problem: Problem, x: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._numerics.floats import clip, epsilon, key_midpoint, maximum, minimum
+from jaxasc._numerics.sweeps import count
 from jaxasc._objectives.base import derivative
 from jaxasc._problems.problem import Problem
 
@@ -50,7 +51,7 @@ def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
         return high - low > _WIDE * (jnp.abs(inside) + jnp.abs(clip(0.0, low, high)))
 
     def step(state: _State) -> _State:
-        count, x, low, high = state
+        taken, x, low, high = state
         slope, curvature = derivative(problem.objective._slope, x)
         # Where the function is undefined, head for the inside.
         below = (slope <= price) | (jnp.isnan(slope) & (x < inside))
@@ -64,24 +65,24 @@ def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
         # Always move enough to change the slope, so as to enclose the root from its other side.
         least = maximum(eps * jnp.abs(price / curvature), tolerance)
         newton = x + jnp.where(below, maximum(move, least), minimum(move, -least))
-        early = count < _NEWTON_STEPS
-        trusted = (low < newton) & (newton < high) & (early | (count % 2 == 1))
+        early = taken < _NEWTON_STEPS
+        trusted = (low < newton) & (newton < high) & (early | (taken % 2 == 1))
         middle = jnp.where(
             early & ~far_apart(low, high), low / 2 + high / 2, key_midpoint(low, high)
         )
         # Where the cost is linear in pieces, the root is often at one of the two ends.
         end = jnp.where(below, high, low)
         by_end = end + jnp.where(below, -4, 4) * (eps * jnp.abs(end) + resolution)
-        try_end = (count < 2) & (curvature == 0) & (low < by_end) & (by_end < high)
+        try_end = (taken < 2) & (curvature == 0) & (low < by_end) & (by_end < high)
         trial = jnp.where(trusted, newton, jnp.where(try_end, by_end, middle))
 
         done = ~(high - low > 3 * tolerance)
         x, low, high = (jnp.where(done, root, each) for each in (trial, low, high))
-        return _State(count + 1, x, low, high)
+        return _State(taken + 1, x, low, high)
 
     def unfinished(state: _State) -> Array:
-        count, _, low, high = state
-        return (count < 2 * (jnp.finfo(low.dtype).bits + _NEWTON_STEPS)) & jnp.any(high > low)
+        most = 2 * (jnp.finfo(low.dtype).bits + _NEWTON_STEPS)
+        return (state.taken < most) & (count(state.high > state.low, None) > 0)
 
     start = jnp.where(far_apart(low, high), clip(inside, low, high), low / 2 + high / 2)
     return lax.while_loop(unfinished, step, _State(jnp.int32(0), start, low, high)).x

@@ -8,7 +8,7 @@ from jaxasc._methods.bisection.pricing import price_drop
 from jaxasc._methods.bisection.recovery import is_tied
 from jaxasc._numerics.floats import clip, epsilon, far_out, huge, largest, maximum, minimum, tiny
 from jaxasc._numerics.maps import Clip
-from jaxasc._numerics.sweeps import depth, preceding, sweep
+from jaxasc._numerics.sweeps import count, depth, preceding, sweep
 from jaxasc._numerics.tolerances import BOUND_ULPS, OPTIMALITY_ULPS, TERM_ULPS
 from jaxasc._problems.optimality import optimality_fault, stationary, underflow
 from jaxasc._problems.problem import Problem
@@ -105,7 +105,7 @@ def _unresolved(problem: Problem, bracket: Bracket, x: Array) -> Array:
     rises = faint & (x + step < problem.upper) & (objective._slope(x + step) <= price + lost)
 
     def another(flags: Array) -> Array:
-        return jnp.sum(flags, -1, jnp.int32, keepdims=True) > flags.astype(jnp.int32)
+        return count(flags) > flags.astype(jnp.float32)
 
     beyond = (bracket.at_minus_infinity | (price >= largest(x.dtype))) & (
         problem.lower < problem.upper
