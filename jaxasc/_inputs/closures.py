@@ -43,6 +43,11 @@ class Program:
         self._key = _identity(traced, arguments, into_jit)
         self._hash = hash(self._key)
 
+    @property
+    def has_explicit_axes(self) -> bool:
+        """Its steps then run under that mesh alone."""
+        return any(each.sharding.mesh.explicit_axes for each in self._traced.out_avals)
+
     def results(self, *arguments: Any) -> list[Array]:
         return core.jaxpr_as_fun(self._traced)(*arguments)
 

@@ -27,6 +27,11 @@ class Rowwise(Pytree):
         return len(self.program.shape) > 1
 
     def __call__(self, x: Array) -> Array:
+        if self.program.has_explicit_axes and not jax.sharding.get_abstract_mesh().explicit_axes:
+            raise ValueError(
+                "A Custom cannot be solved on a mesh's explicit axes. Make it and solve it inside "
+                "jax.sharding.auto_axes or jax.shard_map, which keep the batch sharded."
+            )
         rank, outer = x.ndim - 1, x.ndim - len(self.program.shape)
         batch = jnp.broadcast_shapes(*(a.shape[:outer] for a in (x, *self.params, *self.constants)))
         shape = batch + self.program.shape

@@ -115,6 +115,10 @@ if "kinks" in mode:
         return jaxasc.solve(cost, alpha, beta).x
 
     with jax.set_mesh(mesh):
+        if "explicit" in mode:
+            with np.testing.assert_raises_regex(ValueError, "auto_axes"):
+                jax.jit(with_kinks).lower(inputs[0], *inputs[2:])
+            with_kinks = jax.sharding.auto_axes(with_kinks, out_sharding=rows)
         split = jax.jit(with_kinks).lower(inputs[0], *inputs[2:]).compile()
         assert not re.findall("all-gather|all-to-all|collective-permute", split.as_text())
         found = split(inputs[0], *inputs[2:])
