@@ -1,11 +1,10 @@
 """Use JAX functions, and so jaxasc's solvers, as PyTorch layers. Needs the `torch` extra."""
 
-import dataclasses
 import functools
 import sys
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -57,15 +56,18 @@ class _Layer(torch.nn.Module):
     @torch.compiler.disable
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
-        statics = tuple(
-            (i, type(leaf), leaf) for i, leaf in enumerate(leaves) if not _is_data(leaf)
-        )
-        refuse_tracing(leaves)
-        data = [leaf for leaf in leaves if _is_data(leaf)]
-        data = [leaf if torch.is_tensor(leaf) else to_jax(leaf) for leaf in data]
+        refuse_tracing(True in [isinstance(leaf, torch.fx.Proxy) for leaf in leaves])
+        data, statics = [], []
+        for position, leaf in enumerate(leaves):
+            if isinstance(leaf, torch.Tensor):
+                data.append(leaf)
+            elif isinstance(leaf, float) or hasattr(leaf, "__array__"):
+                data.append(to_jax(leaf))
+            else:
+                statics.append((position, type(leaf), leaf))
         types: Any = tuple([(a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in data])
         wide = jax.config.jax_enable_x64 or any(map(is_wide, data))  # type: ignore[attr-defined]
-        return call(_traced(_Flat(self, structure, statics), types, wide), *data, wide=wide)
+        return call(_traced(_Flat(self, structure, tuple(statics)), types, wide), *data, wide=wide)
 
     def __repr__(self) -> str:
         return f"jaxasc.torch.layer({getattr(self._fn, '__name__', self._fn)})"
@@ -81,8 +83,7 @@ class _Layer(torch.nn.Module):
         return name if is_global else (layer, (self._fn,))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Flat:
+class _Flat(NamedTuple):
     """The layer's function, of just the arguments that are traced."""
 
     layer: _Layer
@@ -127,7 +128,3 @@ class _NoHiddenParameters(torch.overrides.TorchFunctionMode):
 
 
 _METADATA = ("__get__", "__len__", "__hash__", "size", "dim", "numel")
-
-
-def _is_data(leaf: Any) -> bool:
-    return isinstance(leaf, torch.Tensor | float) or hasattr(leaf, "__array__")

@@ -1,11 +1,13 @@
 """What all operators share: their axis, their mask, their precision, and their refusals."""
 
+import functools
 import math
 import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -100,11 +102,16 @@ def _apply(
         kept = others.pop("where") != 0
         first = jnp.where(kept, first, -jnp.inf)
     result = first if 0 in shape else function(*options, first, **others)
-    result = detach(result, jnp.isnan(result))
+    result = _detach_failed(result)
     if has_mask:
         result = jnp.where(jnp.any(kept, -1, keepdims=True), result, 0)
     result = jnp.moveaxis(result.reshape(result.shape[:-1] + lengths), last, axes)
     return result.astype(half) if half is not None and result.dtype == jnp.float32 else result
+
+
+@functools.partial(jax.checkpoint, prevent_cse=False)  # a gradient then keeps no mask and no zeros
+def _detach_failed(result: Array) -> Array:
+    return detach(result, jnp.isnan(result))
 
 
 def if_finite(cap: Numbers) -> dict[str, Numbers]:

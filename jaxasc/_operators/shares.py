@@ -68,11 +68,16 @@ def _one_block_jvp(cost: Any, compliance: Any, primals: Any, tangents: Any) -> A
             lambda each: _one_block.fun(cost, compliance, *each), primals, tangents
         )
     x, (_, cap, *settings) = _one_block(cost, compliance, *primals), primals
-    free = x > 0 if cap is None else (x > 0) & (x < cap)
-    weight = jnp.where(free, compliance(jnp.where(free, x, 1), *settings), 0)
-    total, change = jnp.sum(weight, -1, keepdims=True), jnp.where(free, tangents[0], 0)
-    mean = jnp.sum(weight * change, -1, keepdims=True) / jnp.where(total > 0, total, 1)
-    return x, jnp.where(free, weight * (change - mean), 0)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # a gradient then keeps only x
+    def dx(x: Array, cap: Array | None, settings: list[Array], d_scores: Array) -> Array:
+        free = x > 0 if cap is None else (x > 0) & (x < cap)
+        weight = jnp.where(free, compliance(jnp.where(free, x, 1), *settings), 0)
+        total, change = jnp.sum(weight, -1, keepdims=True), jnp.where(free, d_scores, 0)
+        mean = jnp.sum(weight * change, -1, keepdims=True) / jnp.where(total > 0, total, 1)
+        return jnp.where(free, weight * (change - mean), 0)
+
+    return x, dx(x, cap, settings, tangents[0])
 
 
 def softmax(scores: Array, cap: Array | None = None) -> Array:

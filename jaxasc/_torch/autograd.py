@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
-import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,12 +25,11 @@ from jaxasc._torch.tensors import refuse_tracing, to_jax, to_torch, type_of
 
 def call(function: Function, *inputs: Any, wide: bool) -> Any:
     """`wide` turns on JAX's 64-bit mode."""
-    refuse_tracing(inputs)
-    tracked = (getattr(each, "requires_grad", False) for each in inputs)
-    wanted = tuple(i for i, needed in enumerate(tracked) if needed) * torch.is_grad_enabled()
-    record = _Record(function, wide, wanted)
-    tensors = _JaxFunction.apply(record, *inputs)
-    return jax.tree.unflatten(record.structure, tensors)
+    wanted = [i for i, each in enumerate(inputs) if getattr(each, "requires_grad", False)]
+    record = _Record(function, wide, tuple(wanted) if torch.is_grad_enabled() else ())
+    transformed = torch._C._are_functorch_transforms_active()
+    tensors = (_Transformable if transformed else _JaxFunction).apply(record, *inputs)
+    return record.structure.unflatten(tensors)
 
 
 @dataclasses.dataclass
@@ -40,76 +38,90 @@ class _Record:
     wide: bool
     wanted: Positions
     structure: Any = None
-    linearised: Any = None
+    layout: Any = None
+    residuals: Any = None
 
-    def precision(self) -> Any:
-        return jax.enable_x64(True) if self.wide else contextlib.nullcontext()
+    def run(self, step: Callable[..., Any], *arguments: Any) -> Any:
+        if not self.wide:
+            return step(self, *arguments)
+        with jax.enable_x64(True):
+            return step(self, *arguments)
+
+
+def _forward(record: _Record, inputs: Any) -> Any:
+    settings = record.function, record.wanted
+    if True in [getattr(each, "is_meta", False) for each in inputs]:
+        return _on_meta(record, inputs)
+    record.layout, results, record.residuals = compiled_call(
+        linearise, settings, *map(to_jax, inputs)
+    )
+    record.structure = record.layout.results
+    return tuple(map(to_torch, results))
+
+
+def _backward(record: _Record, residuals: Any, cotangents: dict[int, torch.Tensor]) -> Any:
+    arrays = {i: to_jax(each) for i, each in cotangents.items()}
+    gradients = compiled_call(pull_back, (record.layout,), residuals, arrays)
+    return {i: to_torch(each) for i, each in gradients.items()}
 
 
 def _on_meta(record: _Record, inputs: Any) -> Any:
     """Tensors that have no data give results that have none."""
     types = map(type_of, inputs)
-    results, _ = jax.eval_shape(functools.partial(linearise, record.function, ()), *types)
-    leaves, record.structure = jax.tree.flatten(results)
+    layout, results, _ = jax.eval_shape(functools.partial(linearise, record.function, ()), *types)
+    record.structure = layout.results
     return tuple(
-        torch.empty(a.shape, dtype=getattr(torch, a.dtype.name), device="meta") for a in leaves
+        torch.empty(a.shape, dtype=getattr(torch, a.dtype.name), device="meta") for a in results
     )
 
 
-def _is_ordinary(tensor: torch.Tensor) -> bool:
-    """Whether no transform is watching it."""
-    return (
-        torch.func.debug_unwrap(tensor) is tensor
-        and torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
+def _is_watched(tensors: Any) -> bool:
+    """Whether something will differentiate or map what is computed from them."""
+    for each in tensors:
+        if each is not None and (
+            torch.func.debug_unwrap(each) is not each
+            or torch.autograd.forward_ad.unpack_dual(each).tangent is not None
+        ):
+            return True
+    return torch.is_grad_enabled()
+
+
+def _save(ctx: Any, arguments: Any, results: Any) -> None:
+    ctx.record, *inputs = arguments
+    ctx.others = [None if isinstance(each, torch.Tensor) else each for each in inputs]
+    tensors = [each if isinstance(each, torch.Tensor) else None for each in inputs]
+    ctx.count = len(results)
+    # On a saved tensor, the residuals are freed with the graph.
+    holder: Any = torch.empty(0)
+    holder.residuals, ctx.record.residuals = ctx.record.residuals, None
+    ctx.save_for_backward(*tensors, holder)
+    ctx.save_for_forward(*tensors, holder)
+    ctx.set_materialize_grads(False)
+    ctx.mark_non_differentiable(
+        *[each for each in results if not (each.is_floating_point() or each.is_complex())]
     )
 
 
 class _JaxFunction(torch.autograd.Function):
     @staticmethod
-    def forward(record: _Record, *inputs: Any) -> Any:
-        with record.precision():
-            if any(getattr(each, "is_meta", False) for each in inputs):
-                return _on_meta(record, inputs)
-            settings = record.function, record.wanted
-            results, record.linearised = compiled_call(linearise, settings, *map(to_jax, inputs))
-        leaves, record.structure = jax.tree.flatten(results)
-        return tuple(map(to_torch, leaves))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.record, *inputs = inputs
-        ctx.others, ctx.count = [None if torch.is_tensor(a) else a for a in inputs], len(output)
-        tensors = [each if torch.is_tensor(each) else None for each in inputs]
-        # On a saved tensor, the residuals are freed with the graph.
-        holder: Any = torch.empty(0)
-        holder.linearised, ctx.record.linearised = ctx.record.linearised, None
-        ctx.save_for_backward(*tensors, holder)
-        ctx.save_for_forward(*tensors, holder)
-        ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(
-            *(each for each in output if not (each.is_floating_point() or each.is_complex()))
-        )
+    def forward(ctx: Any, record: _Record, *inputs: Any) -> Any:
+        results = record.run(_forward, inputs)
+        _save(ctx, (record, *inputs), results)
+        return results
 
     @staticmethod
     def backward(ctx: Any, *cotangents: torch.Tensor | None) -> Any:
+        refuse_tracing()
         record, (*saved, holder) = ctx.record, ctx.saved_tensors
-        wanted = tuple(i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed)
+        wanted = tuple([i for i, needed in enumerate(ctx.needs_input_grad[1:]) if needed])
         given = {i: each for i, each in enumerate(cotangents) if each is not None}
-        linearised = getattr(holder, "linearised", None) if wanted == record.wanted else None
-        watched = torch.is_grad_enabled() or not all(
-            map(_is_ordinary, [*given.values(), *filter(torch.is_tensor, saved)])
-        )
-        if linearised is None or watched:
+        residuals = getattr(holder, "residuals", None) if wanted == record.wanted else None
+        if residuals is None or _is_watched((*cotangents, *saved)):
             pullback = Pullback(record.function, wanted, tuple(given))
             gradients = call(pullback, *_inputs(ctx, saved), *given.values(), wide=record.wide)
         else:
-            refuse_tracing(())
-            with record.precision():
-                arrays = compiled_call(
-                    pull_back, (), linearised, {i: to_jax(a) for i, a in given.items()}
-                )
-            gradients = {i: to_torch(each) for i, each in arrays.items()}
-        return None, *(gradients.get(i) for i in range(len(saved)))
+            gradients = record.run(_backward, residuals, given)
+        return None, *map(gradients.get, range(len(saved)))
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: torch.Tensor | None) -> Any:
@@ -121,15 +133,21 @@ class _JaxFunction(torch.autograd.Function):
         changes = call(pushforward, *inputs, *given.values(), wide=ctx.record.wide)
         return tuple(changes.get(i) for i in range(ctx.count))
 
+
+class _Transformable(_JaxFunction):
+    """The form that `torch.func` needs. PyTorch takes longer to call it than a small solve takes."""
+
+    setup_context = staticmethod(_save)
+
+    @staticmethod
+    def forward(record: _Record, *inputs: Any) -> Any:
+        return record.run(_forward, inputs)
+
     @staticmethod
     def vmap(_: Any, axes: Any, record: _Record, *inputs: Any) -> Any:
         results = call(Batched(record.function, tuple(axes[1:])), *inputs, wide=record.wide)
         tensors, record.structure = jax.tree.flatten(results)
         return tuple(tensors), (0,) * len(tensors)
-
-
-# PyTorch asks for this on every call, and working it out takes as long as a small solve.
-_JaxFunction.forward.__signature__ = inspect.signature(_JaxFunction.forward)  # type: ignore[attr-defined]
 
 
 def _inputs(ctx: Any, saved: Any) -> list[Any]:

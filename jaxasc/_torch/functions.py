@@ -23,29 +23,36 @@ def _of_some(function: Function, arrays: Sequence[Any]) -> Function:
     return call
 
 
-def linearise(function: Function, wanted: Positions, *arrays: Any) -> tuple[Any, Any]:
-    """The results, and what `pull_back` needs for the gradients in the wanted arguments."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """How to put a call's arrays back together. It is made once, while tracing, so that each call
+    handles only flat lists."""
+
+    results: Any
+    back: Any
+    floats: dict[int, tuple[Any, Any]]
+    """The shape and dtype of each result that has a derivative."""
+
+
+def linearise(function: Function, wanted: Positions, *arrays: Any) -> tuple[Layout, Any, Any]:
+    """The results' leaves, and what `pull_back` needs for the gradients in the wanted arguments."""
     floats, back, results = jax.vjp(
         _of_some(function, arrays), {i: arrays[i] for i in wanted}, has_aux=True
     )
-    zeros = tuple((i, a.shape, a.dtype) for i, a in floats.items())
-    return results, _Linearised(back, zeros) if wanted else None
+    results, structure = jax.tree.flatten(results)
+    residuals, back = jax.tree.flatten(back if wanted else None)
+    types = {i: (a.shape, a.dtype) for i, a in floats.items()}
+    return Layout(structure, back, types), results, residuals
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass
-class _Linearised:
-    back: Any
-    results: Any = dataclasses.field(metadata={"static": True})
-
-
-def pull_back(linearised: Any, cotangents: dict[int, Any]) -> dict[int, jax.Array]:
+def pull_back(layout: Layout, residuals: Any, cotangents: dict[int, Any]) -> dict[int, jax.Array]:
     """A result that has no cotangent counts as having zeros. PyTorch's are JAX's conjugates."""
     whole = {
         i: jnp.conj(cotangents[i]) if i in cotangents else jnp.zeros(*type_)
-        for i, *type_ in linearised.results
+        for i, type_ in layout.floats.items()
     }
-    return jax.tree.map(jnp.conj, linearised.back(whole)[0])
+    return jax.tree.map(jnp.conj, layout.back.unflatten(residuals)(whole)[0])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +65,8 @@ class Pullback:
 
     def __call__(self, *arrays: Any) -> dict[int, jax.Array]:
         count = len(arrays) - len(self.given)
-        linearised = linearise(self.function, self.wanted, *arrays[:count])[1]
-        return pull_back(linearised, dict(zip(self.given, arrays[count:], strict=True)))
+        layout, _, residuals = linearise(self.function, self.wanted, *arrays[:count])
+        return pull_back(layout, residuals, dict(zip(self.given, arrays[count:], strict=True)))
 
 
 @dataclasses.dataclass(frozen=True)

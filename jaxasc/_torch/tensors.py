@@ -1,5 +1,6 @@
 """Hand tensors to JAX and back, without a copy where that can be done."""
 
+import functools
 from typing import Any
 
 import jax
@@ -14,14 +15,14 @@ _ALIGNMENT = 16
 """In bytes. XLA refuses a device buffer at any other address."""
 _SMALL = 8192
 """So many entries are copied in less time than DLPack takes to share them."""
+_FLOATS = torch.float32, torch.float64
 _WIDE = torch.float64, torch.complex128
 _NOT_IN_NUMPY = torch.bfloat16, torch.float8_e4m3fn, torch.float8_e5m2
 
 
-def refuse_tracing(values: Any) -> None:
+def refuse_tracing(has_proxy: bool = False) -> None:
     """A tracer sees no operation inside JAX, so it would keep the result as a constant."""
-    is_proxy = any(isinstance(each, torch.fx.Proxy) for each in values)
-    if is_proxy or torch.jit.is_tracing() or torch.compiler.is_exporting() or get_proxy_mode():
+    if has_proxy or torch.jit.is_tracing() or torch.compiler.is_exporting() or get_proxy_mode():
         raise RuntimeError(
             "A jaxasc layer cannot be traced or exported by PyTorch, which would record its result "
             "as a constant. Use torch.compile, which calls the layer as it is, or trace the parts "
@@ -34,6 +35,13 @@ def to_jax(value: Any) -> Any:
     if not isinstance(value, torch.Tensor):
         return value if isinstance(value, jax.Array) else as_numbers(value, "An argument")
     try:
+        if (
+            value.dtype in _FLOATS
+            and value.layout is torch.strided
+            and value.is_cpu
+            and _on_a_cpu()
+        ):
+            return value.numpy(force=True)
         tensor = value.detach().resolve_neg().resolve_conj().to_dense()
     except RuntimeError as error:
         raise RuntimeError(
@@ -50,12 +58,12 @@ def to_jax(value: Any) -> Any:
         array = array.view(dtype_of(tensor.dtype))
     else:
         array = tensor.numpy()  # quicker than DLPack, and it takes pinned memory
-    return array if jax.default_backend() == "cpu" else jax.device_put(array, jax.devices("cpu")[0])
+    return array if _on_a_cpu() else jax.device_put(array, jax.devices("cpu")[0])
 
 
 def to_torch(array: jax.Array) -> torch.Tensor:
     """This waits, because the inputs share memory with tensors that their owner may overwrite."""
-    if array.size <= _SMALL and array.dtype.char in "fd" and jax.default_backend() == "cpu":
+    if array.size <= _SMALL and array.dtype.char in "fd" and _on_a_cpu():
         return torch.from_numpy(np.array(array))
     return torch.from_dlpack(array.block_until_ready())
 
@@ -95,6 +103,11 @@ def check_device(device: torch.device) -> None:
         f"A jaxasc layer got a tensor on {device}, where this JAX cannot run. To go on, "
         f"{remedy}pass tensor.cpu() and move the result back: gradients flow through both."
     )
+
+
+@functools.cache
+def _on_a_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def _from_device(tensor: torch.Tensor) -> jax.Array:
