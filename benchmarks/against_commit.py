@@ -21,7 +21,7 @@ from benchmarks.regressions import CASES, FIRST_CALL
 from benchmarks.timing import seconds
 
 ROOT = Path(__file__).parents[1]
-TURNS, BURST = 8, 0.05
+TURNS, BURST = 24, 0.05
 """In each turn a side repeats its call for this many seconds, since the other cooled its cache."""
 # An editable install would otherwise be found before the working directory.
 WORKER = """

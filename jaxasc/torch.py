@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 try:
     import torch
@@ -18,7 +17,7 @@ except ModuleNotFoundError as error:
 from jaxasc._inputs.closures import Snapshot
 from jaxasc._inputs.compiling import PROGRAMS_KEPT
 from jaxasc._torch.autograd import call
-from jaxasc._torch.tensors import dtype_of, is_wide, refuse_tracing, to_jax
+from jaxasc._torch.tensors import dtype_of, refuse_tracing, to_jax
 
 __all__ = ["layer"]
 
@@ -66,8 +65,9 @@ class _Layer(torch.nn.Module):
             else:
                 statics.append((position, type(leaf), leaf))
         types: Any = tuple([(a.shape, a.dtype) if hasattr(a, "dtype") else type(a) for a in data])
-        wide = jax.config.jax_enable_x64 or any(map(is_wide, data))  # type: ignore[attr-defined]
-        return call(_traced(_Flat(self, structure, tuple(statics)), types, wide), *data, wide=wide)
+        flat = _Flat(self, structure, tuple(statics))
+        function, wide = _traced(flat, types, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        return call(function, *data, wide=wide)
 
     def __repr__(self) -> str:
         return f"jaxasc.torch.layer({getattr(self._fn, '__name__', self._fn)})"
@@ -100,15 +100,18 @@ class _Flat(NamedTuple):
 
 
 @functools.lru_cache(PROGRAMS_KEPT)
-def _traced(function: _Flat, types: tuple[Any, ...], wide: bool) -> Any:
-    """Each layer traces its own function, and layers that compute the same share its programs."""
+def _traced(function: _Flat, types: tuple[Any, ...], wide: bool) -> tuple[Any, bool]:
+    """The function, and whether it needs 64-bit mode. Each layer traces its own, and layers that
+    compute the same share its programs."""
     arguments = [
         a() if isinstance(a, type) else jax.ShapeDtypeStruct(a[0], dtype_of(a[1])) for a in types
     ]
-    if not wide and any(getattr(a, "dtype", None) in (np.int64, np.uint64) for a in arguments):
-        return function  # whether these stay integers depends on their values
+    dtypes = {a.dtype.name for a in arguments if hasattr(a, "dtype")}
+    wide = wide or bool(dtypes & {"float64", "complex128"})
+    if not wide and dtypes & {"int64", "uint64"}:
+        return function, wide  # whether these stay integers depends on their values
     with jax.enable_x64(wide):
-        return Snapshot.of(function, *arguments)
+        return Snapshot.of(function.__call__, *arguments), wide
 
 
 class _NoHiddenParameters(torch.overrides.TorchFunctionMode):

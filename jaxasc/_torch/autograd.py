@@ -102,13 +102,7 @@ def _save(ctx: Any, arguments: Any, results: Any) -> None:
     )
 
 
-class _JaxFunction(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, record: _Record, *inputs: Any) -> Any:
-        results = record.run(_forward, inputs)
-        _save(ctx, (record, *inputs), results)
-        return results
-
+class _Derivatives(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: torch.Tensor | None) -> Any:
         refuse_tracing()
@@ -134,10 +128,20 @@ class _JaxFunction(torch.autograd.Function):
         return tuple(changes.get(i) for i in range(ctx.count))
 
 
-class _Transformable(_JaxFunction):
-    """The form that `torch.func` needs. PyTorch takes longer to call it than a small solve takes."""
+class _JaxFunction(_Derivatives):
+    @staticmethod
+    def forward(ctx: Any, record: _Record, *inputs: Any) -> Any:
+        results = record.run(_forward, inputs)
+        _save(ctx, (record, *inputs), results)
+        return results
 
-    setup_context = staticmethod(_save)
+
+class _Transformable(_Derivatives):
+    """The form that `torch.func` needs. PyTorch binds its signature slowly, on every call."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        _save(ctx, inputs, output)
 
     @staticmethod
     def forward(record: _Record, *inputs: Any) -> Any:

@@ -16,7 +16,6 @@ _ALIGNMENT = 16
 _SMALL = 8192
 """So many entries are copied in less time than DLPack takes to share them."""
 _FLOATS = torch.float32, torch.float64
-_WIDE = torch.float64, torch.complex128
 _NOT_IN_NUMPY = torch.bfloat16, torch.float8_e4m3fn, torch.float8_e5m2
 
 
@@ -63,18 +62,9 @@ def to_jax(value: Any) -> Any:
 
 def to_torch(array: jax.Array) -> torch.Tensor:
     """This waits, because the inputs share memory with tensors that their owner may overwrite."""
-    if array.size <= _SMALL and array.dtype.char in "fd" and _on_a_cpu():
-        return torch.from_numpy(np.array(array))
+    if _on_a_cpu() and array.dtype.char in "fdib?" and (view := np.asarray(array)).size <= _SMALL:
+        return torch.from_numpy(view.copy())
     return torch.from_dlpack(array.block_until_ready())
-
-
-def is_wide(value: Any) -> bool:
-    dtype = getattr(value, "dtype", None)
-    return (
-        dtype in _WIDE
-        if isinstance(value, torch.Tensor)
-        else str(dtype) in ("float64", "complex128")
-    )
 
 
 def type_of(value: Any) -> Any:
