@@ -23,6 +23,8 @@ from benchmarks.timing import seconds
 ROOT = Path(__file__).parents[1]
 TURNS, BURST = 24, 0.05
 """In each turn a side repeats its call for this many seconds, since the other cooled its cache."""
+FIRST_CALLS = 7
+"""Each is made in a new process."""
 # An editable install would otherwise be found before the working directory.
 WORKER = """
 import importlib.machinery, sys
@@ -36,6 +38,7 @@ def serve() -> None:
     """For each name on the input, print the best time of a call."""
     if not Path(jaxasc.__file__).resolve().is_relative_to(Path.cwd()):
         raise RuntimeError(f"{jaxasc.__file__} is not the commit that was to be timed.")
+    print("ready", flush=True)
     prepared = functools.cache(lambda name: CASES[name]())
     for name in map(str.strip, sys.stdin):
         times = [seconds(prepared(name))]
@@ -66,15 +69,21 @@ def main(revision: str, *words: str) -> None:
         archive = subprocess.check_output(["git", "archive", revision, "jaxasc"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
         kernel = os.environ.get("OTHER_KERNEL_DIR", folder)
-        with start(folder, JAXASC_KERNEL_DIR=kernel) as other, start(ROOT) as here:
-            print(f"| Case | {revision}, ms | This checkout, ms | Ratio |\n|---|--:|--:|--:|")
-            for name in (each for each in CASES if any(a in each for a in words or [""])):
-                turns = [
-                    [ask(other, name), ask(here, name)]
-                    for _ in range(1 if FIRST_CALL in name else TURNS)
-                ]
-                before, now = 1000 * np.min(turns, 0)
-                print(f"| {name} | {before:.3f} | {now:.3f} | {before / now:.2f} |", flush=True)
+
+        def take_turns(name: str, turns: int) -> list[list[float]]:
+            with start(folder, JAXASC_KERNEL_DIR=kernel) as other, start(ROOT) as here:
+                for worker in other, here:  # neither is timed while the other starts
+                    worker.stdout.readline()
+                return [[ask(other, name), ask(here, name)] for _ in range(turns)]
+
+        print(f"| Case | {revision}, ms | This checkout, ms | Ratio |\n|---|--:|--:|--:|")
+        for name in (each for each in CASES if any(a in each for a in words or [""])):
+            if FIRST_CALL in name:
+                times = [take_turns(name, 1)[0] for _ in range(FIRST_CALLS)]
+            else:
+                times = take_turns(name, TURNS)
+            before, now = 1000 * np.min(times, 0)
+            print(f"| {name} | {before:.3f} | {now:.3f} | {before / now:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

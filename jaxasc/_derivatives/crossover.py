@@ -21,6 +21,7 @@ from jax import Array
 
 from jaxasc._kernel.dispatch import Deferred, Result, run
 from jaxasc._numerics.floats import epsilon
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.maps import times
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import following, positions, preceding
@@ -46,6 +47,7 @@ def basic_active_sets(store: Problem, answer: Answer) -> tuple[ActiveSet, Active
     retention = jnp.where(ok, 1 if store.retention is None else store.retention, 1)
     retention = jnp.where(positions(prices) > 0, retention, 0).astype(prices.dtype)
     ranges = *flows.price_range(prices), *levels.price_range(level_prices(retention, prices))
+    retention, ranges = in_one_loop((retention, ranges))
     found = _Extreme(*run(_Crossover(), (retention, prices, *ranges), prices.shape, prices.dtype))
 
     def released(held: ActiveSet, freed: Array) -> ActiveSet:
@@ -53,10 +55,8 @@ def basic_active_sets(store: Problem, answer: Answer) -> tuple[ActiveSet, Active
         return held._replace(priority=jnp.where(freed & held.ok, free, held.priority))
 
     earned = level_prices(retention, found.prices)
-    return (
-        released(flows.active_set(found.prices), found.frees_flow),
-        released(levels.active_set(earned), found.frees_level),
-    )
+    held = released(flows.active_set(found.prices), found.frees_flow)
+    return in_one_loop((held, released(levels.active_set(earned), found.frees_level)))
 
 
 class _Crossover(Deferred):
@@ -86,8 +86,9 @@ def _least(
     """The least prices between `own` and `most`, and which constraints stop them."""
     growth, onward = jnp.where(retention > 0, 1 / retention, 0), following(retention, 0)
     step = jnp.where(retention > 0, growth * preceding(level_low, 0), -jnp.inf)
+    growth, step, own, most, fall = in_one_loop((growth, step, own, most, -level_high))
     from_left = recurrence(own, growth, step, own, most)
-    from_right = recurrence(own, onward, -level_high, own, most, reverse=True)
+    from_right = recurrence(own, onward, fall, own, most, reverse=True)
     prices = jnp.maximum(from_left, from_right)
 
     terms = jnp.abs(prices) + jnp.abs(times(onward, following(from_right, 0)))
@@ -95,4 +96,5 @@ def _least(
     moved = (prices > -jnp.inf) & jnp.logical_not(settled)
     by_right = moved & (from_right > from_left + margin)
     by_left = moved & ~by_right & (from_left > own + margin)
+    prices, moved, by_right, by_left = in_one_loop((prices, moved, by_right, by_left))
     return _Extreme(prices, moved & ~by_right & ~by_left, by_right | following(by_left, False))

@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxasc._inputs.arrays import with_rank
 from jaxasc._kernel.dispatch import Deferred, Result, run
-from jaxasc._numerics.floats import computed_once
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.recurrences import recurrence, riccati
 from jaxasc._numerics.sweeps import following, positions, preceding
 from jaxasc._problems.active_set import ActiveSet
@@ -40,19 +40,17 @@ class _Pivots(NamedTuple):
 def _pivots(retention: Array, flow: Array, level: Array) -> _Pivots:
     """From the priorities, which are positive where free and infinite where flat."""
 
-    def persists(starts: Array, goes_on: Array) -> Array:
-        """y[e] = starts[e] or (goes_on[e] and y[e - 1])"""
-        return recurrence(flow, goes_on, starts, 0, 1) > 0
-
     linked = retention > 0
     onward, level_flat = following(linked, False), level == jnp.inf
-    hands_on = persists((flow == jnp.inf) & level_flat & onward, linked & level_flat & onward)
-    inherited = linked & preceding(hands_on, False)
-    can_move = linked & preceding(persists((flow > 0) & (level > 0), linked & (level > 0)), False)
+    # Each of these goes on from where a flow starts it, for as long as the levels let it.
+    chains = (level_flat & onward, flow == jnp.inf), (level > 0, flow > 0)
+    maps = [[(lets & a).astype(flow.dtype) for a in (linked, starts)] for lets, starts in chains]
+    handing, moving = (recurrence(flow, a, b, 0, 1) for a, b in in_one_loop(maps))
+    inherited, can_move = (linked & (preceding(each, 0) > 0) for each in (handing, moving))
     # With no later period to set it, a flat level after a flat x is tied with it.
     tied = level_flat & (inherited | (flow == jnp.inf)) & ~onward
     held = (~(level > 0) & (can_move | (flow > 0))) | tied
-    return _Pivots((flow == jnp.inf) & ~inherited, inherited, held, hands_on)
+    return _Pivots((flow == jnp.inf) & ~inherited, inherited, held, handing > 0)
 
 
 def _over(where: Array, divisor: Array) -> Array:
@@ -80,8 +78,9 @@ def _solve(
     flow: Array, level: Array, retention: Array, dual: Array, primal: Array, level_dual: Array
 ) -> tuple[Array, Array, Array]:
     """`flow` and `level` are the priorities."""
-    like, flow, level = jnp.zeros_like(dual), computed_once(flow), computed_once(level)
+    like = jnp.zeros_like(dual)
     retention = jnp.where(positions(like) > 0, like + retention, 0)
+    flow, level, retention = in_one_loop((flow, level, retention))
     flat, inherited, held, hands_on = _pivots(retention, flow, level)
     is_set, curved = flat | inherited, (flow > 0) & (flow < jnp.inf)
     inverse_curvature = jnp.where(curved, flow, 0)
@@ -93,9 +92,9 @@ def _solve(
         is_set, _over(level_curvature > 0, level_curvature), inverse_curvature * own_damping
     )
     kept = jnp.where(restarts, 0, retention**2 * own_damping)
-    compliance = riccati(
-        like, jnp.where(held, 0, fresh), kept * own_damping, kept * level_curvature
-    )
+    maps = jnp.where(held, 0, fresh), kept * own_damping, kept * level_curvature
+    maps, is_set, inherited, held = in_one_loop((maps, is_set, inherited, held))
+    compliance, restarts, flat = riccati(like, *maps), is_set | held, is_set & ~inherited
     supplied = retention**2 * preceding(compliance, 0) + inverse_curvature
     damping, undo = 1 / (1 + supplied * level_curvature), _over(inherited, retention)
 
@@ -105,15 +104,15 @@ def _solve(
     own = jnp.where(inherited, 0, jnp.where(flat, -dual, inverse_curvature * dual + primal))
     weight = jnp.where(hands_on, 1, jnp.where(held, 0, jnp.where(is_set, -compliance, damping)))
     offset = jnp.where(hands_on, -1, compliance) * level_dual
-    handed = recurrence(like, weight * factor, weight * own + offset)
-    known = factor * preceding(handed, 0) + own
-
     from_later, onward = jnp.where(restarts, 0, damping), following(retention, 0)
     if_held = -_over(supplied > 0, supplied)
     from_known = jnp.where(is_set, 1, jnp.where(held, if_held, -level_curvature * damping))
-    dp = recurrence(
-        like, from_later * onward, from_later * level_dual + from_known * known, reverse=True
-    )
+    forth = weight * factor, weight * own + offset
+    back = from_later * onward, from_later * level_dual, from_known
+    forth, back, factor, own, undo = in_one_loop((forth, back, factor, own, undo))
+    handed = recurrence(like, *forth)
+    known = factor * preceding(handed, 0) + own
+    dp = recurrence(like, back[0], back[1] + back[2] * known, reverse=True)
 
     # A level that hands a price on moves as the next period's balance demands.
     demanded = following(-undo * (inverse_curvature * (dp + dual) + primal), 0)

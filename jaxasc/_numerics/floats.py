@@ -127,9 +127,3 @@ def interior_point(lower: Array, upper: Array) -> Array:
     """A point of modest size strictly between two bounds, where there is one."""
     margin = jnp.minimum(upper / 2 - lower / 2, 1 + jnp.abs(clip(0.0, lower, upper)) / 2)
     return clip(0.0, lower + margin, upper - margin)
-
-
-def computed_once(x: Array) -> Array:
-    """x / 1. XLA compiles a cheap expression again in each loop that reads it, but not a quotient.
-    On a CPU it removes an `optimization_barrier` before it decides that."""
-    return x / lax.clamp(jnp.ones_like(x), x, jnp.ones_like(x))

@@ -17,6 +17,7 @@ from jaxasc._methods.bisection.recovery import between_ties, recover, up_to_boun
 from jaxasc._methods.bisection.search import search
 from jaxasc._methods.bisection.verification import cost_checks, verify
 from jaxasc._numerics.floats import far_out, huge, largest, maximum, minimum
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.sweeps import following, preceding, sweep
 from jaxasc._objectives.base import Objective
@@ -124,7 +125,7 @@ def _search_in_jax(on_kernel: Callable[..., Answer], problem: Problem, like: Arr
     limit = jnp.where(runs_off, jnp.inf, far_out(like.dtype)).astype(like.dtype)
     given = [slope, price, x_low, x_high, limit, *(() if own.retention is None else bounds)]
     flat = problem.folded()[0]._replace(objective=Linear(with_rank(0, like.ndim, like.dtype)))
-    answer = on_kernel(flat, like, bracket=given)
+    answer = on_kernel(flat, like, bracket=in_one_loop(given))
 
     missed = is_fault(answer.fault, Fault.NOT_OPTIMAL)
     fault = renamed(answer.fault, missed, optimality_fault(objective))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._inputs.arrays import Shape
+from jaxasc._numerics.fusion import in_one_loop
 
 Results = TypeVar("Results")
 
@@ -55,7 +56,7 @@ class Slabs(NamedTuple):
             index = [lax.dynamic_slice_in_dim(order, done, _ROWS_AT_A_TIME, rank)]
             for length in self.shape[:0:-1]:
                 index[:1] = divmod(index[0], length)
-            found = finish(*jax.tree.map(lambda each: self._taken(each, index), operands))
+            found = finish(*in_one_loop(jax.tree.map(lambda a: self._taken(a, index), operands)))
             results = jax.tree.map(lambda old, new: self._put(old, index, new), results, found)
             return done + _ROWS_AT_A_TIME, results
 

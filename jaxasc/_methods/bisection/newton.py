@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxasc._methods.bisection.groups import Slabs
 from jaxasc._numerics.floats import clip, epsilon, far_out, tiny
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.sweeps import count
 from jaxasc._numerics.tolerances import NEWTON_ULPS
 from jaxasc._objectives.base import Sum, derivative
@@ -49,8 +50,7 @@ class Newton(NamedTuple):
         valid, slabs = invalid == NO_FAULT, Slabs.of(like.shape[:-1], partitions)
         # The kernel fails a row whose point is NaN.
         point = jnp.where(valid, _first_point(problem.searchable(like)), jnp.nan)
-        types = self.solve_model(problem._replace(objective=Linear(like)), like)
-        now = _Iterate(jnp.int32(0), point, valid, _blank(types, point, invalid))
+        now = self._start(problem, jnp.int32(0), point, valid)
         objective = separated(problem.objective, like) if slabs.is_worth_grouping else None
         if objective is None:
             answer = self._finish(problem, now, valid)
@@ -58,12 +58,22 @@ class Newton(NamedTuple):
             now = self._iterate(problem, now, int(valid.size * _STRAGGLERS))
             left = now.going | (valid & ~_is_final(problem, now.answer))
 
-            def finish(own: Problem, rows: _Iterate, left: Array) -> Answer:
-                return self._finish(own, rows._replace(steps=now.steps), left)
+            def finish(own: Problem, point: Array, going: Array, left: Array) -> Answer:
+                return self._finish(own, self._start(own, now.steps, point, going), left)
 
             own = problem._replace(objective=objective)
-            answer = slabs.update(now.answer, left, finish, own, now, left)
+            answer = slabs.update(now.answer, left, finish, own, now.point, now.going, left)
         return answer._replace(fault=jnp.where(valid, answer.fault, invalid))
+
+    def _start(self, problem: Problem, steps: Array, point: Array, going: Array) -> _Iterate:
+        """The answer is a blank, and the point fills it where it can: that needs no loop."""
+
+        def blank(result: Array) -> Array:
+            fits = (result.shape, result.dtype) == (point.shape, point.dtype)
+            return point if fits else jnp.zeros_like(result)
+
+        types = self.solve_model(problem._replace(objective=Linear(point)), point)
+        return _Iterate(steps, point, going, jax.tree.map(blank, types))
 
     def _finish(self, problem: Problem, now: _Iterate, rows: Array) -> Answer:
         answer = self._iterate(problem, now, 0).answer
@@ -71,7 +81,7 @@ class Newton(NamedTuple):
 
         def with_search() -> Answer:
             searched = self.by_search(problem, jnp.zeros_like(answer.x))
-            return jax.tree.map(lambda a, b: jnp.where(kept, a, b), answer, searched)
+            return in_one_loop(jax.tree.map(lambda a, b: jnp.where(kept, a, b), answer, searched))
 
         return lax.cond(jnp.all(kept), lambda: answer, with_search)
 
@@ -82,7 +92,7 @@ class Newton(NamedTuple):
         lower, upper = problem.lower, problem.upper
 
         def step(now: _Iterate) -> _Iterate:
-            model = bounds._replace(objective=_model(problem, now.point))
+            model = bounds._replace(objective=in_one_loop(_model(problem, now.point)))
             answer = self.solve_model(model, like)
             x, prices = answer.x, answer.prices
             slope, curvature = derivative(problem.objective._slope, x)
@@ -94,22 +104,17 @@ class Newton(NamedTuple):
             # With no curvature there is nothing for Newton's method to work with.
             stuck = (curvature == 0) & jnp.isfinite(slope)
             misses = jnp.where(close, 0, jnp.where(stuck, -jnp.inf, jnp.ones_like(x)))
-            going = now.going & answer.ok & (jnp.sum(misses, -1, keepdims=True) > 0)
-            going &= now.steps + 1 < _STEPS
             shorter = now.point + (x - now.point) * _SHORT_OF_A_POLE
             point = jnp.where(jnp.isfinite(slope + curvature), x, shorter)
+            misses, point = in_one_loop((misses, point))
+            going = now.going & answer.ok & (jnp.sum(misses, -1, keepdims=True) > 0)
+            going &= now.steps + 1 < _STEPS
             return _Iterate(now.steps + 1, jnp.where(going, point, now.point), going, answer)
 
         def goes_on(now: _Iterate) -> Array:
             return (now.steps == start.steps) | (count(now.going, None) > rows_left)
 
         return lax.while_loop(goes_on, step, start)
-
-
-def _blank(types: Answer, *at_hand: Array) -> Answer:
-    """Any arrays of these types. Those that are at hand need no loop to fill them."""
-    by_type = {(each.shape, each.dtype): each for each in at_hand}
-    return jax.tree.map(lambda a: by_type.get((a.shape, a.dtype), jnp.zeros_like(a)), types)
 
 
 def _is_final(problem: Problem, answer: Answer) -> Array:

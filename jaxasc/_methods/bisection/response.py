@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._numerics.floats import clip, epsilon, key_midpoint, maximum, minimum
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.sweeps import count
 from jaxasc._objectives.base import derivative
 from jaxasc._problems.problem import Problem
@@ -34,21 +35,24 @@ def response_of(problem: Problem) -> Response:
     if objective._traits.invertible:
         return lambda price, low, high: clip(objective._inverse_slope(price), low, high)
     lowest, highest = objective._slope(problem.lower), objective._slope(problem.upper)
+    lowest, highest, inside = in_one_loop((lowest, highest, problem.inside()))
 
     def respond(price: Array, low: Array, high: Array) -> Array:
         low = jnp.where(price >= highest, high, low)
-        return _root(problem, price, low, jnp.where(price < lowest, low, high))
+        return _root(problem, inside, price, low, jnp.where(price < lowest, low, high))
 
     return respond
 
 
-def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
+def _root(problem: Problem, inside: Array, price: Array, low: Array, high: Array) -> Array:
     """Enclose the solution of `slope(x) = price`: by Newton's method, or else by bisection."""
-    eps, inside, resolution = epsilon(low.dtype), problem.inside(), problem.resolution()
-    first_low, first_high = low, high
+    eps, resolution = epsilon(low.dtype), problem.resolution()
 
     def far_apart(low: Array, high: Array) -> Array:
         return high - low > _WIDE * (jnp.abs(inside) + jnp.abs(clip(0.0, low, high)))
+
+    start = jnp.where(far_apart(low, high), clip(inside, low, high), low / 2 + high / 2)
+    price, start, first_low, first_high = in_one_loop((price, start, low, high))
 
     def step(state: _State) -> _State:
         taken, x, low, high = state
@@ -77,12 +81,11 @@ def _root(problem: Problem, price: Array, low: Array, high: Array) -> Array:
         trial = jnp.where(trusted, newton, jnp.where(try_end, by_end, middle))
 
         done = ~(high - low > 3 * tolerance)
-        x, low, high = (jnp.where(done, root, each) for each in (trial, low, high))
+        x, low, high = in_one_loop([jnp.where(done, root, each) for each in (trial, low, high)])
         return _State(taken + 1, x, low, high)
 
     def unfinished(state: _State) -> Array:
         most = 2 * (jnp.finfo(low.dtype).bits + _NEWTON_STEPS)
         return (state.taken < most) & (count(state.high > state.low, None) > 0)
 
-    start = jnp.where(far_apart(low, high), clip(inside, low, high), low / 2 + high / 2)
-    return lax.while_loop(unfinished, step, _State(jnp.int32(0), start, low, high)).x
+    return lax.while_loop(unfinished, step, _State(jnp.int32(0), start, first_low, first_high)).x

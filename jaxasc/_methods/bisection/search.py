@@ -29,6 +29,7 @@ from jaxasc._methods.bisection.bracket import (
 from jaxasc._methods.bisection.discount import Discount, discount_of, discounted, exponent_bits
 from jaxasc._methods.bisection.response import response_of
 from jaxasc._numerics.floats import clip, from_key, key_dtype, key_range
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.maps import Latest, times
 from jaxasc._numerics.sweeps import CHUNK, sweep
 from jaxasc._problems.problem import Problem
@@ -124,7 +125,7 @@ def _by_sweeps(
     def one_round(count: Array, now: _Brackets) -> _Brackets:
         bit, below_zero = _bit_and_zero(count, now.low.dtype)
         x = respond(price_at(decoding, now.low ^ bit), now.x_low, now.x_high)
-        bounds = bounds_by_key(problem, now.low, below_zero)
+        bounds = in_one_loop(bounds_by_key(problem, now.low, below_zero))
         level = clipped_levels(problem, x, bounds, _LEVEL_RADIX)
         surely, maybe = (level < each for each in bounds)
         if problem.retention is not None:
@@ -134,9 +135,8 @@ def _by_sweeps(
         now = now._replace(low=jnp.where(too_low, now.low ^ bit, now.low))
         if problem.objective._traits.invertible:
             return now
-        return now._replace(
-            x_low=jnp.where(too_low, x, now.x_low), x_high=jnp.where(too_low, now.x_high, x)
-        )
+        x_low, x_high = jnp.where(too_low, x, now.x_low), jnp.where(too_low, now.x_high, x)
+        return in_one_loop(_Brackets(now.low, x_low, x_high))
 
     return lax.fori_loop(first, last, one_round, start)
 

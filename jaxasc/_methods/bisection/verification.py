@@ -7,6 +7,7 @@ from jaxasc._methods.bisection.bracket import Bracket, block_levels, pinned
 from jaxasc._methods.bisection.pricing import price_drop
 from jaxasc._methods.bisection.recovery import is_tied
 from jaxasc._numerics.floats import clip, epsilon, far_out, huge, largest, maximum, minimum, tiny
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.maps import Clip
 from jaxasc._numerics.sweeps import count, depth, preceding, sweep
 from jaxasc._numerics.tolerances import BOUND_ULPS, OPTIMALITY_ULPS, TERM_ULPS
@@ -110,5 +111,7 @@ def _unresolved(problem: Problem, bracket: Bracket, x: Array) -> Array:
     beyond = (bracket.at_minus_infinity | (price >= largest(x.dtype))) & (
         problem.lower < problem.upper
     )
+    falls, rises, beyond = in_one_loop([a.astype(jnp.float32) for a in (falls, rises, beyond)])
+    falls, rises, beyond = (a > 0 for a in (falls, rises, beyond))
     trades = (falls & another(rises)) | (rises & another(falls))
     return (suspect & trades) | (beyond & is_tied(problem, bracket, x) & another(beyond))

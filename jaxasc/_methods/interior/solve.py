@@ -11,6 +11,7 @@ from jaxasc._methods.interior.mehrotra import interior_point
 from jaxasc._methods.interior.variables import Point, Program, Variables, program_of
 from jaxasc._methods.interior.verification import bounded, held_on_a_pole, reachable, verify
 from jaxasc._numerics.floats import epsilon
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import positions, preceding
 from jaxasc._objectives.compiled import FAMILIES, term_operands
@@ -44,14 +45,14 @@ class StoreByInteriorPoint(Deferred):
         met = (price for price, _ in program.prices_of(point.prices))
         x, level = map(_within, (store, store.levels), program.variables, point[:2], met)
         is_noise = jnp.abs(point.prices) <= epsilon(like.dtype) * program.typical_price
-        point = Point(x, level, jnp.where(is_noise, 0, point.prices))
+        point = in_one_loop(Point(x, level, jnp.where(is_noise, 0, point.prices)))
         fault = first_fault(verify(store, program, point), shape)
         if any(box.objective._traits.has_pole for box in (store, store.levels)):
             excused = (fault == NO_FAULT) | ~held_on_a_pole(store, retention, like)
             fault = jnp.minimum(first_fault([Check(excused, Fault.HELD_ON_A_POLE)], shape), fault)
         fault = jnp.minimum(early_fault, fault)
 
-        x, level, prices = (jnp.where(fault == NO_FAULT, each, jnp.nan) for each in point)
+        x, level, prices = in_one_loop([jnp.where(fault == NO_FAULT, a, jnp.nan) for a in point])
         ends = (level <= store.floor) | (level >= store.ceiling)
         blocks = recurrence(like, 1, preceding(ends, False)).astype(jnp.int32)
         return x, prices, level, jnp.where(fault == NO_FAULT, blocks, -1), fault

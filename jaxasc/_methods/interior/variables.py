@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxasc._methods.interior.constants import FLOOR
 from jaxasc._numerics.floats import clip, epsilon, huge, power_of_two_below
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.sweeps import following, preceding, row_sums
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._objectives.linear import Linear, Piecewise
@@ -148,25 +149,31 @@ def program_of(store: Problem, like: Array) -> Program:
     for fallback in sum(map(sum, marks)), least_of(*steps), 1:
         size = jnp.where(size > 0, size, fallback)
 
-    def started(each: Variables) -> Variables:
+    def started(each: Variables) -> tuple[Array, Array, Array]:
         margin = jnp.minimum(each.upper / 2 - each.lower / 2, size)
         start = clip(each.start, each.lower + margin, each.upper - margin)
         # Between bounds that only rounding keeps apart, a barrier would be infinite.
         room = jnp.minimum(start - each.lower, each.upper - start)
         has_room = room > epsilon(like.dtype) ** 2 * size
         lower, upper = (jnp.where(has_room, bound, start) for bound in each[:2])
-        return each._replace(lower=lower, upper=upper, start=start)
+        return lower, upper, start
 
     def steepness(each: Variables) -> tuple[Array, Array]:
         slope, curvature = each.slope_and_curvature(each.start + like, size)
         return jnp.abs(slope) + size * curvature / 4, _over_hinges(jnp.abs(each.jumps))
 
-    flows, levels = map(started, both)
-    (flow, flow_jumps), (level, level_jumps) = steepness(flows), steepness(levels)
+    flows, levels = (
+        each._replace(lower=lower, upper=upper, start=start)
+        for each, (lower, upper, start) in zip(
+            both, in_one_loop([*map(started, both)]), strict=True
+        )
+    )
+    (flow, flow_jumps), (level, level_jumps) = in_one_loop([steepness(flows), steepness(levels)])
     steepest = jnp.add(*mean_sizes(flow + flow_jumps, level + level_jumps))
     typical = least_of(typical_size(jnp.where(flow > 0, flow, flow_jumps)), typical_size(level))
     typical = jnp.where(typical > 0, typical, typical_size(level_jumps))
     steepest, typical = jnp.where(steepest > 0, steepest, 1), jnp.where(typical > 0, typical, 1)
+    steepest, typical = in_one_loop((steepest, typical))
     assert store.retention is not None
     return Program(-store.alpha, store.retention, size, steepest, typical, flows, levels)
 
