@@ -46,8 +46,8 @@ def basic_active_sets(store: Problem, answer: Answer) -> tuple[ActiveSet, Active
     )
     retention = jnp.where(ok, 1 if store.retention is None else store.retention, 1)
     retention = jnp.where(positions(prices) > 0, retention, 0).astype(prices.dtype)
+    retention, prices = in_one_loop((retention, prices))
     ranges = *flows.price_range(prices), *levels.price_range(level_prices(retention, prices))
-    retention, ranges = in_one_loop((retention, ranges))
     found = _Extreme(*run(_Crossover(), (retention, prices, *ranges), prices.shape, prices.dtype))
 
     def released(held: ActiveSet, freed: Array) -> ActiveSet:
@@ -63,11 +63,14 @@ class _Crossover(Deferred):
     results = Result(), Result("bool"), Result("bool")
 
     def in_jax(self, operands: Any, like: Array) -> _Extreme:
-        retention, prices, low, high, level_low, level_high = operands
-        down = _least(retention, jnp.minimum(low, prices), prices, level_low, level_high)
+        retention, prices, low, *others = operands
+        growth, own = jnp.where(retention > 0, 1 / retention, 0), jnp.minimum(low, prices)
+        growth, own, high, level_low, level_high = in_one_loop((growth, own, *others))
+        links = growth, following(retention, 0)
+        down = _least(*links, own, prices, level_low, level_high)
         fell = down.prices > -jnp.inf
         bounds = -jnp.where(fell, down.prices, high), jnp.where(fell, -down.prices, jnp.inf)
-        up = _least(retention, *bounds, -level_high, -level_low, settled=fell)
+        up = _least(*links, *bounds, -level_high, -level_low, settled=fell)
         return _Extreme(
             jnp.where(up.prices > -jnp.inf, -up.prices, prices),
             down.frees_flow | up.frees_flow,
@@ -76,17 +79,18 @@ class _Crossover(Deferred):
 
 
 def _least(
-    retention: Array,
+    growth: Array,
+    onward: Array,
     own: Array,
     most: Array,
     level_low: Array,
     level_high: Array,
     settled: Array | bool = False,
 ) -> _Extreme:
-    """The least prices between `own` and `most`, and which constraints stop them."""
-    growth, onward = jnp.where(retention > 0, 1 / retention, 0), following(retention, 0)
-    step = jnp.where(retention > 0, growth * preceding(level_low, 0), -jnp.inf)
-    growth, step, own, most, fall = in_one_loop((growth, step, own, most, -level_high))
+    """The least prices between `own` and `most`, and which constraints stop them. `growth` is the
+    inverse of a retention other than 0, and `onward` is the next period's retention."""
+    step = jnp.where(growth > 0, growth * preceding(level_low, 0), -jnp.inf)
+    step, own, most, fall = in_one_loop((step, own, most, -level_high))
     from_left = recurrence(own, growth, step, own, most)
     from_right = recurrence(own, onward, fall, own, most, reverse=True)
     prices = jnp.maximum(from_left, from_right)

@@ -41,7 +41,7 @@ def _pivots(retention: Array, flow: Array, level: Array) -> _Pivots:
     """From the priorities, which are positive where free and infinite where flat."""
 
     linked = retention > 0
-    onward, level_flat = following(linked, False), level == jnp.inf
+    onward, level_flat = following(retention, 0) > 0, level == jnp.inf
     # Each of these goes on from where a flow starts it, for as long as the levels let it.
     chains = (level_flat & onward, flow == jnp.inf), (level > 0, flow > 0)
     maps = [[(lets & a).astype(flow.dtype) for a in (linked, starts)] for lets, starts in chains]
@@ -80,11 +80,10 @@ def _solve(
     """`flow` and `level` are the priorities."""
     like = jnp.zeros_like(dual)
     retention = jnp.where(positions(like) > 0, like + retention, 0)
-    flow, level, retention = in_one_loop((flow, level, retention))
+    curvatures = jnp.where((flow > 0) & (flow < jnp.inf), flow, 0), _over(level > 0, level)
+    retention, inverse_curvature, level_curvature = in_one_loop((retention, *curvatures))
     flat, inherited, held, hands_on = _pivots(retention, flow, level)
-    is_set, curved = flat | inherited, (flow > 0) & (flow < jnp.inf)
-    inverse_curvature = jnp.where(curved, flow, 0)
-    level_curvature = _over(level > 0, level)
+    is_set, curved = flat | inherited, inverse_curvature > 0
 
     # `compliance` counts the level's own curvature, and `supplied` does not.
     restarts, own_damping = is_set | held, 1 / (1 + inverse_curvature * level_curvature)

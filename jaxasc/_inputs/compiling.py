@@ -36,7 +36,10 @@ def _program(function: Callable[..., Any], settings: Any, structure: Any, shapes
     """JAX frees a function's programs with the function, so each shape gets its own."""
 
     def flat(*leaves: Any) -> Any:
-        return function(*settings, *structure.unflatten(leaves))
+        # A derivative rule is traced with the mesh set, even if it is empty. In the same context
+        # here, the two share the traces of every jitted function that they call.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return function(*settings, *structure.unflatten(leaves))
 
     flat.__name__ = function.__name__
     return jax.jit(flat)

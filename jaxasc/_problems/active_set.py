@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._numerics.floats import clip, epsilon, huge, largest, maximum, minimum, tiny
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.tolerances import KINK_ULPS
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._problems.box import Box
@@ -105,7 +106,8 @@ def subgradients(box: Box, x: Array, ok: Array) -> Subgradients:
         before, after = (clip(x + side, box.lower, box.upper) for side in (-reach, reach))
         left, right, jumps = _slopes_beside(box.objective, before, after, reach)
         left, right = jnp.where(jumps, left, slope), jnp.where(jumps, right, slope)
-        kinks = _Kinks(jumps, reach, before, after)
+        found = regular, slope, curvature, left, right, _Kinks(jumps, reach, before, after)
+        regular, slope, curvature, left, right, kinks = in_one_loop(found)
     return Subgradients(box, x, ok, regular, slope, curvature, left, right, kinks)
 
 

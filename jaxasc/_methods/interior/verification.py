@@ -6,6 +6,7 @@ from jax import Array
 from jaxasc._methods.interior.constants import CHECK_ULPS, FLOOR
 from jaxasc._methods.interior.variables import Point, Program
 from jaxasc._numerics.floats import epsilon, far_out, huge, minimum, tiny
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.maps import times
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import following, preceding
@@ -29,19 +30,20 @@ def reachable(store: Problem, retention: Array, like: Array) -> tuple[list[Check
     """Whether each level can be high enough, and low enough, but for rounding. And the store with
     its bounds moved by that rounding, since the method diverges on any that it cannot meet."""
 
-    def reaches(gain: Array, floor: Array, ceiling: Array) -> tuple[Array, Array]:
+    def forgiving(gain: Array, floor: Array, ceiling: Array) -> tuple[Array, Array]:
         highest = _highest(like, retention, gain, ceiling)
         terms = jnp.abs(highest) + 2 * jnp.abs(gain) + jnp.abs(store.alpha)
-        forgiven = gain + TERM_ULPS * epsilon(like.dtype) * terms
-        rounding = BOUND_ULPS * epsilon(like.dtype) * store.level_scale
-        most = _highest(like, retention, forgiven, ceiling) + rounding
-        return ~(most < floor), minimum(highest, floor)
+        return gain + TERM_ULPS * epsilon(like.dtype) * terms, minimum(highest, floor)
 
-    high_enough, floor = reaches(store.upper - store.alpha, store.floor, store.ceiling)
-    low_enough, ceiling = reaches(store.alpha - store.lower, -store.ceiling, -store.floor)
-    return store.reach_checks(high_enough, low_enough), store._replace(
-        floor=floor, ceiling=-ceiling
-    )
+    def reaches(gain: Array, floor: Array, ceiling: Array) -> Array:
+        rounding = BOUND_ULPS * epsilon(like.dtype) * store.level_scale
+        return ~(_highest(like, retention, gain, ceiling) + rounding < floor)
+
+    up, down = (store.floor, store.ceiling), (-store.ceiling, -store.floor)
+    both = forgiving(store.upper - store.alpha, *up), forgiving(store.alpha - store.lower, *down)
+    (rise, floor), (fall, ceiling) = in_one_loop(both)
+    checks = store.reach_checks(reaches(rise, *up), reaches(fall, *down))
+    return checks, store._replace(floor=floor, ceiling=-ceiling)
 
 
 def bounded(store: Problem, retention: Array, like: Array) -> Check:
