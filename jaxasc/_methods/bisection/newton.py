@@ -53,16 +53,19 @@ class Newton(NamedTuple):
         now = self._start(problem, jnp.int32(0), point, valid)
         objective = separated(problem.objective, like) if slabs.is_worth_grouping else None
         if objective is None:
-            answer = self._finish(problem, now, valid)
+            answer = self._in_one_batch(problem, now)
         else:
             now = self._iterate(problem, now, int(valid.size * _STRAGGLERS))
-            left = now.going | (valid & ~_is_final(problem, now.answer))
 
-            def finish(own: Problem, point: Array, going: Array, left: Array) -> Answer:
-                return self._finish(own, self._start(own, now.steps, point, going), left)
+            def go_on(own: Problem, point: Array, going: Array) -> Answer:
+                return self._iterate(own, self._start(own, now.steps, point, going), 0).answer
+
+            def search(own: Problem, x: Array) -> Answer:
+                return self.by_search(own, jnp.zeros_like(x))
 
             own = problem._replace(objective=objective)
-            answer = slabs.update(now.answer, left, finish, own, now.point, now.going, left)
+            answer = slabs.update(now.answer, now.going, go_on, own, now.point, now.going)
+            answer = slabs.update(answer, valid & ~_is_final(problem, answer), search, own, like)
         return answer._replace(fault=jnp.where(valid, answer.fault, invalid))
 
     def _start(self, problem: Problem, steps: Array, point: Array, going: Array) -> _Iterate:
@@ -75,9 +78,9 @@ class Newton(NamedTuple):
         types = self.solve_model(problem._replace(objective=Linear(point)), point)
         return _Iterate(steps, point, going, jax.tree.map(blank, types))
 
-    def _finish(self, problem: Problem, now: _Iterate, rows: Array) -> Answer:
-        answer = self._iterate(problem, now, 0).answer
-        kept = ~rows | _is_final(problem, answer)
+    def _in_one_batch(self, problem: Problem, start: _Iterate) -> Answer:
+        answer = self._iterate(problem, start, 0).answer
+        kept = ~start.going | _is_final(problem, answer)
 
         def with_search() -> Answer:
             searched = self.by_search(problem, jnp.zeros_like(answer.x))

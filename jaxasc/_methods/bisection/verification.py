@@ -9,7 +9,7 @@ from jaxasc._methods.bisection.recovery import is_tied
 from jaxasc._numerics.floats import clip, epsilon, far_out, huge, largest, maximum, minimum, tiny
 from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.maps import Clip
-from jaxasc._numerics.sweeps import count, depth, preceding, sweep
+from jaxasc._numerics.sweeps import depth, preceding, sweep
 from jaxasc._numerics.tolerances import BOUND_ULPS, OPTIMALITY_ULPS, TERM_ULPS
 from jaxasc._problems.optimality import optimality_fault, stationary, underflow
 from jaxasc._problems.problem import Problem
@@ -104,14 +104,10 @@ def _unresolved(problem: Problem, bracket: Bracket, x: Array) -> Array:
     faint = jnp.abs(price) * (OPTIMALITY_ULPS * eps) <= lost
     falls = faint & (x - step > problem.lower) & (objective._slope(x - step) >= price - lost)
     rises = faint & (x + step < problem.upper) & (objective._slope(x + step) <= price + lost)
-
-    def another(flags: Array) -> Array:
-        return count(flags) > flags.astype(jnp.float32)
-
-    beyond = (bracket.at_minus_infinity | (price >= largest(x.dtype))) & (
-        problem.lower < problem.upper
-    )
-    falls, rises, beyond = in_one_loop([a.astype(jnp.float32) for a in (falls, rises, beyond)])
-    falls, rises, beyond = (a > 0 for a in (falls, rises, beyond))
-    trades = (falls & another(rises)) | (rises & another(falls))
-    return (suspect & trades) | (beyond & is_tied(problem, bracket, x) & another(beyond))
+    is_infinite = bracket.at_minus_infinity | (price >= largest(x.dtype))
+    flags = falls, rises, is_infinite & (problem.lower < problem.upper)
+    ones = in_one_loop([each.astype(jnp.float32) for each in flags])
+    falls, rises, beyond = (each > 0 for each in ones)
+    other_falls, other_rises, other_beyond = (a.sum(-1, keepdims=True) > a for a in ones)
+    trades = (falls & other_rises) | (rises & other_falls)
+    return (suspect & trades) | (beyond & is_tied(problem, bracket, x) & other_beyond)
