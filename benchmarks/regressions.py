@@ -45,6 +45,13 @@ def _slowest_custom() -> Run:
     return max(runs, key=lambda run: min(seconds(run) for _ in range(3)))
 
 
+def _shifted_custom(cost: Callable[..., Any], *shape: int) -> Callable[[], Run]:
+    def allocate(center: Any, _: Any, alpha: Any, beta: Any) -> jax.Array:
+        return jaxasc.solve(jaxasc.Custom(lambda x, c: cost(x - c), center), alpha, beta).x
+
+    return _standard(_gradient_of(allocate), *shape)
+
+
 def _in_jax(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
     return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta, method="bisection").x
 
@@ -130,6 +137,8 @@ CASES: dict[str, Callable[[], Run]] = {
     "one row of 3,000": _standard(cases.allocate, 1, 3000),
     "three rows of 1,500": _standard(cases.allocate, 3, 1500),
     "Custom, worst of ten seeds": _slowest_custom,
+    "Custom exponential with gradient": _shifted_custom(jnp.exp, 1024, 200),
+    "Custom with a kink, with gradient": _shifted_custom(jnp.abs, 1024, 200),
     "the JAX implementation": _standard(_in_jax, 4096, 200),
     "eager solve, 32 × 24": _standard(cases.allocate, 32, 24, jit=False),
     "eager gradient, 32 × 24": _standard(cases.gradients, 32, 24, jit=False),
