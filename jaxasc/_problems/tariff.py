@@ -49,6 +49,8 @@ class Tariff(NamedTuple):
         )
         costs = self.hours * (traded + self.wear * change.discharge)
         costs += self.smoothing / 2 * change.x * (use.x + base.x) / self.hours
+        # This keeps the products out of the sum's own loop, where a CPU stores every constant.
+        costs = jnp.where(jnp.isnan(costs), jnp.nan, costs)
         above = maximum(use.peak - paid, 0) - maximum(base.peak - paid, 0)
         return jnp.sum(costs, -1) + (peak_price * above - final_price * change.left)[..., 0]
 
