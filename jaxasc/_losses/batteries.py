@@ -60,9 +60,7 @@ def bill_difference(objective: Objective, optimum: Any, other: Any, ok: Array) -
     ok = jnp.broadcast_to(ok, shape[:-1])
     rows = ok[..., None]
     use, best = jax.tree.map(lambda a: jnp.where(rows, a, 0).astype(x.dtype), (use, best))
-    tariff = Tariff(
-        *(jnp.where(rows if k < 6 else ok, a, 1).astype(x.dtype) for k, a in enumerate(tariff))
-    )
+    tariff = jax.tree.map(lambda a: a.astype(x.dtype), tariff.harmless_unless(ok))
     *curved, linear = objective._detached(~rows, ~rows)._terms()
     if curved:
         tariff = tariff._replace(smoothing=jnp.zeros_like(tariff.smoothing))

@@ -24,6 +24,7 @@ from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.budget import Trial
 from jaxasc._methods.budget_price import Settled, settle
 from jaxasc._numerics.floats import epsilon, maximum, minimum
+from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.sweeps import is_last, positions
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
 from jaxasc._objectives.linear import Piecewise
@@ -102,7 +103,7 @@ def _penalty(b: Battery, like: Array) -> Array:
     if b.final_price is not None:
         dearest += jnp.abs(b.final_price)
     if b.smoothing is not None:
-        amounts = jnp.abs(b.load) + sum(
+        amounts = jnp.abs(b.own_load) + sum(
             jnp.where(jnp.isinf(a), 0, jnp.abs(a)) for a in b.power_range()
         )
         dearest += b.smoothing * amounts
@@ -140,7 +141,7 @@ def _plan(site: Site, shape: Shape) -> Plan:
             jnp.where(x > hull.corners[-1], hull.corners[-1], x),
         )
     within = jnp.where(within == 0, within - lax.stop_gradient(within), within)  # never -0
-    flows = hull.flows(within, prices)
+    flows = in_one_loop(hull.flows(within, prices))
     prices -= lax.stop_gradient(jnp.where(jnp.abs(prices) < least_price(x) ** 0.75, prices, 0))
     return Plan(within, prices, level, blocks, fault, hull, flows, x - within)
 
@@ -289,7 +290,7 @@ def _peak_trial(shape: Shape, cyclic: bool, site: Site, step: Array) -> Trial:
     least = maximum(least, 0 if b.peak_paid is None else b.peak_paid)
     peak = jnp.where(jnp.greater(b.peak_price, 0), least + step[..., None], jnp.inf)  # type: ignore[arg-type]
     found = _at_peak(site._replace(peak=peak), shape, cyclic)
-    guess = jnp.where(most < jnp.inf, most, jnp.max(jnp.abs(b.load), -1, keepdims=True)) - least
+    guess = jnp.where(most < jnp.inf, most, jnp.max(jnp.abs(b.own_load), -1, keepdims=True)) - least
     hours = jnp.mean(b.duration + jnp.zeros_like(least), -1)
     blur = _blur(site, found.saving, least[..., 0] + step + found.amount / hours)
     return _trial(step, found, found.value, found.saving, 0 * step, guess[..., 0] + 0 * step, blur)

@@ -40,7 +40,6 @@ class Battery(NamedTuple):
     capacity: Array
     charge_max: Array
     discharge_max: Array
-    load: Array
     charge_efficiency: Array
     discharge_efficiency: Array
     wear: Array
@@ -49,6 +48,7 @@ class Battery(NamedTuple):
     sell_price: Array | None = None
     retention: Array | None = None
     smoothing: Array | None = None
+    load: Array | None = None
     solar: Array | None = None
     import_max: Array | None = None
     export_max: Array | None = None
@@ -64,9 +64,13 @@ class Battery(NamedTuple):
         return self.price if self.sell_price is None else self.sell_price
 
     @property
+    def own_load(self) -> Array:
+        return with_rank(0, self.price.ndim, self.price.dtype) if self.load is None else self.load
+
+    @property
     def net_load(self) -> Array:
         """With nothing curtailed."""
-        return self.load if self.solar is None else self.load - self.solar
+        return self.own_load if self.solar is None else self.own_load - self.solar
 
     @property
     def duration(self) -> Array | float:
@@ -96,7 +100,7 @@ class Battery(NamedTuple):
         """The least and the greatest `charge - discharge` that keep the grid within its limits."""
         least, most = -self.discharge_max, self.charge_max
         if self.export_max is not None:
-            least = clip(-self.export_max - self.load, least, most)
+            least = clip(-self.export_max - self.own_load, least, most)
         if self.import_max is not None:
             most = clip(self.import_max - self.net_load, least, most)
         return least, most
@@ -161,12 +165,12 @@ def checked(given: dict[str, Array]) -> tuple[Battery, list[Check]]:
     ]
     if b.level_min is not None:
         site.append(Check(floor <= ceiling + room, Fault.WINDOW_CROSSES))
-    rounding = BOUND_ULPS * eps * jnp.abs(b.load)
+    rounding = BOUND_ULPS * eps * jnp.abs(b.own_load)
     if b.import_max is not None:
         supplied = b.net_load <= b.import_max + b.discharge_max + rounding
         site.append(Check(supplied, Fault.LOAD_ABOVE_IMPORT_MAX))
     if b.export_max is not None:
-        taken = -b.load <= b.export_max + b.charge_max + rounding
+        taken = -b.own_load <= b.export_max + b.charge_max + rounding
         site.append(Check(taken, Fault.SURPLUS_ABOVE_EXPORT_MAX))
     if b.initial is not None:
         site.append(

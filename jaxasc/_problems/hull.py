@@ -143,10 +143,10 @@ class Hull(NamedTuple):
                 power < 0, worth / b.discharge_efficiency + b.wear, worth * b.charge_efficiency
             )
             at_limit = (power >= b.import_max - b.net_load) | (_grid(b, power) >= b.import_max)
-            at_limit |= _curtails_all(b, power) & (power >= b.import_max - b.load)
+            at_limit |= _curtails_all(b, power) & (power >= b.import_max - b.own_load)
             saving = jnp.where(power < b.charge_max, maximum(gain - b.price, 0), 0)
             if b.solar is not None:
-                can_curtail = (power > b.import_max - b.load) & (b.solar > 0)
+                can_curtail = (power > b.import_max - b.own_load) & (b.solar > 0)
                 saving = jnp.where(can_curtail, maximum(saving, -b.price), saving)
             saving = jnp.where(at_limit, saving, 0)
             total += share * saving
@@ -160,7 +160,7 @@ def _not_negative(flow: Array) -> Array:
 
 
 def _grid_range(b: Battery, power: Array) -> tuple[Array, Array]:
-    return b.within_grid_limits(b.net_load + power), b.within_grid_limits(b.load + power)
+    return b.within_grid_limits(b.net_load + power), b.within_grid_limits(b.own_load + power)
 
 
 def _curtails_all(b: Battery, power: Array) -> Array:
@@ -186,9 +186,13 @@ def least_price(like: Array) -> float:
 
 def hull_of(b: Battery) -> Hull:
     least, most = b.power_range()
-    if b.solar is None:
-        buys = b.load > 0
-        turns = [jnp.where(buys, -b.load, 0), jnp.where(buys, 0, -b.load)]
+    rates: list[Array] = []
+    if b.solar is None and b.load is None:
+        turns, rates = [b.own_load], [b.selling, b.price]
+    elif b.solar is None:
+        buys = b.own_load > 0
+        turns = [jnp.where(buys, -b.own_load, 0), jnp.where(buys, 0, -b.own_load)]
+        rates = [b.selling, jnp.where(buys, b.price, b.selling), b.price]
     else:
         first, second = _turns(b)
         low, high = minimum(first, second), jnp.where(first < second, second, first)
@@ -202,9 +206,7 @@ def hull_of(b: Battery) -> Hull:
     powers = [clip(each, -far_out(least.dtype), far_out(least.dtype)) for each in exact]
     edges: list[Array | float] = [-jnp.inf, *turns, jnp.inf]
     pieces = list(pairwise(edges))
-    if b.solar is None:
-        rates = [b.selling, jnp.where(buys, b.price, b.selling), b.price]
-    else:
+    if b.solar is not None:
         rates = [
             _rate(b, *piece, *ends) for piece, ends in zip(pieces, pairwise(powers), strict=True)
         ]
@@ -218,8 +220,8 @@ def hull_of(b: Battery) -> Hull:
 def _turns(b: Battery) -> tuple[Array, Array]:
     """The powers at which the cheapest grid power meets its limits, or 0."""
     exports = -jnp.inf if b.export_max is None else -b.export_max - b.net_load
-    imports = jnp.inf if b.import_max is None else b.import_max - b.load
-    return jnp.where(b.selling >= 0, exports, -b.load), jnp.where(
+    imports = jnp.inf if b.import_max is None else b.import_max - b.own_load
+    return jnp.where(b.selling >= 0, exports, -b.own_load), jnp.where(
         b.price >= 0, -b.net_load, imports
     )
 

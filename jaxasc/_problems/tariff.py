@@ -37,6 +37,12 @@ class Tariff(NamedTuple):
     peak_price: Array
     peak_paid: Array
 
+    def harmless_unless(self, ok: Array) -> "Tariff":
+        """With ones in the other rows."""
+        has_periods = (each.ndim > self.peak_price.ndim for each in self)
+        masks = (ok[..., None] if each else ok for each in has_periods)
+        return Tariff(*(jnp.where(mask, a, 1) for mask, a in zip(masks, self, strict=True)))
+
     def bill(self, price: Array, use: Use, less: Use | None = None) -> Array:
         """With `less`, the difference of two bills, in which what they share cancels exactly."""
         base = Use(*(jnp.zeros((), price.dtype),) * 6) if less is None else less

@@ -31,6 +31,7 @@ _OPTIONAL = {
     "sell_price": None,
     "smoothing": 0,
     "initial": 0,
+    "load": 0,
     "solar": 0,
     "import_max": math.inf,
     "export_max": math.inf,
