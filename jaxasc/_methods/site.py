@@ -29,7 +29,7 @@ from jaxasc._numerics.sweeps import is_last, positions
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
 from jaxasc._objectives.linear import Piecewise
 from jaxasc._problems.battery import Battery, Limits
-from jaxasc._problems.hull import Flows, Hull, hull_of, least_price
+from jaxasc._problems.hull import Flows, hull_of, least_price
 from jaxasc._problems.problem import stored
 from jaxasc._problems.tariff import Use, tariff_of
 from jaxasc._status import NO_FAULT, Check, Fault, first_fault
@@ -47,6 +47,13 @@ class Site(NamedTuple):
     peak: Array | None = None
     start: Array | None = None
 
+    @property
+    def within_its_peak(self) -> Battery:
+        b, peak = self.battery, self.peak
+        if peak is None:
+            return b
+        return b._replace(import_max=peak if b.import_max is None else minimum(peak, b.import_max))
+
 
 class Plan(NamedTuple):
     """In a failed row, all but the fault are finite, and mean nothing."""
@@ -56,7 +63,6 @@ class Plan(NamedTuple):
     level: Array
     blocks: Array
     fault: Array
-    hull: Hull
     flows: Flows
     overrun: Array
 
@@ -111,11 +117,7 @@ def _penalty(b: Battery, like: Array) -> Array:
 
 
 def _plan(site: Site, shape: Shape) -> Plan:
-    b, (lower, upper, floor, ceiling) = site.battery, site.limits
-    if site.peak is not None:
-        b = b._replace(
-            import_max=site.peak if b.import_max is None else minimum(site.peak, b.import_max)
-        )
+    b, (lower, upper, floor, ceiling) = site.within_its_peak, site.limits
     hull, row = hull_of(b), jnp.zeros((1,) * (len(shape) - 1) + shape[-1:], b.price.dtype)
     knots, slopes, initial = hull.corners[1:-1], hull.slopes, b.initial
     if site.penalty is not None:
@@ -143,7 +145,7 @@ def _plan(site: Site, shape: Shape) -> Plan:
     within = jnp.where(within == 0, within - lax.stop_gradient(within), within)  # never -0
     flows = in_one_loop(hull.flows(within, prices))
     prices -= lax.stop_gradient(jnp.where(jnp.abs(prices) < least_price(x) ** 0.75, prices, 0))
-    return Plan(within, prices, level, blocks, fault, hull, flows, x - within)
+    return Plan(within, prices, level, blocks, fault, flows, x - within)
 
 
 class _Store(NamedTuple):
@@ -189,14 +191,13 @@ class _Store(NamedTuple):
 
 
 class _Found(NamedTuple):
-    """What the searches keep of a plan. Only the prices, peak and start have a last axis."""
+    """What the searches keep of a plan. Only x, the prices, peak and start have a last axis."""
 
     value: Array
     """Without the charge on the peak, and with the penalty."""
-    saving: Array
-    """From a unit more of peak."""
     amount: Array
     """The size of the levels and flows."""
+    x: Array
     prices: Array
     ok: Array
     has_settled: Array
@@ -210,15 +211,9 @@ def _evaluate(site: Site, shape: Shape) -> _Found:
     value = tariff_of(b._replace(peak_price=None), shape).bill(b.price, plan.use())
     # Without the mask, the penalty would enter a gradient only to cancel, and take digits with it.
     value += jnp.sum(jnp.where(plan.overrun == 0, 0, site.penalty * jnp.abs(plan.overrun)), -1)
-    saving = jnp.zeros_like(value)
-    if site.peak is not None:
-        worth = plan.hull.worth_of_import(plan.x, minimum(plan.prices, site.penalty))
-        saving = jnp.sum(
-            worth if b.import_max is None else jnp.where(site.peak < b.import_max, worth, 0), -1
-        )
     ok = plan.fault[..., 0] == NO_FAULT
     amount = jnp.max(jnp.abs(plan.level) + jnp.abs(plan.x), -1)
-    return _Found(value, saving, amount, plan.prices, ok, ok | True, site.peak, site.start)
+    return _Found(value, amount, plan.x, plan.prices, ok, ok | True, site.peak, site.start)
 
 
 def _trial(
@@ -240,9 +235,7 @@ def _joined(settled: Settled) -> _Found:
     """The plan at the optimum. At a kink, its duals are a mix of those on either side."""
     found, mixed = settled.trial.plan, settled.mixed
     has_settled = found.has_settled & settled.met & settled.has_settled
-    return found._replace(
-        value=-settled.cost, saving=mixed.saving, prices=mixed.prices, has_settled=has_settled
-    )
+    return found._replace(value=-settled.cost, prices=mixed.prices, has_settled=has_settled)
 
 
 def _at_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
@@ -259,15 +252,17 @@ def _start_trial(shape: Shape, site: Site, step: Array) -> Trial:
     start = least + step[..., None]
     found = _evaluate(site._replace(start=jnp.where(start > most, most, start)), shape)
     first = found.prices[..., :1] * (1 if b.kept is None else b.kept[..., :1])
-    last = found.prices[..., -1:] - (0 if b.final_price is None else b.final_price)
+    last, worth = found.prices[..., -1:], 0 * first if b.final_price is None else b.final_price
     # Beyond the window, the value rises as steeply as a penalty.
     assert site.penalty is not None
     beyond = jnp.where(start > most, site.penalty, 0)
     value = found.value + (beyond * jnp.where(start > most, start - most, 0))[..., 0]
-    fall = jnp.where(start > most, -beyond, first - last)[..., 0]
+    fall = jnp.where(start > most, -beyond, (first - last) + worth)[..., 0]
     amounts = jnp.max(jnp.abs(b.stored(b.power_range()[0])), -1, keepdims=True)
     guess = jnp.where(most < jnp.inf, most - least, amounts) + 0 * start
-    scale, blur = jnp.abs(first) + jnp.abs(last), _blur(site, fall, found.amount + step)
+    # A battery that cannot move has one price, as large as a penalty, which cancels exactly.
+    scale = jnp.where(first == last, 0, jnp.abs(first) + jnp.abs(last)) + jnp.abs(worth)
+    blur = _blur(site, fall, found.amount + step)
     return _trial(step, found, value, fall, scale[..., 0], guess[..., 0], blur)
 
 
@@ -289,8 +284,15 @@ def _peak_trial(shape: Shape, cyclic: bool, site: Site, step: Array) -> Trial:
     least, most = (jnp.max(b.net_load + power, -1, keepdims=True) for power in (lowest, highest))
     least = maximum(least, 0 if b.peak_paid is None else b.peak_paid)
     peak = jnp.where(jnp.greater(b.peak_price, 0), least + step[..., None], jnp.inf)  # type: ignore[arg-type]
-    found = _at_peak(site._replace(peak=peak), shape, cyclic)
+    site = site._replace(peak=peak)
+    found = _at_peak(site, shape, cyclic)
+    assert site.penalty is not None
+    hull, prices = hull_of(site.within_its_peak), minimum(found.prices, site.penalty)
+    worth = hull.worth_of_import(found.x, prices)
+    saving = jnp.sum(
+        worth if b.import_max is None else jnp.where(peak < b.import_max, worth, 0), -1
+    )
     guess = jnp.where(most < jnp.inf, most, jnp.max(jnp.abs(b.own_load), -1, keepdims=True)) - least
     hours = jnp.mean(b.duration + jnp.zeros_like(least), -1)
-    blur = _blur(site, found.saving, least[..., 0] + step + found.amount / hours)
-    return _trial(step, found, found.value, found.saving, 0 * step, guess[..., 0] + 0 * step, blur)
+    blur = _blur(site, saving, least[..., 0] + step + found.amount / hours)
+    return _trial(step, found, found.value, saving, 0 * step, guess[..., 0] + 0 * step, blur)
