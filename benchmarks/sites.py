@@ -129,12 +129,14 @@ def solves_for_a_search() -> str:
             {name: jnp.array(a, jnp.float32, ndmin=2) for name, a in (given | more).items()}
         )[0]
         own = site.Site(b, b.limits(price.shape, not cyclic), site._penalty(b, 0 * price))
+        least, most = site._peaks_worth_trying(own)
+        span = (most - least)[..., 0]
 
         def trial_at(step: jax.Array) -> budget.Trial:
             return (
                 site._start_trial(price.shape, own, step)
                 if cyclic
-                else site._peak_trial(price.shape, False, own, step)
+                else site._peak_trial(price.shape, False, (own, 0 * span, span), step)
             )
 
         return 1 + np.asarray(

@@ -7,6 +7,9 @@ The optimal value V is convex in the peak P, taken as an `import_max`, and in th
 
 So each is found as a budget's price is. A trial that the battery cannot keep to may overrun its
 limits at a steep penalty, which gives every trial a tangent, and which no optimum pays.
+
+V need not be convex in P where it can pay to share a period between an import and a discharge,
+since a greater P then makes that import worth more. There the search starts in V's lowest basin.
 """
 
 import functools
@@ -20,6 +23,7 @@ from jax import Array, lax
 from jaxasc._derivatives.implicit import optimum
 from jaxasc._inputs.arrays import Shape
 from jaxasc._kernel.dispatch import row_zeros
+from jaxasc._methods.basins import lowest_basin
 from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.budget import Trial
 from jaxasc._methods.budget_price import Settled, settle
@@ -66,6 +70,12 @@ class Plan(NamedTuple):
     flows: Flows
     overrun: Array
 
+    def keeps_its_limits(self, b: Battery) -> Array:
+        """But for rounding."""
+        traded = b.duration * (self.flows.bought + self.flows.sold)
+        size = jnp.max(jnp.abs(self.level) + jnp.abs(self.x) + traded, -1, keepdims=True)
+        return jnp.abs(self.overrun) <= OPTIMALITY_ULPS * epsilon(size.dtype) * size
+
     def use(self) -> Use:
         flows, last = self.flows, jnp.sum(self.level[..., -1:], -1, keepdims=True)
         peak = jnp.max(flows.peak, -1, keepdims=True, initial=0)
@@ -85,14 +95,7 @@ def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> P
     # At the edge of what is feasible, rounding should fall on the side that needs no overrun.
     peak = None if found.peak is None else found.peak * (1 + STEP_ULPS * epsilon(found.peak.dtype))
     plan = _plan(site._replace(peak=peak, start=found.start), shape)
-
-    amounts = (
-        jnp.abs(plan.level)
-        + jnp.abs(plan.x)
-        + battery.duration * (plan.flows.bought + plan.flows.sold)
-    )
-    rounding = OPTIMALITY_ULPS * epsilon(amounts.dtype) * jnp.max(amounts, -1, keepdims=True)
-    keeps = jnp.abs(plan.overrun) <= rounding
+    keeps = plan.keeps_its_limits(battery)
     checks = (
         Check(keeps, Fault.NO_CYCLE if cyclic else Fault.SITE_UNSETTLED),
         Check(found.has_settled[..., None], Fault.SITE_UNSETTLED),
@@ -199,6 +202,7 @@ class _Found(NamedTuple):
     """The size of the levels and flows."""
     x: Array
     prices: Array
+    overruns: Array
     ok: Array
     has_settled: Array
     peak: Array | None
@@ -209,11 +213,15 @@ def _evaluate(site: Site, shape: Shape) -> _Found:
     plan, b = _plan(site, shape), site.battery
     assert site.penalty is not None
     value = tariff_of(b._replace(peak_price=None), shape).bill(b.price, plan.use())
-    # Without the mask, the penalty would enter a gradient only to cancel, and take digits with it.
-    value += jnp.sum(jnp.where(plan.overrun == 0, 0, site.penalty * jnp.abs(plan.overrun)), -1)
+    # Elsewhere, the penalty would magnify a rounding error, in the value or in its gradient.
+    pays = (plan.overrun != 0) & (jnp.abs(plan.prices) > site.penalty / 2)
+    value += jnp.sum(jnp.where(pays, site.penalty * jnp.abs(plan.overrun), 0), -1)
     ok = plan.fault[..., 0] == NO_FAULT
     amount = jnp.max(jnp.abs(plan.level) + jnp.abs(plan.x), -1)
-    return _Found(value, amount, plan.x, plan.prices, ok, ok | True, site.peak, site.start)
+    overruns = jnp.any(pays, -1)
+    return _Found(
+        value, amount, plan.x, plan.prices, overruns, ok, ok | True, site.peak, site.start
+    )
 
 
 def _trial(
@@ -270,19 +278,38 @@ def _best_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
     b: Any = site.battery
     price = (b.peak_price + jnp.zeros_like(site.penalty))[..., 0]  # type: ignore[arg-type]
     trial_at = functools.partial(_peak_trial, shape, cyclic)
-    return _joined(settle(trial_at, b.smoothing is None, (site, price)))
+    fixed, charge = lax.stop_gradient((site, price))
+    least, most = _peaks_worth_trying(fixed)
+    span = (most - least)[..., 0] + 0 * charge
+
+    def total(step: Array) -> tuple[Array, Array]:
+        trial = trial_at((fixed, 0 * span, span), step)
+        overruns = trial.plan.overruns
+        return jnp.where(overruns, jnp.inf, trial.plan.value + charge * step), charge - trial.used
+
+    may_share = jnp.any(fixed.battery.may_share_with_an_import(), -1)
+    basin = lowest_basin(total, span, may_share & (charge > 0) & (span > 0))
+    return _joined(settle(trial_at, b.smoothing is None, ((site, *basin), price)))
+
+
+def _peaks_worth_trying(site: Site) -> tuple[Array, Array]:
+    """The least, and the greatest that a period with a finite power can reach."""
+    b = site.battery
+    lowest, highest = b.power_range()
+    to_a_reserve = site.limits.lower > b.stored(lowest)
+    least = jnp.max(b.net_load + jnp.where(to_a_reserve, highest, lowest), -1, keepdims=True)
+    grid = b.within_grid_limits(b.own_load + highest)
+    most = jnp.max(jnp.where(grid < jnp.inf, grid, jnp.abs(b.own_load)), -1, keepdims=True)
+    return maximum(least, 0 if b.peak_paid is None else b.peak_paid), most
 
 
 @jax.jit(static_argnums=(0, 1))
-def _peak_trial(shape: Shape, cyclic: bool, site: Site, step: Array) -> Trial:
-    """The step is from the least peak that is worth trying."""
-    b = site.battery
-    lowest, highest = b.power_range()
-    lowest = jnp.where(
-        site.limits.lower > b.stored(lowest), highest, lowest
-    )  # on its way to a reserve
-    least, most = (jnp.max(b.net_load + power, -1, keepdims=True) for power in (lowest, highest))
-    least = maximum(least, 0 if b.peak_paid is None else b.peak_paid)
+def _peak_trial(
+    shape: Shape, cyclic: bool, inputs: tuple[Site, Array, Array], step: Array
+) -> Trial:
+    """The step is from the start of a basin, and that is from the least peak worth trying."""
+    site, start, width = inputs
+    b, least = site.battery, _peaks_worth_trying(site)[0] + start[..., None]
     peak = jnp.where(jnp.greater(b.peak_price, 0), least + step[..., None], jnp.inf)  # type: ignore[arg-type]
     site = site._replace(peak=peak)
     found = _at_peak(site, shape, cyclic)
@@ -292,7 +319,6 @@ def _peak_trial(shape: Shape, cyclic: bool, site: Site, step: Array) -> Trial:
     saving = jnp.sum(
         worth if b.import_max is None else jnp.where(peak < b.import_max, worth, 0), -1
     )
-    guess = jnp.where(most < jnp.inf, most, jnp.max(jnp.abs(b.own_load), -1, keepdims=True)) - least
     hours = jnp.mean(b.duration + jnp.zeros_like(least), -1)
     blur = _blur(site, saving, least[..., 0] + step + found.amount / hours)
-    return _trial(step, found, found.value, saving, 0 * step, guess[..., 0] + 0 * step, blur)
+    return _trial(step, found, found.value, saving, 0 * step, width + 0 * step, blur)

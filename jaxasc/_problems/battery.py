@@ -105,6 +105,11 @@ class Battery(NamedTuple):
             most = clip(self.import_max - self.net_load, least, most)
         return least, most
 
+    def may_share_with_an_import(self) -> Array:
+        """Where selling beats buying, or a negative price pays for the losses."""
+        discharging = (self.price - self.wear) * self.discharge_efficiency
+        return (self.selling > self.price) | (discharging > self.price / self.charge_efficiency)
+
     def stored(self, power: Array) -> Array:
         """The x of a power that is held for the whole period. An infinite one has no gradient."""
         finite = jnp.where(jnp.isinf(power), 0, power)

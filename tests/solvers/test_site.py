@@ -50,6 +50,16 @@ CASES = {
     ),
     "a peak": (([10, 20, 20], 4, 4), PEAK, {"grid": 3, "value": 225}),
     "a paid peak": (([10, 20, 20], 4, 4), PEAK | {"peak_paid": 4.5}, {"value": 135}),
+    "a peak worth raising only by a lot": (
+        ([10], 20, 10, 1),
+        {"sell_price": 50, "initial": 1, "final_price": 30, "peak_price": 5},
+        {"grid": 10, "value": -180},
+    ),
+    "cyclic, and unable to move": (
+        ([80, 250], 4, 1),
+        {"import_max": 0, "export_max": 0, "final_price": 25, "cyclic": True},
+        {"level": 4, "value": -100},
+    ),
     "cyclic": (
         ([50, 10, 20], 2, 1),
         {"retention": 0.9, "cyclic": True},
