@@ -40,6 +40,8 @@ from jaxasc._status import NO_FAULT, Check, Fault, first_fault
 
 _PENALTY = 2.0**20
 """An overrun costs this many times the row's dearest unit."""
+_WALL = _PENALTY**0.5
+"""A slope within this factor of the penalty is a wall."""
 
 
 class Site(NamedTuple):
@@ -73,7 +75,9 @@ class Plan(NamedTuple):
     def keeps_its_limits(self, b: Battery) -> Array:
         """But for rounding."""
         traded = b.duration * (self.flows.bought + self.flows.sold)
-        size = jnp.max(jnp.abs(self.level) + jnp.abs(self.x) + traded, -1, keepdims=True)
+        # A search that closes in on an empty battery never quite reaches it.
+        least = epsilon(traded.dtype) * jnp.where(b.capacity < jnp.inf, b.capacity, 0)
+        size = jnp.max(jnp.abs(self.level) + jnp.abs(self.x) + traded + least, -1, keepdims=True)
         return jnp.abs(self.overrun) <= OPTIMALITY_ULPS * epsilon(size.dtype) * size
 
     def use(self) -> Use:
@@ -207,6 +211,8 @@ class _Found(NamedTuple):
     has_settled: Array
     peak: Array | None
     start: Array | None
+    steepness: Array | None = None
+    """In the starting level. A mix of two walls is itself steep, and has prices with few digits."""
 
 
 def _evaluate(site: Site, shape: Shape) -> _Found:
@@ -233,10 +239,13 @@ def _trial(
     )
 
 
-def _blur(site: Site, fall: Array, size: Array) -> Array:
+def _is_a_wall(site: Site, fall: Array) -> Array:
     assert site.penalty is not None
-    is_a_wall = jnp.abs(fall) > site.penalty[..., 0] / _PENALTY**0.5
-    return jnp.where(is_a_wall, 2 * epsilon(fall.dtype) * lax.stop_gradient(size), 0)
+    return jnp.abs(fall) > site.penalty[..., 0] / _WALL
+
+
+def _blur(site: Site, fall: Array, size: Array) -> Array:
+    return jnp.where(_is_a_wall(site, fall), 2 * epsilon(fall.dtype) * lax.stop_gradient(size), 0)
 
 
 def _joined(settled: Settled) -> _Found:
@@ -251,7 +260,10 @@ def _at_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
         return _evaluate(site, shape)
     assert site.penalty is not None
     trial_at, nothing = functools.partial(_start_trial, shape), jnp.zeros_like(site.penalty[..., 0])
-    return _joined(settle(trial_at, site.battery.smoothing is None, (site, nothing)))
+    settled = settle(trial_at, site.battery.smoothing is None, (site, nothing))
+    found, steepness = _joined(settled), settled.mixed.steepness
+    lost = jnp.where(_is_a_wall(site, steepness), settled.trial.plan.value - found.value, 0)
+    return found._replace(value=found.value + lax.stop_gradient(lost), steepness=steepness)
 
 
 @jax.jit(static_argnums=0)
@@ -271,6 +283,7 @@ def _start_trial(shape: Shape, site: Site, step: Array) -> Trial:
     # A battery that cannot move has one price, as large as a penalty, which cancels exactly.
     scale = jnp.where(first == last, 0, jnp.abs(first) + jnp.abs(last)) + jnp.abs(worth)
     blur = _blur(site, fall, found.amount + step)
+    found = found._replace(steepness=jnp.abs(fall))
     return _trial(step, found, value, fall, scale[..., 0], guess[..., 0], blur)
 
 
@@ -319,6 +332,9 @@ def _peak_trial(
     saving = jnp.sum(
         worth if b.import_max is None else jnp.where(peak < b.import_max, worth, 0), -1
     )
+    if found.steepness is not None:  # at the least peak, a slope that is too steep is still valid
+        in_doubt = _is_a_wall(site, found.steepness) & (start + step == 0)
+        saving = jnp.where(in_doubt, maximum(saving, site.penalty[..., 0] / _WALL), saving)
     hours = jnp.mean(b.duration + jnp.zeros_like(least), -1)
     blur = _blur(site, saving, least[..., 0] + step + found.amount / hours)
     return _trial(step, found, found.value, saving, 0 * step, width + 0 * step, blur)

@@ -19,6 +19,7 @@ Tree = TypeVar("Tree")
 
 _MOST_ENTRIES = 1 << 17
 """Such a loop runs on one thread. Larger arrays gain more from XLA's threads."""
+_WHOLE_TYPES = np.bool_, np.int8, np.int32, np.int64
 
 
 def in_one_loop(tree: Tree) -> Tree:
@@ -41,11 +42,12 @@ def _least(dtype: Any) -> Any:
 
 
 def _as_reductions(*arrays: Array) -> list[Array]:
-    results, shapes = list(arrays), [each.shape for each in arrays]
-    for shape in dict.fromkeys(shapes):
-        if shapes.count(shape) == 1 or not 1 < math.prod(shape) <= _MOST_ENTRIES:
+    results, has_doubles = list(arrays), any(each.dtype == np.float64 for each in arrays)
+    types = (*_WHOLE_TYPES, np.float64 if has_doubles else np.float32)  # XLA takes one float type
+    for shape in dict.fromkeys(each.shape for each in arrays):
+        chosen = [i for i, a in enumerate(arrays) if a.shape == shape and a.dtype in types]
+        if len(chosen) < 2 or not 1 < math.prod(shape) <= _MOST_ENTRIES:
             continue
-        chosen = [i for i, each in enumerate(shapes) if each == shape]
         least, widths = [_least(arrays[i].dtype) for i in chosen], [(0, 0, 0)] * len(shape)
         pairs = [
             lax.pad(lax.reshape(arrays[i], (*shape, 1)), fill, [*widths, (0, 1, 0)])

@@ -146,6 +146,11 @@ class Hull(NamedTuple):
             at_limit |= _curtails_all(b, power) & (power >= b.import_max - b.own_load)
             saving = jnp.where(power < b.charge_max, maximum(gain - b.price, 0), 0)
             if b.solar is not None:
+                # While any is curtailed, more charge could come from that, at no cost.
+                uses_all = (power >= b.import_max - b.net_load) | (
+                    b.net_load + power >= b.import_max
+                )
+                saving = jnp.where(uses_all, saving, minimum(saving, maximum(-b.price, 0)))
                 can_curtail = (power > b.import_max - b.own_load) & (b.solar > 0)
                 saving = jnp.where(can_curtail, maximum(saving, -b.price), saving)
             saving = jnp.where(at_limit, saving, 0)

@@ -116,6 +116,21 @@ def test_against_highs(options, cyclic, rows):
         assert plan.ok.mean() > 1 / 2
 
 
+@pytest.mark.parametrize(
+    ("seed", "rows", "chosen", "cyclic"),
+    [(9, 2048, [542], False), (1, 512, [104], True)],
+    ids=["curtailing at the greatest peak", "unable to move at the least"],
+)
+def test_a_peaks_slope_at_either_end(seed, rows, chosen, cyclic):
+    options = [name for name in sites.DEFAULTS if name not in ("level_min", "level_max", "final")]
+    b = {
+        name: each[chosen] for name, each in sites.draw(seed, options, rows, cyclic=cyclic).items()
+    }
+    ((plan, right),) = sites.judge(b, cyclic, (np.float32,))
+    assert plan.ok.all()
+    assert right.all()
+
+
 def test_the_least_feasible_peak_is_not_mistaken_for_the_best():
     """On a third of these days, the first tangents cross within a rounding of that peak."""
     days = [each[:64] for each in home.days()]
