@@ -79,7 +79,7 @@ def first_fault(checks: Iterable[Check], shape: tuple[int, ...]) -> Array:
         code = jnp.where(met, code, int(fault))
     index = lax.broadcasted_iota(jnp.int32, (1,) * (len(shape) - 1) + shape[-1:], len(shape) - 1)
     # XLA compiles the least of a pair as one loop, and the least of one array as three.
-    pair, none = jnp.broadcast_arrays(code + index, code), [np.int32(NO_FAULT)] * 2
+    pair, none = list(jnp.broadcast_arrays(code + index, code)), [np.int32(NO_FAULT)] * 2
     least = lax.reduce(pair, none, lambda a, b: list(map(lax.min, a, b)), [len(shape) - 1])
     return jnp.maximum(*least)[..., None]
 

@@ -11,21 +11,11 @@ EDGES = np.array([-np.inf, -0.0, 0.0, np.inf, np.nan, -1e300, 1e-300])
 
 def test_every_bit_is_kept():
     keys = np.array([-(2**31), 2**31 - 1, 0, -1, 1, 2, 3], np.int32)
-    arrays = [
-        EDGES,
-        np.float32(EDGES[:5]),
-        -EDGES[:5],
-        1j * keys,
-        EDGES > 0,
-        keys,
-        np.int8(keys),
-        EDGES[:0],
-    ]
+    floats = [EDGES, np.float32(EDGES[:5]), -EDGES[:5], EDGES[:0]]
+    arrays = [*floats, 1j * keys, EDGES > 0, keys, np.int8(keys)]
     for found, given in zip(jax.jit(in_one_loop)(arrays), arrays, strict=True):
         np.testing.assert_array_equal(found, given, strict=True)
-        np.testing.assert_array_equal(
-            np.signbit(found.real) & (found == 0), np.signbit(given.real) & (given == 0)
-        )
+        assert np.asarray(found)[given == 0].tobytes() == given[given == 0].tobytes()
 
 
 def test_transformations_pass_through():
