@@ -50,9 +50,7 @@ def lowest_basin(
         )
         return taken + 1, _Samples(*inserted)
 
-    none = jnp.zeros_like(span)[..., None] + jnp.full(
-        (1,) * span.ndim + (_SPREAD + _CUTS,), jnp.nan, span.dtype
-    )
+    none = jnp.repeat(jnp.full_like(span, jnp.nan)[..., None], _SPREAD + _CUTS, -1)
     count, start = jnp.where(jnp.any(rows), none.shape[-1], 0), _Samples(none, none, none)
     samples = lax.while_loop(lambda state: state[0] < count, take, (0 * count, start))[1]
     low, high, _ = _most_promising(samples)

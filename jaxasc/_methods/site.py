@@ -29,7 +29,7 @@ from jaxasc._methods.budget import Trial
 from jaxasc._methods.budget_price import Settled, settle
 from jaxasc._numerics.floats import epsilon, maximum, minimum
 from jaxasc._numerics.fusion import in_one_loop
-from jaxasc._numerics.sweeps import is_last, positions
+from jaxasc._numerics.sweeps import is_last, positions, positions_in
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
 from jaxasc._objectives.linear import Piecewise
 from jaxasc._problems.battery import Battery, Limits
@@ -184,9 +184,9 @@ class _Store(NamedTuple):
         """One more period, which sells all that is left."""
 
         def then(values: Array, last: Array | float) -> Array:
-            batch = jnp.broadcast_shapes(values.shape[:-1], jnp.shape(last)[:-1])
-            parts = jnp.broadcast_to(values, (*batch, n)), jnp.full((*batch, 1), last, values.dtype)
-            return jnp.concatenate(parts, -1)
+            if values.shape[-1] == n:
+                values = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])
+            return jnp.where(positions_in((*values.shape[:-1], n + 1)) == n, last, values)
 
         return _Store(
             [then(each, 0) for each in self.knots],

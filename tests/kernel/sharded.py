@@ -90,7 +90,7 @@ if "stores" in mode:
     def stores(price):
         def plan(fee):
             return jaxasc.solve_battery(
-                price, 2, 1, retention=0.9, wear=fee, solar=abs(price), initial=1.5
+                price, 2, 1, retention=0.9, wear=fee, solar=abs(price), initial=1.5, final_price=1
             )
 
         whole = jaxasc.solve(jaxasc.Quadratic(4 * price), np.arange(16) % 2, integer=True).x

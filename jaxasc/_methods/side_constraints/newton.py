@@ -7,7 +7,7 @@ direction from products with J, each of which is one derivative of the solver.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -187,8 +187,6 @@ def _newton_direction(
     unit = lax.rsqrt(diagonal + damping)
     size = jnp.max(jnp.abs(unit * point.gradient))
     side = jnp.where(size == 0, 0, unit * point.gradient / size)
-    return (
-        size
-        * unit
-        * cg(lambda v: unit * product(unit * v), side, tol=tolerance, maxiter=2 * side.size)[0]
-    )
+    # Under `shard_map`, JAX 0.12 needs both tolerances to vary as the system does.
+    limits: Any = {"tol": tolerance, "atol": jnp.zeros_like(size), "maxiter": 2 * side.size}
+    return size * unit * cg(lambda v: unit * product(unit * v), side, **limits)[0]

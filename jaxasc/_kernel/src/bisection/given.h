@@ -10,7 +10,14 @@ namespace jaxasc::JAXASC_TARGET {
 template <class Layout>
 JAXASC_PASS auto take_bracket(Work<Layout>& w) {
   JAXASC_TYPES(Layout);
-  enum : std::uint8_t { kSlope = Work<Layout>::kParameters + 1, kPrice, kLow, kHigh, kLimit, kPins };
+  enum : std::uint8_t {
+    kSlope = Work<Layout>::kParameters + 1,
+    kPrice,
+    kLow,
+    kHigh,
+    kLimit,
+    kPins
+  };
   w.unit = 1;
   w.tile.load({&w.term.parameter(0, 0)}, kSlope, 0);
   w.tile.load(w.prices, kPrice, 0);
