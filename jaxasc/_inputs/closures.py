@@ -39,14 +39,11 @@ class Program:
                 lambda constants, *rest: jax.core.eval_jaxpr(traced.jaxpr, constants, *rest)
             )(inputs := list(traced.consts), *arguments)
             arguments = (*inputs, *arguments)
+        # The steps of a program that was traced under such a mesh run under no other.
+        self.has_explicit_axes = bool(jax.sharding.get_abstract_mesh().explicit_axes)
         self._traced = traced
         self._key = _identity(traced, arguments, into_jit)
         self._hash = hash(self._key)
-
-    @property
-    def has_explicit_axes(self) -> bool:
-        """Its steps then run under that mesh alone."""
-        return any(each.sharding.mesh.explicit_axes for each in self._traced.out_avals)
 
     def results(self, *arguments: Any) -> list[Array]:
         return core.jaxpr_as_fun(self._traced)(*arguments)

@@ -1,6 +1,6 @@
 """Plan a battery's site: one bisection, inside a search for its peak or its cyclic level if asked.
 
-The optimal value V is convex in the peak P, taken as an `import_max`, and in the starting level L:
+The optimal value V is convex in the starting level L, and mostly in the peak P, an `import_max`:
 
     dV/dP = peak_price - the sum of what a unit more of import would save,
     dV/dL = the last price - retention * the first price.
