@@ -114,8 +114,9 @@ if "kinks" in mode:
         cost = jaxasc.Custom(lambda x: jnp.where(kinked, abs(x - center), 0.75 * (x - center) ** 2))
         return jaxasc.solve(cost, alpha, beta).x
 
-    if "explicit" in mode:  # with no mesh set, it needs no help
-        jax.jit(with_kinks).lower(inputs[0], *inputs[2:])
+    if "explicit" in mode:  # with no mesh set, the refusal below does not apply
+        values = jaxasc.Custom(lambda x: (x - inputs[0]) ** 2).value(inputs[2])
+        np.testing.assert_allclose(values, np.sum((alpha - center) ** 2, -1))
     with jax.set_mesh(mesh):
         if "explicit" in mode:
             with np.testing.assert_raises_regex(ValueError, "auto_axes"):
