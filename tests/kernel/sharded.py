@@ -116,7 +116,7 @@ if "kinks" in mode:
 
     if "explicit" in mode:  # with no mesh set, the refusal below does not apply
         values = jaxasc.Custom(lambda x: (x - inputs[0]) ** 2).value(inputs[2])
-        np.testing.assert_allclose(values, np.sum((alpha - center) ** 2, -1))
+        np.testing.assert_allclose(values, (alpha - center) ** 2)
     with jax.set_mesh(mesh):
         if "explicit" in mode:
             with np.testing.assert_raises_regex(ValueError, "auto_axes"):
