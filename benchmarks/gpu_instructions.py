@@ -39,7 +39,7 @@ CASES: list[tuple[str, Callable[..., Any], Callable[[int, int], Any], int, int]]
     ("`sparsemax`", jaxasc.ops.sparsemax, lambda *shape: instances.standard(*shape)[:1], 256, 25),
 ]
 """Each has its n, and its target of warp instructions for a variable."""
-_SHORT_OF_TARGET = {("standard", 24): 39}
+_SHORT_OF_TARGET = {("standard", 24): 38}
 """These miss their targets. Their limit is what they take now, so that they get no worse."""
 
 

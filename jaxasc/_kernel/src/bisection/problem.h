@@ -127,6 +127,7 @@ struct Problem : Options {
   // Or a GPU's compiler would keep in registers all that different steps derive from the problem.
   JAXASC_INLINE void forget_derived_values() const {
 #ifdef __CUDACC_RTC__
+    tile.obscure(alpha);
     if (leaks) tile.obscure(retention);
     constexpr int kOperands = Term<P>::operands(Call::option(kFamily));
     JAXASC_UNROLLED for (int k = 0, column = 0; k < kOperands;
