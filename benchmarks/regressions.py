@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxasc
-from benchmarks import cases, instances
+from benchmarks import cases, instances, stores
 from benchmarks.timing import seconds
 
 Run = Callable[[], Any]
@@ -56,13 +56,16 @@ def _in_jax(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
     return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta, method="bisection").x
 
 
-def _through_pytorch() -> Run:
+def _in_whole_units(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
+    bounds = jnp.round(100 * alpha), jnp.ceil(100 * beta)
+    return jaxasc.solve(jaxasc.Quadratic(100 * center, weight), *bounds, integer=True).x
+
+
+def _through_pytorch(dtype: Any, *shape: int) -> Run:
     import torch
 
     layer = jaxasc.torch.layer(cases.allocate)
-    inputs = [
-        torch.tensor(a, dtype=torch.float32, requires_grad=True) for a in instances.standard(32, 24)
-    ]
+    inputs = [torch.tensor(a.astype(dtype), requires_grad=True) for a in instances.standard(*shape)]
     return lambda: layer(*inputs).square().sum().backward()
 
 
@@ -134,6 +137,10 @@ CASES: dict[str, Callable[[], Run]] = {
     ),
     "Linear battery": lambda: _trade(jaxasc.Linear, instances.real_prices(4096, 24)),
     "Piecewise battery": lambda: _trade(lambda p: jaxasc.Piecewise([0], p), _tiers(4096, 24)),
+    "whole units": _standard(_in_whole_units),
+    "100,000 rows of 4": _standard(cases.allocate, 100_000, 4),
+    "32 rows of 24": _standard(cases.allocate, 32, 24),
+    "a traced leak": lambda: _call(lambda *a: stores.leaky(*a).x, [_tiers(4096, 24), 0.99]),
     "one row of 3,000": _standard(cases.allocate, 1, 3000),
     "three rows of 1,500": _standard(cases.allocate, 3, 1500),
     "Custom, worst of ten seeds": _slowest_custom,
@@ -142,7 +149,8 @@ CASES: dict[str, Callable[[], Run]] = {
     "the JAX implementation": _standard(_in_jax, 4096, 200),
     "eager solve, 32 × 24": _standard(cases.allocate, 32, 24, jit=False),
     "eager gradient, 32 × 24": _standard(cases.gradients, 32, 24, jit=False),
-    "PyTorch, 32 × 24": _through_pytorch,
+    "PyTorch, 32 × 24": functools.partial(_through_pytorch, np.float32, 32, 24),
+    "PyTorch, standard, float64": functools.partial(_through_pytorch, np.float64),
     f"level cost, {FIRST_CALL} with gradient": lambda: _call(_ageing_gradient, [_tiers(2048, 24)]),
     "level cost, a year, float64": lambda: _call(_ageing, [_tiers(1, 8760)], wide=True),
     "level cost, 2048 days, float64": lambda: _call(_ageing, [_tiers(2048, 24)], wide=True),
@@ -150,6 +158,13 @@ CASES: dict[str, Callable[[], Run]] = {
         f"operator {name}": _scores(getattr(jaxasc.ops, name))
         for name in ("sparsemax", "entmax", "soft_rank", "soft_sort", "isotonic")
     },
+    **{
+        f"operator {name}, kl": _scores(
+            functools.partial(getattr(jaxasc.ops, name), regularization="kl")
+        )
+        for name in ("soft_rank", "soft_sort")
+    },
+    "operator entmax, alpha 1.3": _scores(functools.partial(jaxasc.ops.entmax, alpha=1.3)),
     **{
         f"{name} with gradient": _scores(_gradient_of(getattr(jaxasc.ops, name)))
         for name in ("sparsemax", "entmax")
