@@ -1,11 +1,15 @@
 """Functions of a flat list of arrays, and their transforms. Equal ones share a compiled program."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
 
 Function = Callable[..., Any]
 Positions = tuple[int, ...]
@@ -31,27 +35,61 @@ class Layout:
 
     results: Any
     back: Any
-    floats: dict[int, tuple[Any, Any]]
-    """The shape and dtype of each result that has a derivative."""
+    floats: dict[int, jax.ShapeDtypeStruct]
+    """The results that have a derivative."""
+    zeros: dict[int, jax.ShapeDtypeStruct]
+    """The residuals that are not worth keeping. The derivative of each `where` leaves one."""
 
 
 def linearise(function: Function, wanted: Positions, *arrays: Any) -> tuple[Layout, Any, Any]:
     """The results' leaves, and what `pull_back` needs for the gradients in the wanted arguments."""
-    floats, back, results = jax.vjp(
-        _of_some(function, arrays), {i: arrays[i] for i in wanted}, has_aux=True
-    )
-    results, structure = jax.tree.flatten(results)
-    residuals, back = jax.tree.flatten(back if wanted else None)
-    types = {i: (a.shape, a.dtype) for i, a in floats.items()}
-    return Layout(structure, back, types), results, residuals
+
+    def forward(*arrays: Any) -> Any:
+        floats, back, results = jax.vjp(
+            _of_some(function, arrays), {i: arrays[i] for i in wanted}, has_aux=True
+        )
+        return results, back if wanted else None, floats
+
+    traced, (results, back, floats) = jax.make_jaxpr(forward, return_shape=True)(*arrays)
+    (results, structure), (residuals, back) = jax.tree.flatten(results), jax.tree.flatten(back)
+    saved = slice(len(results), len(results) + len(residuals))
+    leaves, are_zeros = core.jaxpr_as_fun(traced)(*arrays), _are_zeros(traced.jaxpr)[saved]
+    zeros = {i: each for i, each in enumerate(residuals) if are_zeros[i]}
+    kept = [None if i in zeros else each for i, each in enumerate(leaves[saved])]
+    return Layout(structure, back, floats, zeros), leaves[: len(results)], kept
+
+
+def _are_zeros(jaxpr: Any, inputs: Sequence[bool] = ()) -> list[bool]:
+    """Which results are plainly all 0."""
+    zeros = set(itertools.compress(jaxpr.invars, inputs))
+
+    def is_zero(atom: Any) -> bool:
+        if isinstance(atom, core.Literal):
+            return not any(np.asarray(atom.val).tobytes())
+        return atom in zeros
+
+    for equation in jaxpr.eqns:
+        operands = list(map(is_zero, equation.invars))
+        if equation.primitive is core.primitives.jit_p:
+            results = _are_zeros(equation.params["jaxpr"].jaxpr, operands)
+            zeros.update(itertools.compress(equation.outvars, results))
+        elif equation.primitive in (lax.broadcast_in_dim_p, lax.slice_p, lax.pad_p) and all(
+            operands
+        ):
+            zeros.update(equation.outvars)
+    return list(map(is_zero, jaxpr.outvars))
 
 
 def pull_back(layout: Layout, residuals: Any, cotangents: dict[int, Any]) -> dict[int, jax.Array]:
     """A result that has no cotangent counts as having zeros. PyTorch's are JAX's conjugates."""
     whole = {
-        i: jnp.conj(cotangents[i]) if i in cotangents else jnp.zeros(*type_)
+        i: jnp.conj(cotangents[i]) if i in cotangents else jnp.zeros_like(type_)
         for i, type_ in layout.floats.items()
     }
+    residuals = [
+        jnp.zeros_like(layout.zeros[i]) if each is None else each
+        for i, each in enumerate(residuals)
+    ]
     return jax.tree.map(jnp.conj, layout.back.unflatten(residuals)(whole)[0])
 
 

@@ -295,3 +295,13 @@ def test_a_site_through_a_layer():
     sun = torch.tensor([0.5, 0.25], requires_grad=True)
     bill(sun).value.backward()
     torch.testing.assert_close(sun.grad, torch.tensor([-30.0, -40]))
+
+
+def test_constants_other_than_zero_reach_the_backward_pass():
+    def scaled(x):
+        padded = jax.numpy.pad(jax.numpy.zeros(2), (1, 0), constant_values=3)
+        return jax.numpy.where(x > 0, x * padded + x * jax.numpy.full(3, 2.0), 0)
+
+    x = torch.tensor([1.0, 1.0, -1.0], requires_grad=True)
+    jaxasc.torch.layer(scaled)(x).sum().backward()
+    assert x.grad.tolist() == [5, 2, 0]
