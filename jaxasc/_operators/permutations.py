@@ -1,13 +1,13 @@
 """Projections onto the hull of a vector's permutations. Once sorted, each is an allocation."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._numerics.floats import far_out, quotient, tiny
-from jaxasc._numerics.maps import Restart
 from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sorting import descending, permuted
 from jaxasc._numerics.sweeps import following, is_last, positions, preceding
@@ -143,8 +143,8 @@ def _sorted_by_kl(ordered: Array, masked: Array, inverse: Array) -> Array:
     solution = solve(Entropy(scores), jnp.where(fits, demand, jnp.nan))
     soft = (least + shift) - jnp.log(jnp.where(masked | ~solution.ok[..., None], 1, solution.x))
     soft = jnp.where(solution.ok[..., None], jnp.where(masked, ordered, soft), jnp.nan)
-    is_valid = jnp.all(ordered < jnp.inf, -1, keepdims=True) & ~jnp.isnan(inverse)
-    too_wide = is_valid & ~solution.ok[..., None]
+    is_valid = ordered[..., :1] < jnp.inf  # NaN sorts first
+    too_wide = is_valid & ~jnp.isnan(inverse) & ~solution.ok[..., None]
 
     @jax.checkpoint  # or the usual branch would have to fill its residuals with zeros
     def with_logarithms(soft: Array, ordered: Array, inverse: Array) -> Array:
@@ -156,8 +156,7 @@ def _sorted_by_kl(ordered: Array, masked: Array, inverse: Array) -> Array:
     soft = lax.cond(
         jnp.any(too_wide), with_logarithms, lambda soft, *_: soft, soft, ordered, inverse
     )
-    is_hard = (inverse == 0) & jnp.all(ordered < jnp.inf, -1, keepdims=True)
-    return jnp.where(is_hard, ordered, soft)
+    return jnp.where(is_valid & (inverse == 0), ordered, soft)
 
 
 def _pooled_logarithms(ordered: Array, masked: Array, inverse: Array) -> Array:
@@ -167,34 +166,31 @@ def _pooled_logarithms(ordered: Array, masked: Array, inverse: Array) -> Array:
 
         ordered[k] - log(sum(exp(ordered[k] - ordered)) / sum(exp(-inverse * the steps to k))).
     """
-    ones = jnp.ones_like(ordered)
+    # Scans that go a column at a time keep few whole arrays, whose memory every call would reserve.
+    ordered, may_join = (jnp.moveaxis(each, -1, 0) for each in (ordered, ~following(masked, True)))
+    singles, zero = jnp.ones_like(ordered, bool), jnp.zeros_like(ordered[0])
 
-    def swept(maps: Restart, reverse: bool = False) -> Array:
-        """As `sweep`, but differentiable in every mode."""
-        steps = jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), maps)
-        states = lax.scan(
-            lambda state, step: (step.apply(state),) * 2, ones[..., 0], steps, reverse=reverse
-        )[1]
-        return jnp.moveaxis(states, 0, -1)
+    def fit(ordered: Array, inverse: Array, ends: Array) -> tuple[Array, Array]:
+        """The result for pools with these ends, and the ends that violate nothing."""
 
-    def fit(ordered: Array, inverse: Array, ends: Array) -> Array:
-        starts = preceding(ends, True)
-        fall = jnp.where(starts, 0, ordered - preceding(ordered, 0))
-        demand, weight = (swept(Restart(ones, starts, jnp.exp(a))) for a in (fall, -inverse * ones))
-        return swept(
-            Restart(jnp.where(ends, ordered - jnp.log(demand / weight), inverse), ends),
-            reverse=True,
-        )
+        def add_up(state: Any, step: Any) -> tuple[Any, Array]:
+            (before, starts, demand, weight), (value, end) = state, step
+            fall = jnp.where(starts, 0, value - before)
+            demand = 1 + jnp.where(starts, 0, demand * jnp.exp(fall))
+            weight = 1 + jnp.where(starts, 0, weight * jnp.exp(-inverse))
+            return (value, end, demand, weight), value - jnp.log(demand / weight)
+
+        def spread(after: Array, step: Any) -> tuple[Array, tuple[Array, Array]]:
+            last, end, joinable = step
+            soft = jnp.where(end, last, after + inverse)
+            return soft, (soft, end & ~(joinable & (soft - after > inverse)))
+
+        _, lasts = lax.scan(add_up, (zero, singles[0], zero, zero), (ordered, ends))
+        return lax.scan(spread, zero, (lasts, ends, may_join), reverse=True)[1]
 
     def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        ends, (values, rise) = state[0], lax.stop_gradient((ordered, inverse))
-        soft = fit(values, rise, ends)
-        joins = ends & (soft - following(soft, 0) > rise) & ~following(masked, True)
-        return ends & ~joins, jnp.any(joins)
+        _, ends = fit(*lax.stop_gradient((ordered, inverse[..., 0])), state[0])
+        return ends, jnp.any(ends != state[0])
 
-    singles = jnp.ones_like(ordered, bool)
-    return fit(
-        ordered,
-        inverse,
-        lax.while_loop(lambda state: state[1], pool, (singles, jnp.any(singles)))[0],
-    )
+    ends, _ = lax.while_loop(lambda state: state[1], pool, (singles, jnp.any(singles)))
+    return jnp.moveaxis(fit(ordered, inverse[..., 0], ends)[0], 0, -1)
