@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxasc
-from benchmarks import cases, instances, stores
+from benchmarks import battery, cases, instances, stores
 from benchmarks.timing import seconds
 
 Run = Callable[[], Any]
@@ -141,6 +141,11 @@ CASES: dict[str, Callable[[], Run]] = {
     "100,000 rows of 4": _standard(cases.allocate, 100_000, 4),
     "32 rows of 24": _standard(cases.allocate, 32, 24),
     "a traced leak": lambda: _call(lambda *a: stores.leaky(*a).x, [_tiers(4096, 24), 0.99]),
+    "a leaky year": lambda: _call(lambda a: stores.leaky(a, 0.99).x, [_tiers(1, 8760)]),
+    "battery task, float64": lambda: _call(
+        _gradient_of(battery.schedule), [instances.real_prices(4096, 24)], wide=True
+    ),
+    "one row of a million, float64": _standard(cases.allocate, 1, 1_000_000, wide=True),
     "one row of 3,000": _standard(cases.allocate, 1, 3000),
     "three rows of 1,500": _standard(cases.allocate, 3, 1500),
     "Custom, worst of ten seeds": _slowest_custom,
@@ -164,6 +169,7 @@ CASES: dict[str, Callable[[], Run]] = {
         )
         for name in ("soft_rank", "soft_sort")
     },
+    "operator total_variation": _scores(lambda y: jaxasc.ops.total_variation(y, 1)),
     "operator entmax, alpha 1.3": _scores(functools.partial(jaxasc.ops.entmax, alpha=1.3)),
     **{
         f"{name} with gradient": _scores(_gradient_of(getattr(jaxasc.ops, name)))
