@@ -15,8 +15,9 @@ POWER = {"lower": -1, "upper": 1}
 HARD_SEEDS = {
     # A level of 0 is what is left of a cancellation.
     "linear penalty": (2334, 2441),
-    # Some rows have no interior, and so prices as large as their penalty.
-    "kinked level": (2696, 2712),
+    # In the first, roundings of a large level add up. The others have rows with no interior, and so
+    # prices as large as their penalty.
+    "kinked level": (2667, 2696, 2712),
     # The last two have runs of periods whose multipliers are all 0.
     "curved and kinked": (0, 66, 3717, 4020),
 }

@@ -34,8 +34,8 @@ KNOT_ULPS = 4
 """The polish takes a variable to be on every knot that is this near: one may lie beside a bound."""
 POLISH_STEPS = 5
 """Newton steps on the active set. One or two settle a row whose active set was right."""
-STRICT_STEPS = 3
-"""For so long the balance must hold to one rounding: what it misses adds up along the row."""
+STRICT_STEPS, BALANCE_ULPS = 3, 0.5
+"""For so long the balance must hold as the rounded optimum's does: misses add up along the row."""
 PROXIMAL_POWER = 0.6
 """The polish gives flat variables a relative curvature, and held ones a compliance, of epsilon to
 this power. That keeps its system regular, and two steps leave an error below epsilon."""

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._methods.interior.constants import (
+    BALANCE_ULPS,
     FLOOR,
     KNOT_ULPS,
     POLE_REACH,
@@ -120,7 +121,7 @@ def polish(
         )
         primal_error = jnp.max(jnp.abs(primal) / rounding, -1, keepdims=True)
         dual_error = jnp.max(jnp.maximum(flows.error, levels.error), -1, keepdims=True)
-        met = primal_error <= jnp.where(now.taken < STRICT_STEPS, 1, SLOPE_ULPS)
+        met = primal_error <= jnp.where(now.taken < STRICT_STEPS, BALANCE_ULPS, SLOPE_ULPS)
         met &= dual_error <= SLOPE_ULPS
         error = jnp.maximum(primal_error, dual_error)
         is_better = ~now.settled & (met | (error < now.best.error))
@@ -131,7 +132,7 @@ def polish(
         dx, ds, d_prices = factor(program.retention, flows.hessian, levels.hessian).solve(
             flows.dual_residual,
             levels.dual_residual,
-            jnp.where(jnp.abs(primal) <= rounding, 0, primal),
+            jnp.where(jnp.abs(primal) <= BALANCE_ULPS * rounding, 0, primal),
         )
         x, x_stopped = _within_piece(program.flows, x, dx, flows.held)
         level, level_stopped = _within_piece(program.levels, level, ds, levels.held)

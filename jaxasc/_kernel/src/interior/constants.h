@@ -23,6 +23,7 @@ constexpr int kSlopeUlps = 8;
 constexpr int kKnotUlps = 4;
 constexpr int kPolishSteps = 5;
 constexpr int kStrictSteps = 3;
+constexpr double kBalanceUlps = 0.5;
 constexpr double kProximalPower = 0.6;
 constexpr double kPoleReach = 0.015625;
 constexpr double kFloor = 0.0625;

@@ -73,13 +73,14 @@ JAXASC_PASS auto polish(const Program<Layout>& program, typename Layout::V size,
     const V primal_error = program.tile.reduce(V{}, Most{}, [&](int i) {
       const Two<V> off = program.imbalance(flows.polished, levels.polished, i);
       const V rounding = F::kEpsilon * (off.second + T(kFloor) * own_size);
-      program.primal_residual[i] = F::abs(off.first) <= rounding ? V{} : off.first;
+      program.primal_residual[i] =
+          F::abs(off.first) <= T(kBalanceUlps) * rounding ? V{} : off.first;
       return minimum(F::abs(off.first) / rounding, F::all(F::kInf));
     });
     const V dual_error = maximum(stationarity(program, flows, false, size, count == 0),
                                  stationarity(program, levels, true, size, count == 0));
-    const Mask met =
-        (primal_error <= T(count < kStrictSteps ? 1 : kSlopeUlps)) & (dual_error <= T(kSlopeUlps));
+    const Mask met = (primal_error <= T(count < kStrictSteps ? kBalanceUlps : kSlopeUlps)) &
+                     (dual_error <= T(kSlopeUlps));
     const V error = maximum(primal_error, dual_error);
     const Mask is_better = (met | (error < least_error)) & !settled;
     least_error = is_better ? error : least_error;
