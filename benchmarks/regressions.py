@@ -56,16 +56,11 @@ def _in_jax(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
     return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta, method="bisection").x
 
 
-def _in_whole_units(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
-    bounds = jnp.round(100 * alpha), jnp.ceil(100 * beta)
-    return jaxasc.solve(jaxasc.Quadratic(100 * center, weight), *bounds, integer=True).x
-
-
-def _through_pytorch(dtype: Any, *shape: int) -> Run:
+def _through_pytorch(function: Callable[..., Any], arrays: Any, dtype: Any = np.float32) -> Run:
     import torch
 
-    layer = jaxasc.torch.layer(cases.allocate)
-    inputs = [torch.tensor(a.astype(dtype), requires_grad=True) for a in instances.standard(*shape)]
+    layer = jaxasc.torch.layer(function)
+    inputs = [torch.tensor(each.astype(dtype), requires_grad=True) for each in arrays]
     return lambda: layer(*inputs).square().sum().backward()
 
 
@@ -95,11 +90,7 @@ def _limited(prices: jax.Array) -> jax.Array:
 
 
 def _operator_in_pytorch(name: str, *shape: int) -> Run:
-    import torch
-
-    layer = jaxasc.torch.layer(getattr(jaxasc.ops, name))
-    scores = torch.tensor(instances.standard(*shape)[0], dtype=torch.float32, requires_grad=True)
-    return lambda: layer(scores).square().sum().backward()
+    return _through_pytorch(getattr(jaxasc.ops, name), instances.standard(*shape)[:1])
 
 
 def _days(function: Callable[..., Any], rows: int = 4096, jit: bool = True) -> Callable[[], Run]:
@@ -137,7 +128,7 @@ CASES: dict[str, Callable[[], Run]] = {
     ),
     "Linear battery": lambda: _trade(jaxasc.Linear, instances.real_prices(4096, 24)),
     "Piecewise battery": lambda: _trade(lambda p: jaxasc.Piecewise([0], p), _tiers(4096, 24)),
-    "whole units": _standard(_in_whole_units),
+    "whole units": lambda: _call(stores.whole, stores.hundredfold()),
     "100,000 rows of 4": _standard(cases.allocate, 100_000, 4),
     "32 rows of 24": _standard(cases.allocate, 32, 24),
     "a traced leak": lambda: _call(lambda *a: stores.leaky(*a).x, [_tiers(4096, 24), 0.99]),
@@ -154,8 +145,10 @@ CASES: dict[str, Callable[[], Run]] = {
     "the JAX implementation": _standard(_in_jax, 4096, 200),
     "eager solve, 32 × 24": _standard(cases.allocate, 32, 24, jit=False),
     "eager gradient, 32 × 24": _standard(cases.gradients, 32, 24, jit=False),
-    "PyTorch, 32 × 24": functools.partial(_through_pytorch, np.float32, 32, 24),
-    "PyTorch, standard, float64": functools.partial(_through_pytorch, np.float64),
+    "PyTorch, 32 × 24": lambda: _through_pytorch(cases.allocate, instances.standard(32, 24)),
+    "PyTorch, standard, float64": lambda: _through_pytorch(
+        cases.allocate, instances.standard(), np.float64
+    ),
     f"level cost, {FIRST_CALL} with gradient": lambda: _call(_ageing_gradient, [_tiers(2048, 24)]),
     "level cost, a year, float64": lambda: _call(_ageing, [_tiers(1, 8760)], wide=True),
     "level cost, 2048 days, float64": lambda: _call(_ageing, [_tiers(2048, 24)], wide=True),

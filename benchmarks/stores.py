@@ -106,6 +106,16 @@ def _its_store(slopes: jax.Array, idle: jax.Array) -> jaxasc.StorageSolution:
     return plan._replace(value=plan.value + idle)
 
 
+def hundredfold() -> list[np.ndarray]:
+    """The standard benchmark, scaled up and with whole bounds."""
+    center, weight, alpha, beta = instances.standard()
+    return [100 * center, weight, np.round(100 * alpha), np.ceil(100 * beta)]
+
+
+def whole(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
+    return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta, integer=True).x
+
+
 def against_itself() -> Iterator[Comparison]:
     for rows, n in (4096, 24), (1024, 96), (64, 8760), (1, 8760):
         slopes = instances.two_pieces(instances.real_prices(rows, n))
@@ -120,14 +130,7 @@ def against_itself() -> Iterator[Comparison]:
         ]
         yield Comparison(f"a traced leak, {rows} × {n}", mine, rival, internal=True)
 
-    center, weight, alpha, beta = instances.standard()
-    arrays = cases.rounded(
-        [100 * center, weight, np.round(100 * alpha), np.ceil(100 * beta)], np.float32
-    )
-
-    def whole(center: Any, weight: Any, alpha: Any, beta: Any) -> jax.Array:
-        return jaxasc.solve(jaxasc.Quadratic(center, weight), alpha, beta, integer=True).x
-
+    arrays = cases.rounded(hundredfold(), np.float32)
     mine = compiled("jaxasc", whole, arrays, np.float32, whole(*arrays))
     yield Comparison(
         "`integer=True`, standard × 100", mine, cases.ours(arrays, np.float32, "continuous"), True
