@@ -1,6 +1,7 @@
 """Programs and files from each release keep working.
 
-Format 1 was written by commit 5503da8, format 2 by 2cfc7ce, and format 3 by ed57c7d.
+Format 1 was written by commit 5503da8, format 2 by 2cfc7ce, format 3 by ed57c7d, and format 4
+by d162457.
 """
 
 import functools
@@ -23,7 +24,7 @@ ALPHA = [0.5, 0, 0.5]
 
 
 def each_of(part):
-    cases = [(release, name) for release, record in RECORDS.items() for name in record[part]]
+    cases = [(release, name) for release, record in RECORDS.items() for name in record.get(part, ())]
     return pytest.mark.parametrize(("release", "name"), cases)
 
 
@@ -66,7 +67,7 @@ def test_stored_objectives_solve_as_they_did(release, name):
 
 def test_programs_give_what_they_gave(defaults):
     now = programs()
-    for release in "format_2", "format_3":
+    for release in list(RECORDS)[1:]:
         for name, expected in RECORDS[release]["programs"].items():
             np.testing.assert_allclose(now[name], expected, atol=2e-6, err_msg=name)
 
@@ -77,9 +78,10 @@ def test_new_results_have_the_stored_paths():
         "Solution": jaxasc.solve(cost, ALPHA),
         "Trace": jaxasc.paper_trace(cost, ALPHA),
         "StorageSolution": jaxasc.solve_storage(cost),
+        "BatterySolution": jaxasc.solve_battery(ALPHA, 1, 1),
     }
     for name, result in results.items():
-        assert list(leaves(result)) == list(RECORDS["format_2"]["leaves"][name])
+        assert list(leaves(result)) == list(RECORDS["format_4"]["leaves"][name])
 
 
 @pytest.mark.parametrize(
@@ -97,15 +99,16 @@ def test_a_stored_objective_keeps_its_labels():
 
 
 def test_stored_functions_are_todays():
-    for each in *stored("format_2")["functions"], *stored("format_3")["functions"]:
-        assert each.func is getattr(jaxasc, each.func.__name__)
+    for release in list(RECORDS)[1:]:
+        for each in stored(release)["functions"]:
+            assert each.func is getattr(jaxasc, each.func.__name__)
 
 
-@pytest.mark.parametrize("name", RECORDS["format_3"]["messages"])
-def test_stored_messages_survive_a_tree_map_and_another_pickle(name):
-    old = stored("format_3")[name]
+@each_of("messages")
+def test_stored_messages_survive_a_tree_map_and_another_pickle(release, name):
+    old = stored(release)[name]
     for each in old, jax.tree.map(np.asarray, old), pickle.loads(pickle.dumps(old)):
-        assert message(each) == RECORDS["format_3"]["messages"][name]
+        assert message(each) == RECORDS[release]["messages"][name]
 
 
 def test_a_stored_battery_is_a_whole_one_of_today(defaults):

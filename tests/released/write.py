@@ -50,6 +50,18 @@ def home(price, wear=0.125, **options):
     return jaxasc.solve_battery(price, 1.25, 0.75, retention=0.9375, **site | options)
 
 
+def site(price, **options):
+    limits = {"solar": [0, 1.5, 0.25, 0][: len(price)], "export_max": 0.25, "import_max": 2}
+    return home(price, hours=0.5, level_min=0.125, final_price=0.5, **limits | options)
+
+
+def sharing_a_cap(cost, alpha, cap):
+    def plan(extra):
+        return jaxasc.solve(cost + extra, [alpha, alpha[::-1]])
+
+    return jaxasc.subject_to(plan, lambda x: x.sum(0), upper=cap)[0]
+
+
 def message(solution):
     try:
         solution.raise_for_status()
@@ -71,6 +83,10 @@ def programs():
         "whole units": jaxasc.solve(cost, 4 * alpha, 3, integer=True),
         "battery": home(y),
         "budget": jaxasc.within_budget(lambda fee: home(y, fee), 0.25)[0],
+        "site": site(y, smoothing=0.5),
+        "peak": site(y, smoothing=0.5, peak_price=1.5, peak_paid=0.25),
+        "cyclic": home(y, smoothing=0.5, cyclic=True),
+        "side constraints": sharing_a_cap(cost, alpha, 1),
     }
     results = {
         f"{name}.{field}": getattr(plan, field)
@@ -119,6 +135,8 @@ def main(folder):
     stored["empty battery"] = jaxasc.solve_battery(y, 9, 1, final=[[1], [8]])
     stored["within a budget"] = jaxasc.within_budget(lambda fee: home(y, fee), [1, -1, np.nan])[0]
     stored["in whole units"] = jaxasc.solve(objectives[0], [[1, 0, 2], [0, 0, 0.5]], integer=True)
+    stored["site"] = site(y, peak_price=[[1.5], [-1], [1]], import_max=[[2], [2], [-1]])
+    stored["side constraints"] = sharing_a_cap(objectives[0], alpha, 0.25)
     stored["invalid"] = jaxasc.solve(jaxasc.Log(y, [[1], [-1], [np.nan]]), alpha)
     functions = [getattr(jaxasc, name) for name in jaxasc.__all__ if name.islower()]
     functions = [functools.partial(each) for each in functions if callable(each)]
