@@ -19,8 +19,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasc._derivatives.conditions import Linearised
 from jaxasc._inputs.arrays import with_rank
-from jaxasc._kernel.dispatch import Kernel, Result, Routine, run
+from jaxasc._kernel.dispatch import Kernel, Result, SymmetricSolve, run
 from jaxasc._numerics.floats import clip, maximum, tiny
 from jaxasc._numerics.maps import Clip, Restart, times
 from jaxasc._numerics.sweeps import block_max, block_sum, following, preceding, sweep
@@ -36,14 +37,11 @@ class BlockSystem(NamedTuple):
     """The proportions in which flat or held variables share."""
     active: Array
     """As in `Answer`. The price of a block that ends in a severed level cannot change."""
-    retention: Array | None = None
 
-    def solve(
-        self, compiled: bool, dual: Array, primal: Array, level_dual: Array | None = None
-    ) -> list[Array]:
-        """The moves, the changes of price, and those of the levels if `level_dual` is given."""
-        routine = (_SolveBlocks if level_dual is None else _SolveStore)(compiled)
-        return run(routine, (self, dual, primal, level_dual), dual.shape, dual.dtype)
+    def solve(self, compiled: bool, system: Linearised, sides: list[Array]) -> list[Array]:
+        """The moves, the changes of price, and those of the levels if there is a third side."""
+        routine = (_SolveStore if sides[2:] else _SolveBlocks)(compiled)
+        return run(routine, (self, system, sides), sides[0].shape, sides[0].dtype)
 
 
 def block_system(held: ActiveSet, answer: Answer, problem: Problem) -> BlockSystem:
@@ -52,7 +50,7 @@ def block_system(held: ActiveSet, answer: Answer, problem: Problem) -> BlockSyst
     shares = with_rank(1, answer.x.ndim, answer.x.dtype)
     if problem.objective._traits.stepped or problem.objective._traits.kinked:
         shares = jnp.where(answer.ok, answer.flat_width, 1)
-    return BlockSystem(held.priority, shares, answer.active, problem.retention)
+    return BlockSystem(held.priority, shares, answer.active)
 
 
 def _range(dtype: jnp.dtype) -> float:
@@ -86,9 +84,9 @@ def _is_free(priority: Array) -> Array:
 
 
 def _solve_store(
-    system: BlockSystem, dual: Array, primal: Array, level_dual: Array
+    system: BlockSystem, retention: Array | None, dual: Array, primal: Array, level_dual: Array
 ) -> tuple[Array, ...]:
-    ends, retention = system.active != 0, system.retention
+    ends = system.active != 0
     pinned, onward = ends & (system.active != SEVERED), None
     if retention is not None:
         onward = following(retention + jnp.zeros_like(dual), 0)
@@ -109,28 +107,26 @@ def _solve_store(
 
 
 @dataclasses.dataclass(frozen=True)
-class _SolveBlocks(Routine):
+class _SolveBlocks(SymmetricSolve):
     results = (Result(),) * 2
+    apply = staticmethod(Linearised.times)
 
     def is_worth_tiling(self, operands: Any) -> bool:
         return True
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
-        return _solve_blocks(*operands[:-1])
+        return _solve_blocks(operands[0], *(side + like for side in operands[2]))
 
     def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> list[Array]:
-        (*system, retention), dual, primal, level_dual = operands
-        extras = [each for each in (level_dual, retention) if each is not None]
-        return kernel(
-            "blocks",
-            [*system, dual, primal, *extras],
-            [len(extras)],
-            state=(6 + 2 * len(extras), 0),
-        )
+        blocks, (*_, retention), sides = operands
+        arrays = [*blocks, *sides, *([] if retention is None else [retention])]
+        extras = len(arrays) - 5
+        return kernel("blocks", arrays, [extras], state=(6 + 2 * extras, 0))
 
 
 class _SolveStore(_SolveBlocks):
     results = (Result(),) * 3  # type: ignore[assignment]
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
-        return _solve_store(*operands)
+        blocks, system, sides = operands
+        return _solve_store(blocks, system.retention, *(side + like for side in sides))

@@ -1,5 +1,7 @@
 """The terms of the KKT conditions as functions of the problem, with the active set fixed."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,9 +9,27 @@ from jaxasc._numerics.floats import largest
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.active_set import ActiveSet
 from jaxasc._problems.box import Box
+from jaxasc._problems.problem import carried_in, next_worth
 
 _HEADROOM = 2.0**16
 """How far below overflow the square of a curvature must be, for its derivative to be taken."""
+
+
+class Linearised(NamedTuple):
+    """The coefficients of the system in `rule.py`. A held variable has a curvature of 0."""
+
+    curvature: Array
+    level_curvature: Array | None
+    retention: Array | None
+
+    def times(self, move: Array, d_prices: Array, level_move: Array | None = None) -> list[Array]:
+        dual = self.curvature * move - d_prices
+        if level_move is None:
+            return [dual, -move]
+        level_dual = d_prices - next_worth(self.retention, d_prices)
+        if self.level_curvature is not None:
+            level_dual += self.level_curvature * level_move
+        return [dual, level_move - carried_in(self.retention, level_move) - move, level_dual]
 
 
 def _probe(held: ActiveSet, x: Array, where: Array) -> Array:
@@ -31,6 +51,8 @@ def slopes_and_holds(held: ActiveSet, x: Array, box: Box) -> tuple[Array, Array]
 
 def live_curvature(held: ActiveSet, x: Array, objective: Objective) -> Array:
     """Curvature enters the higher derivatives, except where its own derivative would overflow."""
+    if objective._traits.quadratic:
+        return jnp.where(held.regular, objective._curvature(held.harmless), 0)
     limit = largest(x.dtype) ** 0.5 / _HEADROOM * (1 + jnp.abs(held.slope))
     moderate = held.regular & (held.curvature < limit)
     curvature = objective._detached(~moderate, ~held.ok)._curvature(_probe(held, x, moderate))

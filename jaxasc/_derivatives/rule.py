@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._derivatives.blocks import BlockSystem, block_system
-from jaxasc._derivatives.conditions import live_curvature, slopes_and_holds
+from jaxasc._derivatives.conditions import Linearised, live_curvature, slopes_and_holds
 from jaxasc._derivatives.crossover import basic_active_sets
-from jaxasc._derivatives.tangents import jvp_of_moving, symmetric_solve
+from jaxasc._derivatives.tangents import jvp_of_moving
 from jaxasc._derivatives.tridiagonal import solve_tridiagonal
 from jaxasc._problems.active_set import ActiveSet, active_set_of
 from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, Answer
@@ -115,26 +115,17 @@ def _attached_jvp(compiled: bool, primals: Any, tangents: Any) -> Any:
         -d_slope - curvature * d_held,
         d_arrived + d_held + carried_in(retention, d_level_held) - d_level_held,
     ]
-    stiffness = zeros
+    system = Linearised(jnp.where(flows.priority > 0, curvature, 0), None, retention)
     if levels is not None:
         level_curvature = live_curvature(levels, level, problem.level_cost)
-        stiffness = jnp.where(levels.priority > 0, level_curvature, 0)
+        system = system._replace(level_curvature=jnp.where(levels.priority > 0, level_curvature, 0))
         d_level_slope += level_curvature * d_level_held
     if point.level is not None:
         sides.append(-d_level_slope)
 
-    def apply(move: Array, d_prices: Array, level_move: Array | None = None) -> tuple[Array, ...]:
-        dual = jnp.where(flows.priority > 0, curvature, 0) * move - d_prices
-        if level_move is None:
-            return dual, -move
-        primal = level_move - carried_in(retention, level_move) - move
-        return dual, primal, stiffness * level_move + d_prices - next_worth(retention, d_prices)
-
-    def solve(*sides: Array) -> Any:
-        if blocks is None:
-            return solve_tridiagonal(flows, levels, lax.stop_gradient(retention), *sides)
-        return blocks.solve(compiled, *sides)
-
-    move, d_prices, *level_move = symmetric_solve(apply, solve, *sides)
+    if blocks is None:
+        move, d_prices, *level_move = solve_tridiagonal(flows, levels, system, sides)
+    else:
+        move, d_prices, *level_move = blocks.solve(compiled, system, sides)
     d_level = jnp.where(ok, level_move[0] + d_level_held, 0) if level_move else None
-    return results, (jnp.where(ok, move + d_held, 0), jnp.where(ok, d_prices, 0), d_level)
+    return results, (jnp.where(ok, move, 0) + d_held, jnp.where(ok, d_prices, 0), d_level)

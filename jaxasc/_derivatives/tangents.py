@@ -5,23 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 Arrays = tuple[Array, ...]
-
-
-def symmetric_solve(
-    apply: Callable[..., Arrays], solve: Callable[..., Any], *right_side: Array
-) -> Arrays:
-    """`solve(*right_side)`, differentiated as the inverse of the symmetric linear map `apply`."""
-    solution = lax.custom_linear_solve(
-        lambda unknowns: entangled(apply(*entangled(unknowns))),
-        entangled(right_side),
-        lambda _, sides: tuple(solve(*sides)),
-        symmetric=True,
-    )
-    return entangled(solution)
 
 
 def entangled(arrays: Arrays) -> Arrays:

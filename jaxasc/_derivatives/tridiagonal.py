@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._inputs.arrays import with_rank
-from jaxasc._kernel.dispatch import Deferred, Result, run
+from jaxasc._derivatives.conditions import Linearised
+from jaxasc._kernel.dispatch import Result, SymmetricSolve, run
 from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.recurrences import recurrence, riccati
 from jaxasc._numerics.sweeps import following, positions, preceding
@@ -58,20 +58,21 @@ def _over(where: Array, divisor: Array) -> Array:
 
 
 def solve_tridiagonal(
-    flows: ActiveSet, levels: ActiveSet, retention: Array | None, *sides: Array
+    flows: ActiveSet, levels: ActiveSet, system: Linearised, sides: list[Array]
 ) -> list[Array]:
     """dx, dp and ds, from the dual, the primal and the level's dual."""
-    shape, dtype = sides[0].shape, sides[0].dtype
-    retention = with_rank(1, len(shape), dtype) if retention is None else retention
-    operands = flows.priority, levels.priority, retention, *sides
-    return run(_Tridiagonal(), operands, shape, dtype)
+    operands = (flows.priority, levels.priority), system, sides
+    return run(_Tridiagonal(False), operands, sides[0].shape, sides[0].dtype)
 
 
-class _Tridiagonal(Deferred):
+class _Tridiagonal(SymmetricSolve):
     results = (Result(),) * 3
+    apply = staticmethod(Linearised.times)
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, Array, Array]:
-        return _solve(*operands)
+        (flow, level), system, sides = operands
+        retention = like + (1 if system.retention is None else system.retention)
+        return _solve(flow, level, retention, *(side + like for side in sides))
 
 
 def _solve(

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir, partial_eval
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import AxisType
 
 from jaxasc._inputs.arrays import Shape
@@ -109,8 +109,19 @@ class Deferred(Routine):
     compiled: bool = False
 
 
+class SymmetricSolve(Routine):
+    """Solves `apply(coefficients, *results) = sides`, which is linear and symmetric in the results.
+
+    The operands are `(structure, coefficients, sides)`. The structure has no derivative. This is
+    the only kind of routine that has any: `lax.custom_linear_solve` would hand the kernel a whole
+    array of zeros for each result that a gradient does not use.
+    """
+
+    def apply(self, coefficients: Any, *results: Array) -> Sequence[Array]:
+        raise NotImplementedError
+
+
 def run(routine: Routine, operands: Any, shape: Shape, dtype: Any) -> list[Array]:
-    """The routine's results. They have no derivatives."""
     leaves, tree = jax.tree.flatten(operands)
     wanted = tuple(range(len(routine.results)))
     return _bind(leaves, shape, dtype, routine=routine, tree=tree, wanted=wanted)
@@ -163,6 +174,33 @@ def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **params: Any)
     )
     results = _bind(leaves, (size, *like.shape[1:]), like.dtype, **params)
     return results, [0] * len(results)
+
+
+def _solve_jvp(primals: Any, tangents: Any, *, routine: Any, tree: Any, wanted: Any) -> Any:
+    """d(K^-1 b) = K^-1 (db - dK K^-1 b)"""
+    (like, *leaves), count = primals, len(routine.results)
+    structure, coefficients, sides = tree.unflatten(leaves)
+    _, moves, changes = tree.unflatten(tangents[1:])
+    results = run(routine, (structure, coefficients, sides), like.shape, like.dtype)
+    changes = [ad.instantiate_zeros(each) for each in changes]
+    if not all(isinstance(each, ad.Zero) for each in jax.tree.leaves(moves)):
+        moves = jax.tree.map(ad.instantiate_zeros, moves)
+        _, drift = jax.jvp(lambda each: routine.apply(each, *results), [coefficients], [moves])
+        changes = [changes[i] - drift[i] for i in range(count)]
+    moved = run(routine, (structure, coefficients, changes), like.shape, like.dtype)
+    return [results[i] for i in wanted], [moved[i] for i in wanted]
+
+
+def _solve_transposed(
+    cotangents: Any, like: Any, *leaves: Any, routine: Any, tree: Any, wanted: Any
+) -> list[Any]:
+    structure, coefficients, sides = tree.unflatten(leaves)
+    given = {i: a for i, a in zip(wanted, cotangents, strict=True) if not isinstance(a, ad.Zero)}
+    zero = jnp.zeros((1,) * like.ndim, like.dtype)
+    transposed = [given.get(i, zero) for i in range(len(sides))]
+    results = run(routine, (structure, coefficients, transposed), like.shape, like.dtype)
+    linear = (a if ad.is_undefined_primal(b) else None for a, b in zip(results, sides, strict=True))
+    return [*[None] * (1 + len(leaves) - len(sides)), *linear]
 
 
 def _without_unused(used: list[bool], *more: Any) -> tuple[list[bool], Any]:
@@ -247,6 +285,8 @@ def _partitions(ctx: Any) -> int:
     return getattr(context, "num_devices", 1)
 
 
+ad.primitive_jvps[_rowwise_p] = _solve_jvp
+ad.primitive_transposes[_rowwise_p] = _solve_transposed
 batching.primitive_batchers[_rowwise_p] = _batched
 partial_eval.dce_rules[_rowwise_p] = _without_unused
 mlir.register_lowering(_rowwise_p, functools.partial(_lower, None))

@@ -31,6 +31,8 @@ class Traits(NamedTuple):
     """The checks guarantee convexity."""
     has_pole: bool = False
     """The cost may be infinite at the edge of its domain."""
+    quadratic: bool = False
+    """It is defined everywhere, and its curvature is the same everywhere."""
 
 
 def derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -227,6 +229,7 @@ class Sum(Objective):
             invertible=len(each) == 1 and each[0].invertible,
             trusted=all(traits.trusted for traits in each),
             has_pole=any(traits.has_pole for traits in each),
+            quadratic=all(traits.quadratic for traits in each),
         )
 
     def _value(self, x: Array) -> Array:

@@ -31,7 +31,7 @@ class Linear(Objective):
 
     cost: Numbers
 
-    _family = Traits(stepped=True, invertible=True)
+    _family = Traits(stepped=True, invertible=True, quadratic=True)
     _is_linear = True
 
     def _value(self, x: Array) -> Array:
@@ -67,7 +67,7 @@ class Piecewise(Objective):
     slopes: Numbers
     curvature: Numbers = 0.0
 
-    _family = Traits(kinked=True, stepped=True, invertible=True)
+    _family = Traits(kinked=True, stepped=True, invertible=True, quadratic=True)
     _lists = ("knots", "slopes")
 
     def __post_init__(self) -> None:

@@ -45,7 +45,7 @@ class Quadratic(Objective):
     center: Numbers = 0.0
     weight: Numbers = 1.0
 
-    _family = _CLOSED_FORM
+    _family = Traits(invertible=True, quadratic=True)
     _nonnegative = ("weight",)
 
     def _value(self, x: Array) -> Array:

@@ -90,7 +90,8 @@ class Subgradients(NamedTuple):
         distance = jnp.where(slope == prices, 0, jnp.abs(slope - prices))
         distance = jnp.where(movable, minimum(distance, largest(dtype) / 2), largest(dtype))
         priority = jnp.where(regular & free, inverse(curvature), -distance)
-        costs = box.inside(), self.slope, curvature
+        harmless = jnp.zeros_like(x) if box.objective._traits.quadratic else box.inside()
+        costs = harmless, self.slope, curvature
         return ActiveSet(ok, regular, *costs, at_lower, at_upper, priority, *on_kinks)
 
 

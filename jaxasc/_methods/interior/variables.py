@@ -44,7 +44,7 @@ class Variables(NamedTuple):
 
     @property
     def is_quadratic(self) -> bool:
-        return all(isinstance(term, Quadratic | Linear) for term in self.smooth._terms())
+        return self.smooth._traits.quadratic
 
     def slope_and_curvature(self, value: Array, size: Array) -> tuple[Array, Array]:
         """Of the smooth part, taken a hair inside the bounds, where there may be a pole."""

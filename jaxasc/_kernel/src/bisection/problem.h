@@ -93,6 +93,10 @@ struct Problem : Options {
     if (leaks) tile.load(retention, kRetention, 1);
   }
 
+  JAXASC_INLINE void prefetch(int part, int parts) const {
+    if constexpr (Layout::kInOrder) tile.prefetch(part, parts, ~0U, 1U << kX | 1U << kPriority);
+  }
+
   JAXASC_INLINE V floor(int i) const { return one_sided ? V{} : floors[i]; }
   JAXASC_INLINE V ceiling(int i) const {
     return one_sided ? (tile.is_last(i) ? V{} : F::all(F::kInf)) : ceilings[i];

@@ -78,7 +78,7 @@ JAXASC_INLINE void run_rounds(Work<Layout>& w, int done, int stop, const Gain& g
                               const Prepare& prepare) {
   JAXASC_LOOP for (int count = done; count < stop; ++count) {
     w.unit = unit_of_round(w, count);
-    if constexpr (Layout::kInOrder) w.tile.prefetch(count, kPrefetchRounds);
+    w.prefetch(count, kPrefetchRounds);
     prepare();
     w.one_sided ? one_sided_round(w, gain) : two_sided_round<false>(w, gain);
   }

@@ -97,7 +97,13 @@ struct Blocks {
           [use](int i, V after, const Restart<V>& map) { use(i, map(after)); });
     }
 
+    JAXASC_INLINE void prefetch(int part) const {
+      if constexpr (Layout::kInOrder)
+        tile.prefetch(part, 4, ~(1U << kActive), 1U << kMoves | 1U << kPrices);
+    }
+
     JAXASC_PASS void solve() const {
+      prefetch(0);
       block_max([*this](int i) { return active[i] == kSevered ? F::all(F::kInf) : priority[i]; },
                 [*this](int i, V most) {
                   const V share = clip(weight[i], F::all(1 / kRange), F::all(kRange));
@@ -109,6 +115,7 @@ struct Blocks {
       const auto weighted = [*this](int i, V value) {
         return weight[i] > 0 ? weight[i] * value : V{};
       };
+      prefetch(1);
       tile.template sweep<kForwards>(
           Two<V>{},
           [*this, weighted](int i) {
@@ -118,6 +125,7 @@ struct Blocks {
             total[i] = active[i] == kSevered ? V{} : before.first + weight[i];
             mean[i] = before.second + weighted(i, dual[i]);
           });
+      prefetch(2);
       tile.template sweep<kBackwards>(
           Two<V>{}, [*this](int i) { return Pair{spreading(i, total[i]), spreading(i, mean[i])}; },
           [*this](int i, Two<V> after, const Pair& map) {
@@ -129,6 +137,7 @@ struct Blocks {
             move()[i] = is_free(priority[i]) ? priority[i] * (dual[i] - mean[i]) : V{};
             lack()[i] = -primal[i] - move()[i];
           });
+      prefetch(3);
       tile.template sweep<kForwards>(
           V{}, [*this](int i) { return adding(i, lack()[i]); },
           [*this](int i, V before, const Restart<V>& /*map*/) { lack()[i] += before; });

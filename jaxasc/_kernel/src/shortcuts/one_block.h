@@ -83,9 +83,9 @@ struct OneBlock {
   JAXASC_INLINE void search(Work<Layout>& w, const Gain& gain, int done, int stop, bool stepped) {
     if constexpr (Layout::kHasCheapSums) {
       if (!w.one_sided || !P::any(rows)) return;
-      [[maybe_unused]] int sums = 0;
+      int sums = 0;
       const auto level_at = [&](I key) {
-        if constexpr (Layout::kInOrder) w.tile.prefetch(sums++, kPrefetchSums);
+        w.prefetch(sums++, kPrefetchSums);
         return last_level(w.tile, gain, key);
       };
       const int halved = stepped ? stop : maximum(done, w.even ? 0 : F::kBits - F::kMantissa);

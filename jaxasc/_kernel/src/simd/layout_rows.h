@@ -73,9 +73,9 @@ class Rows {
     P::gather(row, call_.operands[operand].step, n_, to.at);
   }
 
-  // Asks the cache for one part of the next tile's operands, and of this tile's first result. Those
-  // then arrive while the processor is busy. All of them must be floats.
-  JAXASC_PASS void prefetch(int part, int parts) const {
+  // Asks the cache for one part of the next tile's operands, and of this tile's results. Those then
+  // arrive while the processor is busy. The bits of `operands` and `results` choose the floats.
+  JAXASC_PASS void prefetch(int part, int parts, unsigned operands, unsigned results) const {
     constexpr int kLine = 64 / sizeof(T), kIntoSecondLevel = 2;
     asm volatile("");  // or GCC drops the call, as one with no effect
     if (part >= parts || first_ + (2 * P::kLanes) > call_.rows) return;
@@ -83,11 +83,14 @@ class Rows {
       for (int k = size * part / parts; k < size * (part + 1) / parts; k += kLine)
         __builtin_prefetch(tile + k, 0, kIntoSecondLevel);
     };
-    for (int k = 0; k < call_.operand_count; ++k) {
-      if (call_.operands[k].strides[call_.rank - 1] == n_)
+    for (int k = 0; k < call_.operand_count; ++k, operands >>= 1) {
+      if ((operands & 1) != 0 && call_.operands[k].strides[call_.rank - 1] == n_)
         fetch(call_.row<T>(k, first_ + P::kLanes));
     }
-    if (call_.results[0]) fetch(static_cast<T*>(call_.results[0]) + (first_ * n_));
+    for (int k = 0; results != 0; ++k, results >>= 1) {
+      if ((results & 1) != 0 && call_.wants(k))
+        fetch(static_cast<T*>(call_.results[k]) + (first_ * n_));
+    }
   }
 
   template <class Out = T>
