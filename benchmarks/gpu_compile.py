@@ -108,6 +108,7 @@ def main() -> None:
                 report(path, name, function, *[(4096, 256)] * 4)
             report(path, "`solve_battery` with a leak, n = 24", battery, (4096, 24), ())
             report(path, "leaky store, n = 8,760", leaky, (64, 8760), ())
+            report(path, "`sparsemax`, 1024 × 131,072", jaxasc.ops.sparsemax, (1024, 131_072))
     ageing = functools.partial(leaky, level_cost=jaxasc.Quadratic(1.0))
     report("JAX", "quadratic level cost, each loop once, n = 256", ageing, (64, 256), ())
 

@@ -31,15 +31,15 @@ def _prices(rows: int, n: int) -> list[np.ndarray]:
 
 CASES: list[tuple[str, Callable[..., Any], Callable[[int, int], Any], int, int]] = [
     ("standard", cases.allocate, instances.standard, 4, 30),
-    ("standard", cases.allocate, instances.standard, 24, 35),
-    ("standard", cases.allocate, instances.standard, 256, 45),
+    ("standard", cases.allocate, instances.standard, 24, 32),
+    ("standard", cases.allocate, instances.standard, 256, 32),
     ("standard, with gradient", cases.gradients, instances.standard, 256, 55),
     ("`solve_battery` with a leak", _battery, _prices, 24, 120),
     ("`solve_battery` with a leak", _battery, _prices, 168, 160),
     ("`sparsemax`", jaxasc.ops.sparsemax, lambda *shape: instances.standard(*shape)[:1], 256, 25),
 ]
 """Each has its n, and its target of warp instructions for a variable."""
-_SHORT_OF_TARGET = {("standard", 24): 38}
+_SHORT_OF_TARGET = {("standard", 24): 36, ("standard", 256): 35}
 """These miss their targets. Their limit is what they take now, so that they get no worse."""
 
 

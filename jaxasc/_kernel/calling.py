@@ -1,5 +1,6 @@
 """A call to a kernel, which the compiler may split along the batch."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,8 +52,11 @@ def call(
         # The partitioner splits every operand, so a shared one needs a copy for each device.
         operands = [widened(each, [min(size, partitions) for size in batch]) for each in operands]
     types = tuple((length, jnp.dtype(dtype)) for length, dtype in results)
+    if program is not None:
+        types += ((program.scratch_for_each(math.prod(batch), partitions), like.dtype),)
     settings = (ROUTINES.index(name), like.shape[-1], *map(int, options))
-    return _call_p.bind(anchor, *operands, settings=settings, types=types, program=program)
+    found = _call_p.bind(anchor, *operands, settings=settings, types=types, program=program)
+    return found[: len(results)]
 
 
 _call_p = Primitive("jaxasc_kernel")
@@ -75,12 +79,8 @@ def _lower(
         attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out)
     target, extras = ROUTINES[settings[0]], {}
     if program is not None:
-        threads, lanes = program.layout.threads, program.layout.lanes
-        block = np.array([threads, threads // lanes], np.int32)
-        target, extras = (
-            "cuda",
-            {"block": block, "cubin": program.binary.cubin, "digest": program.digest},
-        )
+        target, block = "cuda", np.array(program.block, np.int32)
+        extras = {"block": block, "cubin": program.binary.cubin, "digest": program.digest}
     lowering = jax.ffi.ffi_lowering(f"jaxasc_{target}", extra_attributes=attributes)
     return lowering(ctx, *operands, settings=np.array(settings, np.int32), **extras)
 

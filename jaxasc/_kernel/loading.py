@@ -16,7 +16,7 @@ from jaxasc._kernel.gpu import devices
 ROUTINES = ("find", "blocks", "sort", "interior", "recurrence")
 """In the order of `Routine` in call.h."""
 
-_INTERFACE = 5
+_INTERFACE = 6
 """`kInterface` in call.h. An editable install can leave an older library behind."""
 
 _REMEDY = (

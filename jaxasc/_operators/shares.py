@@ -33,7 +33,7 @@ def _shifted(scores: Array, total: Array | float, cap: Array | float | None) -> 
         uncapped = jnp.all(cap + jnp.zeros_like(shift) >= total, -1, keepdims=True)
         shift = jnp.where(uncapped, shift, clip(0.0, least, shift))
     limit = largest(scores.dtype) / _HEADROOM
-    shifted = clip(scores - jnp.where(jnp.isfinite(shift), shift, 0), -limit, limit)
+    shifted = clip(scores - shift, -limit, limit)
     return jnp.where(jnp.isfinite(fixed), shifted, fixed)
 
 

@@ -45,6 +45,19 @@ class Memory:
         self.content[places], self.written[places] = values, True
 
 
+class Scratch(Memory):
+    """Global memory in which each word belongs to the first thread that touches it."""
+
+    def __init__(self, content, start):
+        super().__init__(content, start, is_written=False, may_write=True)
+        self.owners = np.full(len(content) // 4, -1, np.int32)
+
+    def claim(self, addresses, threads):
+        words = ((addresses - self.start) // 4).clip(0, len(self.owners) - 1)
+        self.owners[words] = np.where(self.owners[words] < 0, threads, self.owners[words])
+        require(self.owners[words] == threads, "two threads race for a word")
+
+
 class Races:
     """Two threads that touch a word, one of them to write it, need a barrier in between: of their
     warp if they share one, and else of their block."""

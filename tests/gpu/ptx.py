@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.gpu.memory import SECTOR, WARP, Memory, Races, Violation, require
+from tests.gpu.memory import SECTOR, WARP, Memory, Races, Scratch, Violation, require
 
 TYPES = {
     f"{name}{bits}": np.dtype(f"{kind}{bits // 8}")
@@ -115,6 +115,7 @@ class Launch:
         self.registers = {
             "%tid.x": np.uint32(self.ids % threads),
             "%ctaid.x": np.uint32(self.ids // threads),
+            "%nctaid.x": np.uint32(0 * self.ids + blocks),
         }
         self.constants, self.counts, self.sectors = {}, collections.Counter(), np.zeros(2)
         self.active = None  # a mask, or None for all threads
@@ -127,7 +128,9 @@ class Launch:
                 self._run_from(now, (at == now), at, waiting, joins)
         require(~waiting, "only a part of a warp or block reaches a shuffle or a barrier")
         for each in self.buffers:
-            require(each.written, "a part of a result is never written")
+            require(
+                isinstance(each, Scratch) or each.written, "a part of a result is never written"
+            )
         return self
 
     def _run_from(self, now, here, at, waiting, joins):
@@ -355,6 +358,8 @@ class Launch:
         )
         for each in self.buffers:
             if each.start <= addresses[0] < each.start + each.size:
+                if isinstance(each, Scratch):
+                    each.claim(addresses, threads)
                 return each, threads, addresses, copy
         raise Violation("an access is out of bounds")
 
@@ -369,7 +374,7 @@ class Launch:
     def _st(self, instruction, dtype, place, sources):
         values = np.stack([self.get(each, dtype) for each in re.findall(r"[^{},\s]+", sources)], 1)
         memory, threads, addresses, copy = self._locate(instruction, place, values[0].nbytes)
-        if "global" in instruction.flags:
+        if "global" in instruction.flags and not isinstance(memory, Scratch):
             is_fresh = ~memory.written[(addresses - memory.start).clip(0, memory.size - 1)]
             require(
                 (is_fresh.all() and len(np.unique(addresses)) == len(addresses))

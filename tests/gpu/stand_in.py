@@ -16,7 +16,7 @@ from jaxasc import _self_check
 from jaxasc._kernel import dispatch, loading
 from jaxasc._kernel.gpu import cache, devices
 from tests.gpu import ptx
-from tests.gpu.memory import Memory
+from tests.gpu.memory import Memory, Scratch
 
 BUILD = Path(__file__).parents[2] / "build/stand_in"
 
@@ -46,6 +46,10 @@ class Machine(ctypes.Structure):
         ("execute", Execute),
         *((name, ctypes.c_void_p) for name in ("initialize_handler", "execute_handler")),
     )
+
+
+def _bytes_of(buffer):
+    return np.ctypeslib.as_array((ctypes.c_uint8 * buffer.bytes).from_address(buffer.data))
 
 
 def _built_driver():
@@ -108,16 +112,14 @@ class StandIn:
         try:
             text = self.edit(self.binaries[index].ptx.decode())
             kernel = ptx.parse(text)
+            *arrays, scratch = buffers[:count]
             memories = [
-                Memory(
-                    np.ctypeslib.as_array((ctypes.c_uint8 * a.bytes).from_address(a.data)),
-                    a.data,
-                    not a.is_result,
-                    a.is_result,
-                )
-                for a in buffers[:count]
+                Memory(_bytes_of(a), a.data, not a.is_result, a.is_result)
+                for a in arrays
                 if a.bytes
             ]
+            if scratch.bytes:
+                memories.append(Scratch(_bytes_of(scratch), scratch.data))
             self.driver.flush_subnormals(".ftz" in text)
             parameters = ctypes.string_at(parameter, kernel.sizes["param"])
             launch = ptx.Launch(kernel, parameters, memories, blocks, threads).run()

@@ -9,8 +9,9 @@ import pytest
 
 import jaxasc
 from benchmarks.instances import standard
+from jaxasc._kernel.gpu import compiling
 from tests.campaigns import allocations, real_stores, sites
-from tests.helpers import families
+from tests.helpers import families, paths
 
 # No batch fills its last warp. The rows take from one lane to several warps, and 9,000 variables
 # do not fit in registers.
@@ -78,6 +79,7 @@ def test_whole_units(gpu):
     )
     np.testing.assert_array_equal(fast, plain)
     assert np.isfinite(fast).all()
+    assert paths.kernels_in(allocate, center, weight, alpha, beta) == {"find"}
     assert len(gpu.launches) == 1
 
 
@@ -100,3 +102,14 @@ def test_a_row_depends_on_no_neighbour_and_a_new_batch_compiles_no_kernel(gpu):
         shared[1, 1], allocate(inputs[0][4], inputs[1][1], inputs[2][1], inputs[3][0] + 1)
     )
     assert len({binary.cubin for binary, *_ in gpu.launches}) == 1
+
+
+def test_sparsemax_over_a_vocabulary_shares_its_scratch_among_rows(gpu, monkeypatch):
+    monkeypatch.setattr(compiling, "_BLOCKS_WITH_SCRATCH", 1)
+    n = compiling.LONGEST_ROW if os.environ.get("CAMPAIGN") else 17_000
+    scores = np.random.default_rng(0).normal(size=(2, n)).astype(np.float32)
+    ordered = -np.sort(-np.float64(scores))
+    threshold = np.max((np.cumsum(ordered, -1) - 1) / np.arange(1, n + 1), -1, keepdims=True)
+    expected = np.maximum(scores - threshold, 0)
+    np.testing.assert_allclose(jaxasc.ops.sparsemax(scores), expected, atol=1e-6)
+    assert len(gpu.launches) == 1

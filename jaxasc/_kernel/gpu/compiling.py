@@ -2,14 +2,17 @@
 
 import functools
 import hashlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxasc._kernel.gpu import cache, nvrtc
 
-LONGEST_ROW = 16384
-"""A longer row would leave most of a GPU idle, so it goes to the JAX implementation."""
+LONGEST_ROW = 1 << 18
+"""One block solves a row. A longer one would leave most of a GPU idle, so it goes to JAX."""
+_BLOCKS_WITH_SCRATCH = 132
+"""As many as an H100 has multiprocessors. Each takes one row after another."""
 
 _WARP, _THREADS = 32, 128
 """A block has this many threads, unless one row takes more than a warp."""
@@ -58,6 +61,19 @@ class Program(NamedTuple):
 
     def __repr__(self) -> str:
         return self.digest
+
+    @property
+    def block(self) -> tuple[int, int, int]:
+        """A block's threads, its rows, and the numbers that it needs in scratch."""
+        threads, lanes = self.layout.threads, self.layout.lanes
+        (entries,) = re.findall(rb"jaxasc_entries = (\d+)", self.binary.ptx)
+        return threads, threads // lanes, 0 if self.layout.in_registers else threads * int(entries)
+
+    def scratch_for_each(self, rows: int, devices: int) -> int:
+        """Scratch is split among the devices as a result is, so it has a length for each row."""
+        _, block_rows, entries = self.block
+        blocks = devices * min(-(-rows // (devices * block_rows)), _BLOCKS_WITH_SCRATCH)
+        return -(-blocks * entries // rows)
 
 
 def layout_of(call: Call) -> Layout:

@@ -31,10 +31,10 @@
 
 namespace jaxasc {
 
-constexpr int kInterface = 5;
+constexpr int kInterface = 6;
 constexpr int kMaxRank = 6;
 constexpr int kMaxOperands = 40;
-constexpr int kMaxResults = 9;
+constexpr int kMaxResults = 10;
 constexpr int kMaxOptions = 16;
 
 enum class Routine : std::uint8_t { kFind, kBlocks, kSort, kInterior, kRecurrence };
@@ -57,6 +57,7 @@ struct Call {
   int options[kMaxOptions];
   Operand operands[kMaxOperands];
   void* results[kMaxResults];  // null where a result is not wanted
+  void* scratch;               // on a GPU, for rows that do not fit in registers
 
 #ifdef __CUDACC_RTC__  // the kernel is compiled for these: see compiling.py
   static constexpr int entry(int k, int first, auto... rest) {

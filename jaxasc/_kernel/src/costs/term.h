@@ -90,7 +90,9 @@ struct Term {
     return {family, call.pieces(operand), cached, spacing};
   }
 
-  JAXASC_INLINE V& parameter(int k, int i) const { return cached[((k + 1) * spacing) + i]; }
+  JAXASC_INLINE V& parameter(int k, int i) const {
+    return Column<P>{cached + ((k + 1) * spacing)}[i];
+  }
 
   // Calls use(the family's Reader).
   template <class Use>

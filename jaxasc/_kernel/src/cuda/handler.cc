@@ -57,7 +57,8 @@ ffi::Error initialize(ffi::RemainingArgs /*arguments*/, ffi::RemainingRets /*res
   return cubin && digest ? find_function(*cubin, *digest, function) : other_sources();
 }
 
-// `block` is its threads and its rows. The launch copies `call`, and waits for nothing.
+// `block` is its threads, its rows, and its entries of the scratch, which is the last result. The
+// launch copies `call`, and waits for nothing.
 ffi::Error execute(Handle stream, ffi::RemainingArgs arguments, ffi::RemainingRets results,
                    Settings block, std::string_view cubin, std::string_view digest,
                    Settings settings) {
@@ -65,7 +66,12 @@ ffi::Error execute(Handle stream, ffi::RemainingArgs arguments, ffi::RemainingRe
   Handle function = nullptr;
   if (ffi::Error error = decode(arguments, results, settings, call); error.failure()) return error;
   if (ffi::Error error = find_function(cubin, digest, function); error.failure()) return error;
-  const std::int64_t blocks = (call.rows + block[1] - 1) / block[1];
+  std::int64_t blocks = (call.rows + block[1] - 1) / block[1];
+  if (block[2] > 0) {
+    auto scratch = results.get<ffi::AnyBuffer>(results.size() - 1).value();
+    call.scratch = scratch->untyped_data();
+    blocks = std::min(blocks, std::int64_t(scratch->element_count()) / block[2]);
+  }
   if (blocks > INT32_MAX)
     return ffi::Error::InvalidArgument("The batch has too many rows. Split it.");
   void* parameters[] = {&call};

@@ -1,4 +1,5 @@
-// A row across some of a GPU's threads, each with a chunk of it in its registers.
+// A row across some of a GPU's threads, each with a chunk of it in its registers or, if the row is
+// too long for those, in scratch that XLA allocates.
 //
 // A short row takes 1, 2, 4, ... 32 lanes of a warp, and a long one all the warps of a block. It is
 // padded at its front, with variables that are fixed at 0 and bound no level. Branches depend only
@@ -12,8 +13,10 @@ namespace jaxasc::JAXASC_TARGET {
 constexpr int kWarp = 32;
 constexpr unsigned kWholeWarp = 0xffffffff;
 
-template <class Float>
+// In scratch, the threads' entries are interleaved, so that a warp reads consecutive ones.
+template <class Float, int kInterleaved>
 struct ThreadPack {
+  static constexpr int kStride = kInterleaved;
   using T = Float;
   using Int = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
   using V = T;
@@ -48,15 +51,17 @@ class OnThreads {
   static constexpr int kWidth = kLanes < kWarp ? kLanes : kWarp, kWarps = kLanes / kWidth;
 
   // Rows beyond the batch repeat its last one, and store nothing.
-  JAXASC_INLINE OnThreads(const Call& call, V* scratch)
+  JAXASC_INLINE OnThreads(const Call& call, std::int64_t block, V* scratch)
       : call_(call),
         scratch_(scratch),
-        row_((std::int64_t{blockIdx.x} * (kThreads / kLanes)) + (threadIdx.x / kLanes)) {}
+        row_((block * (kThreads / kLanes)) + (threadIdx.x / kLanes)) {}
 
   JAXASC_INLINE bool warp_has_rows() const { return row_ - (lane() / kWidth) < call_.rows; }
   static JAXASC_INLINE int n() { return kN; }
   static JAXASC_INLINE int depth() { return (2 * kSteps) + kWidth + kWarps; }
-  JAXASC_INLINE Column<P> column(int k) const { return {scratch_ + (k * kColumnLength) + 1}; }
+  JAXASC_INLINE Column<P> column(int k) const {
+    return {&Column<P>{scratch_}[(k * kColumnLength) + 1]};
+  }
   // One that the rounds do not read. A thread with many steps keeps it in shared memory.
   template <int kWhich>
   JAXASC_INLINE Column<P> cold_column(int k) const {

@@ -207,7 +207,9 @@ struct Floats : P {
 template <class P>
 struct Column {
   typename P::V* at;
-  JAXASC_INLINE typename P::V& operator[](int i) const { return at[i]; }
+  JAXASC_INLINE typename P::V& operator[](int i) const {
+    return at[std::ptrdiff_t{i} * P::kStride];
+  }
 };
 
 }  // namespace jaxasc::JAXASC_TARGET

@@ -22,7 +22,7 @@ template <class Float, int kBytes>
 struct VectorPack {
   using T = Float;
   using Int = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
-  static constexpr int kLanes = kBytes / sizeof(T);
+  static constexpr int kLanes = kBytes / sizeof(T), kStride = 1;
   using V = Vector<T, kLanes>;
   using I = Vector<Int, kLanes>;
   using U = Vector<std::make_unsigned_t<Int>, kLanes>;
@@ -106,12 +106,13 @@ struct VectorPack {
         for (int r = 0; r < kSide; ++r) to[i + r] = block[r];
       }
     }
-    for (V value{}; i < count; ++i) {
-      if (step != 0 || i == 0) {
-        for (int l = 0; l < kLanes; ++l) value[l] = T(rows[l][std::int64_t{i} * step]);
-      }
-      to[i] = value;
+    const auto entry = [&](std::int64_t at) {
+      return from_lanes([&](int l) { return T(rows[l][at]); });
+    };
+    if (step == 0) {
+      for (const V shared = entry(0); i < count; ++i) to[i] = shared;
     }
+    for (; i < count; ++i) to[i] = entry(std::int64_t{i} * step);
   }
 
   // to(l)[i] = from[i], lane l, for i below count and wherever to(l) is not null.
