@@ -103,6 +103,7 @@ def initial_weights(seed: int, inputs: int) -> dict[str, jax.Array]:
     }
 
 
+@jax.default_matmul_precision("highest")  # a GPU's default keeps three digits
 def predict(weights: dict[str, jax.Array], days: Days) -> jax.Array:
     """A correction to last week's mean, from one network that serves every hour."""
     hidden = jnp.tanh(days.features @ weights["first"] + weights["bias"])

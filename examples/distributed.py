@@ -48,7 +48,7 @@ def train() -> dict[str, Any]:
         updates, state = optimiser.update(gradient, state)
         return optax.apply_updates(weights, updates), state, value
 
-    with jax.set_mesh(mesh):
+    with jax.set_mesh(mesh), jax.default_matmul_precision("highest"):
         target = jaxasc.solve(jaxasc.Quadratic(features @ truth), demand).x
         weights, losses = jnp.zeros((FEATURES, N)), []
         state = optimiser.init(weights)

@@ -1,11 +1,13 @@
 import gc
 import os
+import re
 
 import jax
 import jaxlib
 import pytest
 
-import jaxasc
+from jaxasc._kernel.loading import why_missing
+from tests.helpers import optional
 
 # Nearly all of the suite's time is XLA's code generation, which is five times as quick when it
 # does not optimise. OPTIMISE=1 compiles as users do: `make test` sets it for the tests that are
@@ -26,8 +28,9 @@ gc.set_threshold(200_000, 50, 50)
 
 
 def pytest_configure(config):
-    if (wanted := os.environ.get("JAXASC_REQUIRE_KERNEL")) and wanted not in jaxasc.kernels():
-        raise pytest.UsageError(f"The {wanted} kernel did not load.")
+    wanted = os.environ.get("JAXASC_REQUIRE_KERNEL")
+    if wanted and (cause := why_missing(wanted, with_self_check=True)):
+        raise pytest.UsageError(f"The {wanted} kernel is required. {cause}")
 
 
 @pytest.fixture
@@ -39,6 +42,25 @@ def defaults():
         jax.numpy_rank_promotion("allow"),
     ):
         yield
+
+
+def _skipped_for_a_package(report, error):
+    """CI has every package, so there a missing one is a failure."""
+    missing = re.search(rf"No module named '({'|'.join(optional.PACKAGES)})\b", error)
+    if missing and not os.environ.get("CI"):
+        report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"needs {missing[1]}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    report = yield
+    return _skipped_for_a_package(report, report.longreprtext)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(call):
+    return _skipped_for_a_package((yield), str(call.excinfo.value) if call.excinfo else "")
 
 
 def pytest_runtest_setup(item):

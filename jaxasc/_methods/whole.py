@@ -7,6 +7,7 @@ which lie on or above it. So each step lowers the cost, until the true chords ag
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -165,15 +166,15 @@ def _by_chords(problem: Problem, solve: Callable[[Problem], Answer]) -> tuple[An
         far_left, left, right, far_right = (
             clip(x + a, lower, upper) for a in (-now.reach, -1, 1, now.reach)
         )
-        below, above = chord(left, x, -jnp.inf), chord(x, right, jnp.inf)
-        below = jnp.where(left < x, below, jnp.where(x < right, above, 0))
-        above = jnp.where(x < right, maximum(above, below), below)
-        slopes = (
-            minimum(chord(far_left, left, below), below),
-            below,
-            above,
-            maximum(chord(right, far_right, above), above),
+        # Computed again for each use, a chord could round differently, and fall out of order.
+        far_below, below, above, far_above = lax.optimization_barrier(
+            [chord(*ends, 0) for ends in pairwise((far_left, left, x, right, far_right))]
         )
+        below = jnp.where(left < x, below, above)
+        above = jnp.where(x < right, maximum(above, below), below)
+        far_below = jnp.where(far_left < left, minimum(far_below, below), below)
+        far_above = jnp.where(right < far_right, maximum(far_above, above), above)
+        slopes = far_below, below, above, far_above
         model = Piecewise(jnp.stack([left, x, right], -1), jnp.stack(slopes, -1), 0 * x[..., :1])
         found = solve(problem._replace(objective=model, lower=far_left, upper=far_right))
         moved, prices = _rounded(found.x), found.prices

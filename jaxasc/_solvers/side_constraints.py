@@ -57,7 +57,8 @@ def subject_to(
     """
     x = jnp.zeros_like(sample_of(lambda: plan(Steering(0.0, 0.0, 0.0)), "subject_to").x)  # type: ignore[arg-type]
     solve, plan_inputs, _ = closure_of(plan, Steering(x, x, jnp.zeros_like(x, shape=())))
-    use, usage_inputs, used = closure_of(lambda x: jnp.asarray(usage(x)).astype(x.dtype), x)
+    with jax.default_matmul_precision("highest"):  # a GPU's default keeps three digits
+        use, usage_inputs, used = closure_of(lambda x: jnp.asarray(usage(x)).astype(x.dtype), x)
     if not solve.depends_on_its_arguments(len(plan_inputs)):
         raise ValueError(
             "plan does not use extra. Add it to the objective, as in Linear(price) + extra."

@@ -20,7 +20,7 @@ from jaxasc._torch.functions import (
     linearise,
     pull_back,
 )
-from jaxasc._torch.tensors import refuse_tracing, to_jax, to_torch, type_of
+from jaxasc._torch.tensors import all_to_jax, refuse_tracing, to_jax, to_torch, type_of
 
 
 def call(function: Function, *inputs: Any, wide: bool) -> Any:
@@ -53,7 +53,7 @@ def _forward(record: _Record, inputs: Any) -> Any:
     if True in [getattr(each, "is_meta", False) for each in inputs]:
         return _on_meta(record, inputs)
     record.layout, results, record.residuals = compiled_call(
-        linearise, settings, *map(to_jax, inputs)
+        linearise, settings, *all_to_jax(inputs)
     )
     record.structure = record.layout.results
     return tuple(map(to_torch, results))

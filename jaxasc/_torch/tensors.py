@@ -1,6 +1,7 @@
 """Hand tensors to JAX and back, without a copy where that can be done."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -27,6 +28,15 @@ def refuse_tracing(has_proxy: bool = False) -> None:
             "as a constant. Use torch.compile, which calls the layer as it is, or trace the parts "
             "of the model before and after it."
         )
+
+
+def all_to_jax(values: Sequence[Any]) -> list[Any]:
+    """As in PyTorch, a CPU tensor with no axes goes to the device that the others are on."""
+    arrays = list(map(to_jax, values))
+    if _on_a_cpu() or not any(getattr(each, "is_cuda", False) for each in values):
+        return arrays
+    follows = (getattr(each, "is_cpu", False) and each.ndim == 0 for each in values)
+    return [np.asarray(a) if b else a for a, b in zip(arrays, follows, strict=True)]
 
 
 def to_jax(value: Any) -> Any:
@@ -64,7 +74,13 @@ def to_torch(array: jax.Array) -> torch.Tensor:
     """This waits, because the inputs share memory with tensors that their owner may overwrite."""
     if _on_a_cpu() and array.dtype.char in "fdib?" and (view := np.asarray(array)).size <= _SMALL:
         return torch.from_numpy(view.copy())
-    return torch.from_dlpack(array.block_until_ready())
+    tensor = torch.from_dlpack(array.block_until_ready())
+    if not tensor.is_cuda:
+        return tensor
+    # XLA would reuse its memory as soon as the tensor is dropped, while PyTorch still reads it.
+    own = tensor.clone()
+    torch.cuda.current_stream(tensor.device).synchronize()
+    return own
 
 
 def type_of(value: Any) -> Any:

@@ -8,7 +8,6 @@ import itertools
 import sys
 from dataclasses import astuple, dataclass, replace
 
-import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from scipy import optimize, sparse
 import jaxasc
 from examples.datasets import dutch_power
 from jaxasc import Linear, Piecewise, Quadratic, Status
+from tests.helpers.optional import clarabel
 
 PRICES = dutch_power().price_eur_mwh.to_numpy()
 TOLERANCE = {np.float32: 2e-5, np.float64: 1e-8}
@@ -182,13 +182,8 @@ def reference(batch):
         )
         every = sparse.eye_array(4 * count)
         A = sparse.vstack([balance, hinges, every, -every]).tocsc()
-        cones = [clarabel.ZeroConeT(count), clarabel.NonnegativeConeT(10 * count)]
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-13, 1e-12
         limits = np.concatenate([arrived, knots, high, -low])
-        found = clarabel.DefaultSolver(
-            sparse.diags_array(curvature).tocsc(), slopes, A, limits, cones, settings
-        ).solve()
+        found = clarabel(sparse.diags_array(curvature), slopes, A, limits, count, 1e-13, 1e-12)
         assert "Solved" in str(found.status)
     else:
         options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-9}

@@ -7,7 +7,6 @@ import collections
 import itertools
 import sys
 
-import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from scipy import optimize, sparse
 import jaxasc
 from benchmarks.instances import depot
 from jaxasc import Linear, Quadratic, Status
+from tests.helpers.optional import clarabel
 
 TOLERANCE = {np.float32: 5e-5, np.float64: 1e-8}
 MARGINS = 0.5, 0.1, 1e-2, 1e-3, -1e-3, -0.1
@@ -50,11 +50,9 @@ def reference(price, curvature, plugged, need, cap):
     if curvature == 0:
         found = optimize.linprog(cost, use, cap, totals, need, bounds)
         return found.fun if found.success else np.nan
-    one, settings = sparse.eye(plugged.size), clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-12, 1e-12
+    one = sparse.eye(plugged.size)
     A, b = sparse.vstack([totals, use, -one, one]).tocsc(), np.r_[need, cap, bounds.T.ravel()]
-    cones = [clarabel.ZeroConeT(len(need)), clarabel.NonnegativeConeT(len(b) - len(need))]
-    found = clarabel.DefaultSolver(curvature * one.tocsc(), cost, A, b, cones, settings).solve()
+    found = clarabel(curvature * one, cost, A, b, len(need), 1e-12, 1e-12)
     return found.obj_val if "Solved" in str(found.status) else np.nan
 
 

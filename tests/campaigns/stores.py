@@ -8,7 +8,6 @@ import itertools
 import sys
 from dataclasses import dataclass
 
-import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ import jaxasc
 from jaxasc import Status
 from tests.campaigns import allocations
 from tests.helpers import families
+from tests.helpers.optional import clarabel
 
 TOLERANCE = {np.float32: 3e-5, np.float64: 1e-12}
 MAX_SCALE = {np.float32: 12, np.float64: 100}
@@ -48,11 +48,7 @@ def clarabel_store(linear, square, level_linear, level_square, *, initial, reten
     A = sparse.vstack([balance, both, -both]).tocsr()
     limits = bounds["upper"], bounds["level_max"], -bounds["lower"], -bounds["level_min"]
     b = full(float(retention) * initial * (np.arange(n) == 0), *limits)
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-14
-    cones = [clarabel.ZeroConeT(n), clarabel.NonnegativeConeT(4 * n)]
-    result = clarabel.DefaultSolver(P.tocsc(), q, A.tocsc(), b, cones, settings).solve()
+    result = clarabel(P, q, A, b, n, 1e-14, 1e-14)
     assert "Solved" in str(result.status)
 
     # At a degenerate bound Clarabel's x is off by up to 1e-4, so solve again on its active set.

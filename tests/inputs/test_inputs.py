@@ -8,14 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
-import xarray as xr
 from scipy import sparse
 
 import jaxasc
 from jaxasc import Custom, Linear, Quadratic, Status, losses, solve
+from tests.helpers.optional import made_with
 
 pytestmark = pytest.mark.usefixtures("defaults")
 
@@ -50,9 +48,9 @@ DOORS = {
         pd.Series(Y, dtype="Float64"),
         pd.Series([decimal.Decimal(each) for each in Y]),
         pd.Series(Y, dtype="category"),
-        pl.Series(Y),
-        pa.chunked_array([Y[:1], Y[1:]]),
-        xr.DataArray(Y, dims="time"),
+        made_with("polars", lambda pl: pl.Series(Y)),
+        made_with("pyarrow", lambda pa: pa.chunked_array([Y[:1], Y[1:]])),
+        made_with("xarray", lambda xr: xr.DataArray(Y, dims="time")),
     ],
     ids=lambda y: f"{type(y).__name__}-{getattr(y, 'dtype', '')}",
 )
@@ -69,8 +67,8 @@ def test_every_kind_of_array_gives_the_clean_answer(door, y):
         [30, None, 45],
         pd.Series([30, None, 45], dtype="Int64"),
         pd.Series([30, pd.NA, 45]),
-        pl.Series([30, None, 45]),
-        pa.array([30, None, 45]),
+        made_with("polars", lambda pl: pl.Series([30, None, 45])),
+        made_with("pyarrow", lambda pa: pa.array([30, None, 45])),
     ],
 )
 def test_a_missing_value_is_invalid(y):
@@ -136,7 +134,7 @@ def test_unrelated_labels_pair_by_position():
 
 
 def test_named_dimensions_must_be_in_one_order():
-    square = xr.DataArray(np.ones((3, 3)), dims=("site", "time"))
+    square = pytest.importorskip("xarray").DataArray(np.ones((3, 3)), dims=("site", "time"))
     with pytest.raises(ValueError, match="different places"):
         solve(Quadratic(square.T), square)
 

@@ -1,8 +1,8 @@
 """Costs given as functions: closures, networks, domains and non-convexity."""
 
+import dataclasses
 import pickle
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -188,7 +188,11 @@ def test_a_closure_leaks_no_tracer():
         assert function.lower(np.array([0, 0.5])).out_info.shape == (2,)
 
 
-class Network(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Network:
+    """As in Equinox, a function is one of its leaves."""
+
     center: jax.Array
     activation: object
 

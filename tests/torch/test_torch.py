@@ -305,3 +305,13 @@ def test_constants_other_than_zero_reach_the_backward_pass():
     x = torch.tensor([1.0, 1.0, -1.0], requires_grad=True)
     jaxasc.torch.layer(scaled)(x).sum().backward()
     assert x.grad.tolist() == [5, 2, 0]
+
+
+@pytest.mark.skipif(jax.default_backend() != "gpu", reason="needs a GPU")
+def test_a_number_on_the_cpu_joins_tensors_on_a_gpu():
+    scores = torch.tensor([0.5, 1.0, -1.0], device="cuda", requires_grad=True)
+    cap = torch.tensor(0.625, requires_grad=True)
+    shares = jaxasc.torch.layer(jaxasc.ops.sparsemax)(scores, cap)
+    shares[0].backward()
+    assert (shares.tolist(), cap.grad.item()) == ([0.375, 0.625, 0], -1)
+    assert (shares.is_cuda, scores.grad.is_cuda, cap.grad.is_cuda) == (True, True, False)
