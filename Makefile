@@ -7,7 +7,7 @@ CXX_FILES := $(wildcard jaxasc/_kernel/src/*.h jaxasc/_kernel/src/*/* tests/*/*.
 KERNEL_SOURCES := $(filter jaxasc/%,$(CXX_FILES)) jaxasc/_kernel/src/faults.inc jaxasc/_kernel/CMakeLists.txt
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo battery depot pictures test campaign lint docs sanitize cross wheel emulators bench cuda gpu has-gpu
+.PHONY: demo battery depot pictures test campaign lint docs sanitize cross wheel emulators bench cuda gpu has-gpu device
 
 demo: $(VENV)/has-examples $(KERNEL)
 	$(BIN)/python -m examples.solar
@@ -88,15 +88,17 @@ cuda: $(VENV)/has-test $(VENV)/has-cuda-test $(KERNEL)
 	$(PYTEST) tests/gpu
 	$(BIN)/python -m benchmarks.gpu_instructions
 
-ON_THE_GPU := JAX_PLATFORMS=cuda,cpu XLA_PYTHON_CLIENT_PREALLOCATE=false OPTIMISE=1
+# This downloads nothing if $(PYTHON) has JAX and pandas. It builds the library with that Python's
+# jaxlib and the system's CMake, unless JAXASC_KERNEL_DIR names a folder that holds one.
+gpu: has-gpu device
 
-gpu: has-gpu $(VENV)/has-test $(VENV)/has-peers $(KERNEL)
-	$(BIN)/python -m pip install --quiet "jax[cuda13]"
-	$(ON_THE_GPU) $(BIN)/python -m jaxasc
-	$(ON_THE_GPU) JAXASC_REQUIRE_KERNEL=cuda $(BIN)/python -m pytest
-	$(ON_THE_GPU) JAXASC_GPU_KERNEL=0 $(BIN)/python -m pytest
-	$(ON_THE_GPU) $(BIN)/python -m benchmarks --output out/gpu-kernel
-	$(ON_THE_GPU) JAXASC_GPU_KERNEL=0 $(BIN)/python -m benchmarks --output out/gpu-jax
+device: export JAXASC_KERNEL_DIR ?= $(CURDIR)/build/device
+device:
+	$(PYTHON) -c "import jax, pandas" || { echo 'Run: pip install "jax[cuda13]" pandas'; exit 1; }
+	if [ "$$JAXASC_KERNEL_DIR" = $(CURDIR)/build/device ]; then \
+	  cmake -S jaxasc/_kernel -B build/device -DPython_EXECUTABLE=$$(command -v $(PYTHON)) \
+	    -DJAXASC_TARGETS=avx2 && cmake --build build/device --parallel; fi
+	$(PYTHON) -m benchmarks.device $(OPTIONS)
 
 has-gpu:
 	@nvidia-smi -L 2>/dev/null | grep -q GPU || \

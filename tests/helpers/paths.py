@@ -1,12 +1,12 @@
 """Choose, and tell, which implementation runs."""
 
 import contextlib
-import re
 
 import jax
 import pytest
 
 import jaxasc
+from benchmarks.device.paths import routines_in
 from jaxasc._kernel.loading import library
 
 PLATFORM = {"gpu": "cuda"}.get(jax.default_backend(), jax.default_backend())
@@ -43,8 +43,7 @@ def using(name):
 
 def kernels_in(function, *arguments):
     """The names of the kernels that a call would run."""
-    text = jax.jit(function).lower(*arguments).as_text()
-    return set(re.findall(r"custom_call @jaxasc_(\w+)", text))
+    return routines_in(jax.jit(function).lower(*arguments))
 
 
 @contextlib.contextmanager

@@ -167,7 +167,7 @@ def test_vmap_is_one_call_and_expands_nothing():
         beta.reshape(7, 43, 128),
     )
     if paths.PLATFORM in jaxasc.kernels():
-        (call,) = re.findall("custom_call @jaxasc_find.*", jax.jit(nested).lower(*inputs).as_text())
+        (call,) = re.findall("custom_call @jaxasc_.*", jax.jit(nested).lower(*inputs).as_text())
         assert "tensor<1x1x128xf64>" in call
     solution = jax.tree.map(lambda leaf: leaf.reshape(301, -1), jax.jit(nested)(*inputs))
     cost, bounds = (

@@ -24,7 +24,7 @@ ALPHA = [0.5, 0, 0.5]
 
 
 def each_of(part):
-    cases = [(release, name) for release, record in RECORDS.items() for name in record.get(part, ())]
+    cases = [(release, name) for release in RECORDS for name in RECORDS[release].get(part, ())]
     return pytest.mark.parametrize(("release", "name"), cases)
 
 
