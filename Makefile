@@ -4,10 +4,10 @@ BIN := $(VENV)/bin
 TOOLS := $(CURDIR)/build/tools
 KERNEL := jaxasc/_kernel/libjaxasc_cpu.so
 CXX_FILES := $(wildcard jaxasc/_kernel/src/*.h jaxasc/_kernel/src/*/* tests/*/*.cc)
-KERNEL_SOURCES := $(filter jaxasc/%,$(CXX_FILES)) jaxasc/_kernel/src/faults.inc jaxasc/_kernel/CMakeLists.txt
+KERNEL_SOURCES := $(filter jaxasc/%,$(CXX_FILES)) $(wildcard jaxasc/_kernel/src/*.inc) jaxasc/_kernel/CMakeLists.txt
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo battery depot pictures test campaign lint docs sanitize cross wheel emulators bench cuda gpu has-gpu device
+.PHONY: demo battery depot pictures test test-slow campaign lint docs sanitize cross wheel emulators bench cuda gpu has-gpu device
 
 demo: $(VENV)/has-examples $(KERNEL)
 	$(BIN)/python -m examples.solar
@@ -25,20 +25,27 @@ pictures: demo battery depot
 	} | $(BIN)/python -
 	cp out/solar.png out/battery.png out/depot.png out/operators.png out/tutorial_*.png docs/
 
-# pytest exits with 5 if TESTS holds none that need the optimiser.
+# $(call tests,which). pytest exits with 5 if TESTS holds none that need the optimiser.
+tests = $(PYTEST) -m "$(1) and not optimised" $(TESTS) && \
+  { OPTIMISE=1 $(PYTEST) -m "$(1) and optimised" $(TESTS) || test $$? = 5; }
+
 test: $(VENV)/has-test $(KERNEL)
-	$(PYTEST) -m "not optimised" $(TESTS)
-	OPTIMISE=1 $(PYTEST) -m optimised $(TESTS) || test $$? = 5
+	$(call tests,not slow)
+
+test-slow: $(VENV)/has-test $(KERNEL)
+	$(call tests,slow)
 
 campaign: $(VENV)/has-test $(VENV)/has-cuda-test $(KERNEL)
 	for name in allocations stores real_stores sites side_constraints accelerator; do \
 	  $(BIN)/python -m tests.campaigns.$$name || exit 1; done
 	CAMPAIGN=1 $(PYTEST) tests/gpu
+	OPTIMISE=1 $(PYTEST)
 
 lint: $(VENV)/has-lint $(VENV)/has-examples | $(TOOLS)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES) benchmarks/heap.c
 	printf '%s\n' $(filter %.cc,$(CXX_FILES)) | xargs -P 2 -I FILE \
 	  $(BIN)/clang-tidy --quiet FILE -- -std=c++17 -mavx2 -DJAXASC_TARGET=avx2 -DJAXASC_BYTES=32 \

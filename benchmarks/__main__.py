@@ -145,7 +145,7 @@ def main() -> None:
             speed_ups[f"{comparison.case}: {comparison.rival.name}".replace("`", "")] = speed_up
     if "compile" in groups:
         report("", *first_calls(), "", largest_published_optimum())
-        report("", stores.solves_for_a_budget(), "", sites.solves_for_a_search())
+        report("", stores.solves_for_a_budget())
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     if speed_ups:

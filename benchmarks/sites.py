@@ -105,52 +105,6 @@ def against_highs() -> Iterator[Comparison]:
             )
 
 
-def solves_for_a_search() -> str:
-    """Each of the search's trials is one solve, and one more gives the plan."""
-    from jaxasc._methods import budget, site
-    from jaxasc._problems.battery import checked
-
-    price, load, solar = (jnp.asarray(each, jnp.float32) for each in days())
-    given = (
-        HOME
-        | SITE
-        | {
-            "price": price + MARGIN,
-            "sell_price": price,
-            "load": load,
-            "solar": solar,
-            "discharge_max": 4.0,
-            "final": 0.0,
-        }
-    )
-
-    def trials(cyclic: bool, **more: float) -> np.ndarray:
-        b = checked(
-            {name: jnp.array(a, jnp.float32, ndmin=2) for name, a in (given | more).items()}
-        )[0]
-        own = site.Site(b, b.limits(price.shape, not cyclic), site._penalty(b, 0 * price))
-        least, most = site._peaks_worth_trying(own)
-        span = (most - least)[..., 0]
-
-        def trial_at(step: jax.Array) -> budget.Trial:
-            return (
-                site._start_trial(price.shape, own, step)
-                if cyclic
-                else site._peak_trial(price.shape, False, (own, 0 * span, span), step)
-            )
-
-        return 1 + np.asarray(
-            budget.search(trial_at, 0 * price[:, 0] + more.get("peak_price", 0), True).taken
-        )
-
-    peak, cyclic = trials(False, initial=5.0, peak_price=PEAK_PRICE), trials(True)
-    return (
-        f"A site's peak takes {peak.mean():.1f} solves on average, "
-        f"and its cyclic level {cyclic.mean():.1f}. "
-        f"A batch waits for its slowest day, which takes {peak.max()} and {cyclic.max()}."
-    )
-
-
 def _depot(price: Any, plugged: Any, need: Any, cap: Any, curvature: float = 0) -> jaxasc.Solution:
     due = jnp.zeros_like(plugged).at[:, -1].set(need)
     cost = (

@@ -35,10 +35,8 @@ def known_case(solver: Callable[..., Solution], rows: int, n: int, retention: fl
     """x and the prices are drawn first, and `solver(cost, demand)` is given a problem that fits
     them: a level is on its floor at the end of each block, where the price falls."""
     x = np.random.default_rng(0).uniform(0.5, 1.5, (rows, n // _BLOCK, _BLOCK))
-    level, kept = (
-        np.float64(np.arange(_BLOCK) < _BLOCK - 1),
-        retention ** np.arange(_BLOCK - 1.0, -1, -1),
-    )
+    level = np.float64(np.arange(_BLOCK) < _BLOCK - 1)
+    kept = retention ** np.arange(_BLOCK - 1.0, -1, -1)
     prices = np.linspace(2, 1, n // _BLOCK)[:, None] ** 4 * kept
     gradient = x - kept * (x @ kept)[..., None] / (kept @ kept)
     arrays = x - level + retention * np.roll(level, 1), x - prices, gradient, x

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasc._inputs.arrays import describe, is_float
-from jaxasc._inputs.reading import untracked
+from jaxasc._inputs.arrays import describe, is_float, untracked
 from jaxasc._numerics.pytree import Pytree, static, transient
 from jaxasc._problems.tariff import Tariff
 from jaxasc._status import MAX_VARIABLES, MESSAGES, NO_FAULT, Cause, Fault, Status, status_of

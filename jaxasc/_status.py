@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 MAX_VARIABLES = 1 << 24
@@ -78,10 +77,7 @@ def first_fault(checks: Iterable[Check], shape: tuple[int, ...]) -> Array:
     for met, fault in sorted(checks, key=lambda check: -check.fault):
         code = jnp.where(met, code, int(fault))
     index = lax.broadcasted_iota(jnp.int32, (1,) * (len(shape) - 1) + shape[-1:], len(shape) - 1)
-    # XLA compiles the least of a pair as one loop, and the least of one array as three.
-    pair, none = list(jnp.broadcast_arrays(code + index, code)), [np.int32(NO_FAULT)] * 2
-    least = lax.reduce(pair, none, lambda a, b: list(map(lax.min, a, b)), [len(shape) - 1])
-    return jnp.maximum(*least)[..., None]
+    return jnp.min(code + index, -1, keepdims=True, initial=NO_FAULT)
 
 
 def index_of(fault: Array) -> Array:

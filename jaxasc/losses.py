@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasc._inputs.arrays import Numbers, untracked
 from jaxasc._inputs.binding import bind
-from jaxasc._inputs.reading import Numbers, untracked
-from jaxasc._losses.batteries import bill_difference, is_billed
-from jaxasc._losses.differences import cost_at, difference, unless
+from jaxasc._losses import bill_difference, cost_at, difference, is_billed, unless
 from jaxasc._numerics.floats import moving_zero
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear
@@ -79,10 +78,8 @@ def regret(
     2.0
     """
     solution, best = _untracked(solution), _untracked(best)
-    excess, ok = (
-        _excess(objective, best, solution, "the predicted solution", level_cost),
-        solution.ok & best.ok,
-    )
+    excess = _excess(objective, best, solution, "the predicted solution", level_cost)
+    ok = solution.ok & best.ok
     # This is 0, but gives the least cost the derivatives that `best` has.
     if is_billed(objective, best):
         drift = bill_difference(objective, best, None, ok) - best.value

@@ -13,7 +13,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._inputs.arrays import Numbers, as_numbers
 from jaxasc._operators import permutations, regression, shares
 from jaxasc._operators.arguments import (
     Axes,

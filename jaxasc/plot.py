@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxasc._inputs.arrays import common_shape
+from jaxasc._inputs.arrays import Numbers, as_numbers, common_shape, untracked
 from jaxasc._inputs.labels import check_order, labelled_axes
-from jaxasc._inputs.reading import Numbers, as_numbers, untracked
 from jaxasc._solution import BatterySolution, Solution, StorageSolution
 
 try:

@@ -14,9 +14,10 @@ except ModuleNotFoundError as error:
     error.add_note("jaxasc.torch needs PyTorch. Install it, or jaxasc's `torch` extra.")
     raise
 
-from jaxasc._inputs.closures import Snapshot
+from jaxasc._inputs.closures import closure_of, digest
 from jaxasc._inputs.compiling import PROGRAMS_KEPT
 from jaxasc._torch.autograd import call
+from jaxasc._torch.functions import Frozen
 from jaxasc._torch.tensors import dtype_of, refuse_tracing, to_jax
 
 __all__ = ["layer"]
@@ -111,7 +112,8 @@ def _traced(function: _Flat, types: tuple[Any, ...], wide: bool) -> tuple[Any, b
     if not wide and dtypes & {"int64", "uint64"}:
         return function, wide  # whether these stay integers depends on their values
     with jax.enable_x64(wide):
-        return Snapshot.of(function.__call__, *arguments), wide
+        closure, inputs, _ = closure_of(function.__call__, *arguments)
+    return Frozen(closure, digest(inputs), inputs), wide
 
 
 class _NoHiddenParameters(torch.overrides.TorchFunctionMode):

@@ -1,6 +1,7 @@
 import gc
 import os
 import re
+from pathlib import Path
 
 import jax
 import jaxlib
@@ -11,7 +12,7 @@ from tests.helpers import optional
 
 # Nearly all of the suite's time is XLA's code generation, which is five times as quick when it
 # does not optimise. OPTIMISE=1 compiles as users do: `make test` sets it for the tests that are
-# marked `optimised`, which are those most sensitive to rounding.
+# marked `optimised`: one for each feature, and those most sensitive to rounding.
 if not os.environ.get("OPTIMISE"):
     QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jaxlib.__version__.startswith("0.10."):
@@ -22,6 +23,10 @@ if not os.environ.get("OPTIMISE"):
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+# The workers share what they compile, and a second run compiles little.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "build/xla-cache"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 # Tracing makes millions of small objects, and collecting them often is slow.
 gc.set_threshold(200_000, 50, 50)

@@ -102,7 +102,7 @@ def _row_errors(found: Any, expected: np.ndarray) -> np.ndarray:
 
 
 def battery(price: Any, **site: Any) -> jaxasc.BatterySolution:
-    losses = {"charge_efficiency": 0.94, "discharge_efficiency": 0.94, "retention": 0.99}
+    losses: Any = {"charge_efficiency": 0.94, "discharge_efficiency": 0.94, "retention": 0.99}
     return jaxasc.solve_battery(price, 2, 1, wear=10, **losses | site)
 
 

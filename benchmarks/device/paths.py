@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxasc._kernel.loading import ROUTINES
+from jaxasc._kernel.loading import names
 
 _KERNEL_CALL = re.compile(r"custom_call @jaxasc_.*?settings = dense<\[?(\d+)")
 
@@ -17,7 +17,7 @@ def platform() -> str:
 
 def routines_in(lowered: Any) -> set[str]:
     """The kernel's routines that a lowered program calls, on any device."""
-    return {ROUTINES[int(each)] for each in _KERNEL_CALL.findall(lowered.as_text())}
+    return {names("Routine")[int(each)] for each in _KERNEL_CALL.findall(lowered.as_text())}
 
 
 def in_jax(function: Callable[..., Any], inputs: Any, where: str) -> Callable[..., Any]:

@@ -19,24 +19,51 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._derivatives.conditions import Linearised
 from jaxasc._inputs.arrays import with_rank
 from jaxasc._kernel.dispatch import Kernel, Result, SymmetricSolve, run
+from jaxasc._kernel.loading import in_order
 from jaxasc._numerics.floats import clip, maximum, tiny
-from jaxasc._numerics.maps import Clip, Restart, times
-from jaxasc._numerics.sweeps import block_max, block_sum, following, preceding, sweep
+from jaxasc._numerics.sweeps import (
+    Clip,
+    Restart,
+    block_max,
+    block_sum,
+    following,
+    preceding,
+    sweep,
+    times,
+)
 from jaxasc._problems.active_set import ActiveSet
-from jaxasc._problems.answer import SEVERED, Answer
-from jaxasc._problems.problem import Problem
+from jaxasc._problems.problem import FREE_END, Answer, Problem, carried_in, next_worth
+
+_FOR_BLOCKS, _FOR_EACH_EXTRA = 6, 2
+"""How many numbers a GPU's thread keeps at once for each variable: see `Call.state`."""
+
+
+class Linearised(NamedTuple):
+    """The coefficients of the system in `rule.py`. A held variable has a curvature of 0."""
+
+    curvature: Array
+    level_curvature: Array | None
+    retention: Array | None
+
+    def times(self, move: Array, d_prices: Array, level_move: Array | None = None) -> list[Array]:
+        dual = self.curvature * move - d_prices
+        if level_move is None:
+            return [dual, -move]
+        level_dual = d_prices - next_worth(self.retention, d_prices)
+        if self.level_curvature is not None:
+            level_dual += self.level_curvature * level_move
+        return [dual, level_move - carried_in(self.retention, level_move) - move, level_dual]
 
 
 class BlockSystem(NamedTuple):
-    priority: Array
+    compliance: Array
     """As in `ActiveSet`."""
     shares: Array
     """The proportions in which flat or held variables share."""
     active: Array
-    """As in `Answer`. The price of a block that ends in a severed level cannot change."""
+    """As in `Answer`. The price of a block that has a free end cannot change."""
 
     def solve(self, compiled: bool, system: Linearised, sides: list[Array]) -> list[Array]:
         """The moves, the changes of price, and those of the levels if there is a third side."""
@@ -50,7 +77,7 @@ def block_system(held: ActiveSet, answer: Answer, problem: Problem) -> BlockSyst
     shares = with_rank(1, answer.x.ndim, answer.x.dtype)
     if problem.objective._traits.stepped or problem.objective._traits.kinked:
         shares = jnp.where(answer.ok, answer.flat_width, 1)
-    return BlockSystem(held.priority, shares, answer.active)
+    return BlockSystem(held.compliance, shares, answer.active)
 
 
 def _range(dtype: jnp.dtype) -> float:
@@ -63,31 +90,33 @@ def _solve_blocks(system: BlockSystem, dual: Array, primal: Array) -> tuple[Arra
 
     In this order a variable of almost no curvature does not magnify rounding errors.
     """
-    priority, ends, limit = system.priority, system.active != 0, _range(dual.dtype)
-    severed = system.active == SEVERED
-    top = block_max(jnp.where(severed, jnp.inf, priority), ends)
-    chosen = jnp.where(priority == top, clip(system.shares, 1 / limit, limit), 0)
-    weight = jnp.where(_is_free(top), maximum(priority, 0) / top, chosen)
-    total = block_sum(jnp.where(severed, jnp.inf, weight), ends)
+    compliance, ends, limit = system.compliance, system.active != 0, _range(dual.dtype)
+    free_end = system.active == FREE_END
+    top = block_max(jnp.where(free_end, jnp.inf, compliance), ends)
+    chosen = jnp.where(compliance == top, clip(system.shares, 1 / limit, limit), 0)
+    weight = jnp.where(_is_free(top), maximum(compliance, 0) / top, chosen)
+    total = block_sum(jnp.where(free_end, jnp.inf, weight), ends)
 
     def weighted(values: Array) -> Array:
         return jnp.where(weight > 0, weight / total * values, 0)
 
     mean = block_sum(weighted(dual), ends)
-    own_move = jnp.where(_is_free(priority), priority * (dual - mean), 0)
-    lack = block_sum(-primal - own_move, ends)
-    return own_move + weighted(lack), jnp.where(_is_free(top), lack / (total * top), 0) - mean
+    own_move = jnp.where(_is_free(compliance), compliance * (dual - mean), 0)
+    shortfall = block_sum(-primal - own_move, ends)
+    return own_move + weighted(shortfall), jnp.where(
+        _is_free(top), shortfall / (total * top), 0
+    ) - mean
 
 
-def _is_free(priority: Array) -> Array:
-    return (priority > 0) & (priority < jnp.inf)
+def _is_free(compliance: Array) -> Array:
+    return (compliance > 0) & (compliance < jnp.inf)
 
 
 def _solve_store(
     system: BlockSystem, retention: Array | None, dual: Array, primal: Array, level_dual: Array
 ) -> tuple[Array, ...]:
     ends = system.active != 0
-    pinned, onward = ends & (system.active != SEVERED), None
+    pinned, onward = ends & (system.active != FREE_END), None
     if retention is not None:
         onward = following(retention + jnp.zeros_like(dual), 0)
     shift = sweep(Restart(jnp.where(pinned, 0, level_dual), ends, onward), 0, reverse=True)
@@ -97,9 +126,9 @@ def _solve_store(
         limit, low = _range(dual.dtype), ends.astype(dual.dtype)
         kept = sweep(Clip(None, low, jnp.where(ends, 1, low + limit**3), onward), 1, reverse=True)
         kept = maximum(kept / block_max(kept, ends), 1 / limit)
-        free = maximum(system.priority * kept * kept, tiny(dual.dtype))
-        priority = jnp.where(system.priority > 0, free, system.priority / kept)
-        weighted = system._replace(priority=priority, shares=system.shares * kept)
+        free = maximum(system.compliance * kept * kept, tiny(dual.dtype))
+        compliance = jnp.where(system.compliance > 0, free, system.compliance / kept)
+        weighted = system._replace(compliance=compliance, shares=system.shares * kept)
         move, price = _solve_blocks(weighted, (dual + shift) / kept, primal * kept)
         move, price = move / kept, times(kept, price)
     level = sweep(Restart(move + primal, preceding(ends, True), retention), 0)
@@ -109,19 +138,17 @@ def _solve_store(
 @dataclasses.dataclass(frozen=True)
 class _SolveBlocks(SymmetricSolve):
     results = (Result(),) * 2
-    apply = staticmethod(Linearised.times)
-
-    def is_worth_tiling(self, operands: Any) -> bool:
-        return True
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
         return _solve_blocks(operands[0], *(side + like for side in operands[2]))
 
     def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> list[Array]:
-        blocks, (*_, retention), sides = operands
-        arrays = [*blocks, *sides, *([] if retention is None else [retention])]
-        extras = len(arrays) - 5
-        return kernel("blocks", arrays, [extras], state=(6 + 2 * extras, 0))
+        blocks, system, (dual, primal, *level_dual) = operands
+        extras = [*level_dual, *([] if system.retention is None else [system.retention])]
+        arrays = in_order(
+            "BlocksOperand", **blocks._asdict(), dual=dual, primal=primal, extras=extras
+        )
+        return kernel("blocks", arrays, [len(extras)], _FOR_BLOCKS + _FOR_EACH_EXTRA * len(extras))
 
 
 class _SolveStore(_SolveBlocks):

@@ -20,15 +20,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._kernel.dispatch import Deferred, Result, run
+from jaxasc._kernel.routines import recurrence
 from jaxasc._numerics.floats import epsilon
-from jaxasc._numerics.fusion import in_one_loop
-from jaxasc._numerics.maps import times
-from jaxasc._numerics.recurrences import recurrence
-from jaxasc._numerics.sweeps import following, positions, preceding
+from jaxasc._numerics.sweeps import following, positions, preceding, times
 from jaxasc._numerics.tolerances import TIE_ULPS
 from jaxasc._problems.active_set import ActiveSet, inverse, subgradients
-from jaxasc._problems.answer import Answer
-from jaxasc._problems.problem import Problem, level_prices
+from jaxasc._problems.problem import Answer, Problem, level_prices
 
 
 class _Extreme(NamedTuple):
@@ -40,32 +37,28 @@ class _Extreme(NamedTuple):
 def basic_active_sets(store: Problem, answer: Answer) -> tuple[ActiveSet, ActiveSet]:
     """Those of the flows and of the levels."""
     prices, ok = answer.prices, answer.ok
-    flows, levels = (
-        subgradients(store, answer.x, ok),
-        subgradients(store.levels, answer.level, ok),
-    )
+    flows = subgradients(store, answer.x, ok)
+    levels = subgradients(store.levels, answer.level, ok)
     retention = jnp.where(ok, 1 if store.retention is None else store.retention, 1)
     retention = jnp.where(positions(prices) > 0, retention, 0).astype(prices.dtype)
-    retention, prices = in_one_loop((retention, prices))
     ranges = *flows.price_range(prices), *levels.price_range(level_prices(retention, prices))
     found = _Extreme(*run(_Crossover(), (retention, prices, *ranges), prices.shape, prices.dtype))
 
     def released(held: ActiveSet, freed: Array) -> ActiveSet:
         free = jnp.where(held.regular, inverse(held.curvature), jnp.inf)
-        return held._replace(priority=jnp.where(freed & held.ok, free, held.priority))
+        return held._replace(compliance=jnp.where(freed & held.ok, free, held.compliance))
 
     earned = level_prices(retention, found.prices)
     held = released(flows.active_set(found.prices), found.frees_flow)
-    return in_one_loop((held, released(levels.active_set(earned), found.frees_level)))
+    return held, released(levels.active_set(earned), found.frees_level)
 
 
 class _Crossover(Deferred):
     results = Result(), Result("bool"), Result("bool")
 
     def in_jax(self, operands: Any, like: Array) -> _Extreme:
-        retention, prices, low, *others = operands
+        retention, prices, low, high, level_low, level_high = operands
         growth, own = jnp.where(retention > 0, 1 / retention, 0), jnp.minimum(low, prices)
-        growth, own, high, level_low, level_high = in_one_loop((growth, own, *others))
         links = growth, following(retention, 0)
         down = _least(*links, own, prices, level_low, level_high)
         fell = down.prices > -jnp.inf
@@ -90,9 +83,8 @@ def _least(
     """The least prices between `own` and `most`, and which constraints stop them. `growth` is the
     inverse of a retention other than 0, and `onward` is the next period's retention."""
     step = jnp.where(growth > 0, growth * preceding(level_low, 0), -jnp.inf)
-    step, own, most, fall = in_one_loop((step, own, most, -level_high))
     from_left = recurrence(own, growth, step, own, most)
-    from_right = recurrence(own, onward, fall, own, most, reverse=True)
+    from_right = recurrence(own, onward, -level_high, own, most, reverse=True)
     prices = jnp.maximum(from_left, from_right)
 
     terms = jnp.abs(prices) + jnp.abs(times(onward, following(from_right, 0)))
@@ -100,5 +92,4 @@ def _least(
     moved = (prices > -jnp.inf) & jnp.logical_not(settled)
     by_right = moved & (from_right > from_left + margin)
     by_left = moved & ~by_right & (from_left > own + margin)
-    prices, moved, by_right, by_left = in_one_loop((prices, moved, by_right, by_left))
     return _Extreme(prices, moved & ~by_right & ~by_left, by_right | following(by_left, False))

@@ -13,20 +13,90 @@ shows no levels and has no cost on them, so its system leaves their moves out.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._derivatives.blocks import BlockSystem, block_system
-from jaxasc._derivatives.conditions import Linearised, live_curvature, slopes_and_holds
+from jaxasc._derivatives.blocks import BlockSystem, Linearised, block_system
 from jaxasc._derivatives.crossover import basic_active_sets
-from jaxasc._derivatives.tangents import jvp_of_moving
+from jaxasc._derivatives.tangents import jvp_of_moving, no_tangent
 from jaxasc._derivatives.tridiagonal import solve_tridiagonal
+from jaxasc._inputs.arrays import Shape
+from jaxasc._numerics.floats import largest, moving_zero
+from jaxasc._objectives.base import Objective
 from jaxasc._problems.active_set import ActiveSet, active_set_of
-from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, Answer
-from jaxasc._problems.problem import Problem, carried_in, next_worth
+from jaxasc._problems.box import Box
+from jaxasc._problems.problem import ON_CEILING, ON_FLOOR, Answer, Problem, carried_in, next_worth
+from jaxasc._status import NO_FAULT
+
+
+class Method(Protocol):
+    """Any way to an optimum. It must be hashable."""
+
+    @property
+    def compiled(self) -> bool:
+        """Whether kernels may stand in for the JAX implementation."""
+
+    def answer(self, problem: Problem, shape: Shape, /) -> Answer: ...
+
+
+class Optimum(NamedTuple):
+    x: Array
+    prices: Array
+    value: Array | None
+    """None for a caller that reckons its own, and need not trace this one."""
+    level: Array | None
+    """Only a store has one."""
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def optimum(
+    method: Method, shape: Shape, with_value: bool, problem: Problem
+) -> tuple[Optimum, Array, Array]:
+    """The optimum, its blocks and its fault."""
+    if 0 in shape:
+        empty = jnp.zeros(shape, problem.alpha.dtype)
+        fault = jnp.full((*shape[:-1], 1), NO_FAULT, jnp.int32)
+        return Optimum(empty, empty, empty.sum(-1), empty), empty.astype(jnp.int32), fault
+    answer = method.answer(problem, shape)
+    level = answer.level if problem.kind == "stored" else None
+    value = problem.value(answer.x, level, answer.ok) if with_value else None
+    return Optimum(answer.x, answer.prices, value, level), answer.blocks, answer.fault
+
+
+@functools.partial(optimum.defjvp, symbolic_zeros=True)
+def _optimum_jvp(
+    method: Method, shape: Shape, with_value: bool, primals: Any, tangents: Any
+) -> Any:
+    """Only here is the rest of the answer used, so only a derivative pays for it."""
+    if 0 in shape:
+        return jvp_of_moving(
+            functools.partial(optimum.fun, method, shape, with_value), *primals, *tangents
+        )
+    answer = method.answer(lax.stop_gradient(primals[0]), shape)
+
+    def attached(problem: Problem) -> Optimum:
+        x, prices, level, held = attach(method.compiled, problem.folded()[0], answer)
+        if not with_value:
+            return Optimum(x, prices, None, level)
+        value = problem.value(x, level, answer.ok)
+        offsets = held.flows.offset, held.levels and held.levels.offset
+        if any(each is not None for each in offsets):
+            # On a kink, the value moves with the piece that sets the price. The other may be steep.
+            beside: Any = [
+                a if a is None or b is None else a + b
+                for a, b in zip((x, level), offsets, strict=True)
+            ]
+            moving = problem.value(beside[0], beside[1], answer.ok)
+            value = jnp.where(jnp.isfinite(moving), lax.stop_gradient(value), value)
+            value += moving_zero(moving)
+        return Optimum(x, prices, value, level)
+
+    results, changes = jvp_of_moving(attached, primals[0], tangents[0])
+    integers = answer.blocks, answer.fault
+    return (results, *integers), (changes, *map(no_tangent, integers))
 
 
 class Structure(NamedTuple):
@@ -65,8 +135,8 @@ def _structure(problem: Problem, answer: Answer) -> Structure:
     if answer.active is None:
         return Structure(*basic_active_sets(problem, answer), None)
     flows, levels = active_set_of(problem.measured(), answer.x, answer.prices, answer.ok), None
-    if answer.roles is not None and answer.priority is not None:
-        flows = flows.with_roles(answer.roles, answer.priority)
+    if answer.roles is not None and answer.compliance is not None:
+        flows = flows.with_roles(answer.roles, answer.compliance)
     if problem.level_cost is not None:
         levels = active_set_of(problem.levels, answer.level, jnp.zeros_like(answer.x), answer.ok)
     return Structure(flows, levels, block_system(flows, answer, problem))
@@ -115,10 +185,12 @@ def _attached_jvp(compiled: bool, primals: Any, tangents: Any) -> Any:
         -d_slope - curvature * d_held,
         d_arrived + d_held + carried_in(retention, d_level_held) - d_level_held,
     ]
-    system = Linearised(jnp.where(flows.priority > 0, curvature, 0), None, retention)
+    system = Linearised(jnp.where(flows.compliance > 0, curvature, 0), None, retention)
     if levels is not None:
         level_curvature = live_curvature(levels, level, problem.level_cost)
-        system = system._replace(level_curvature=jnp.where(levels.priority > 0, level_curvature, 0))
+        system = system._replace(
+            level_curvature=jnp.where(levels.compliance > 0, level_curvature, 0)
+        )
         d_level_slope += level_curvature * d_level_held
     if point.level is not None:
         sides.append(-d_level_slope)
@@ -129,3 +201,34 @@ def _attached_jvp(compiled: bool, primals: Any, tangents: Any) -> Any:
         move, d_prices, *level_move = blocks.solve(compiled, system, sides)
     d_level = jnp.where(ok, level_move[0] + d_level_held, 0) if level_move else None
     return results, (jnp.where(ok, move, 0) + d_held, jnp.where(ok, d_prices, 0), d_level)
+
+
+_HEADROOM = 2.0**16
+"""How far below overflow the square of a curvature must be, for its derivative to be taken."""
+
+
+def _probe(held: ActiveSet, x: Array, where: Array) -> Array:
+    return jnp.where(where, x if held.offset is None else x + held.offset, held.harmless)
+
+
+def slopes_and_holds(held: ActiveSet, x: Array, box: Box) -> tuple[Array, Array]:
+    """What the problem sets, with x fixed: each slope, and where each x is held."""
+    slope = box.objective._detached(~held.regular, ~held.ok)._slope(_probe(held, x, held.regular))
+    place = jnp.where(held.at_upper, box.upper, jnp.where(held.at_lower, box.lower, 0))
+    if held.on_kink is not None and held.reach is not None:
+        sides = (
+            jnp.where(held.on_kink, x + side, held.harmless) for side in (-held.reach, held.reach)
+        )
+        kink = box.objective._detached(~held.on_kink, ~held.ok)._kink(held.on_kink, *sides)
+        place = jnp.where(held.on_kink, kink, place)
+    return jnp.where(held.regular, slope, 0), jnp.where(held.ok, place, 0)
+
+
+def live_curvature(held: ActiveSet, x: Array, objective: Objective) -> Array:
+    """Curvature enters the higher derivatives, except where its own derivative would overflow."""
+    if objective._traits.quadratic:
+        return jnp.where(held.regular, objective._curvature(held.harmless), 0)
+    limit = largest(x.dtype) ** 0.5 / _HEADROOM * (1 + jnp.abs(held.slope))
+    moderate = held.regular & (held.curvature < limit)
+    curvature = objective._detached(~moderate, ~held.ok)._curvature(_probe(held, x, moderate))
+    return jnp.where(moderate, curvature, jnp.where(held.regular, held.curvature, 0))

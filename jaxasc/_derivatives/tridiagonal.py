@@ -19,10 +19,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._derivatives.conditions import Linearised
+from jaxasc._derivatives.blocks import Linearised
 from jaxasc._kernel.dispatch import Result, SymmetricSolve, run
-from jaxasc._numerics.fusion import in_one_loop
-from jaxasc._numerics.recurrences import recurrence, riccati
+from jaxasc._kernel.routines import recurrence, riccati
 from jaxasc._numerics.sweeps import following, positions, preceding
 from jaxasc._problems.active_set import ActiveSet
 
@@ -38,14 +37,14 @@ class _Pivots(NamedTuple):
 
 
 def _pivots(retention: Array, flow: Array, level: Array) -> _Pivots:
-    """From the priorities, which are positive where free and infinite where flat."""
-
+    """From the compliances, which are positive where free and infinite where flat."""
     linked = retention > 0
     onward, level_flat = following(retention, 0) > 0, level == jnp.inf
     # Each of these goes on from where a flow starts it, for as long as the levels let it.
-    chains = (level_flat & onward, flow == jnp.inf), (level > 0, flow > 0)
-    maps = [[(lets & a).astype(flow.dtype) for a in (linked, starts)] for lets, starts in chains]
-    handing, moving = (recurrence(flow, a, b, 0, 1) for a, b in in_one_loop(maps))
+    handing, moving = (
+        recurrence(flow, lets & linked, lets & starts, 0, 1)
+        for lets, starts in ((level_flat & onward, flow == jnp.inf), (level > 0, flow > 0))
+    )
     inherited, can_move = (linked & (preceding(each, 0) > 0) for each in (handing, moving))
     # With no later period to set it, a flat level after a flat x is tied with it.
     tied = level_flat & (inherited | (flow == jnp.inf)) & ~onward
@@ -61,13 +60,12 @@ def solve_tridiagonal(
     flows: ActiveSet, levels: ActiveSet, system: Linearised, sides: list[Array]
 ) -> list[Array]:
     """dx, dp and ds, from the dual, the primal and the level's dual."""
-    operands = (flows.priority, levels.priority), system, sides
+    operands = (flows.compliance, levels.compliance), system, sides
     return run(_Tridiagonal(False), operands, sides[0].shape, sides[0].dtype)
 
 
 class _Tridiagonal(SymmetricSolve):
     results = (Result(),) * 3
-    apply = staticmethod(Linearised.times)
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, Array, Array]:
         (flow, level), system, sides = operands
@@ -78,23 +76,27 @@ class _Tridiagonal(SymmetricSolve):
 def _solve(
     flow: Array, level: Array, retention: Array, dual: Array, primal: Array, level_dual: Array
 ) -> tuple[Array, Array, Array]:
-    """`flow` and `level` are the priorities."""
-    like = jnp.zeros_like(dual)
-    retention = jnp.where(positions(like) > 0, like + retention, 0)
-    curvatures = jnp.where((flow > 0) & (flow < jnp.inf), flow, 0), _over(level > 0, level)
-    retention, inverse_curvature, level_curvature = in_one_loop((retention, *curvatures))
-    flat, inherited, held, hands_on = _pivots(retention, flow, level)
-    is_set, curved = flat | inherited, inverse_curvature > 0
+    """`flow` and `level` are the compliances. With c for the level's curvature, the recursion is
 
-    # `compliance` counts the level's own curvature, and `supplied` does not.
-    restarts, own_damping = is_set | held, 1 / (1 + inverse_curvature * level_curvature)
+        supplied = retention**2 * (the compliance before) + 1 / curvature,
+        compliance = supplied / (1 + supplied * c),
+
+    and a held level or a set price restarts it. One sweep forwards and two back then solve.
+    """
+    retention = jnp.where(positions(dual) > 0, retention, 0)
+    inverse_curvature = jnp.where((flow > 0) & (flow < jnp.inf), flow, 0)
+    level_curvature, onward = _over(level > 0, level), following(retention, 0)
+    flat, inherited, held, hands_on = _pivots(retention, flow, level)
+    is_set = flat | inherited
+
+    own_damping = 1 / (1 + inverse_curvature * level_curvature)
     fresh = jnp.where(
         is_set, _over(level_curvature > 0, level_curvature), inverse_curvature * own_damping
     )
-    kept = jnp.where(restarts, 0, retention**2 * own_damping)
-    maps = jnp.where(held, 0, fresh), kept * own_damping, kept * level_curvature
-    maps, is_set, inherited, held = in_one_loop((maps, is_set, inherited, held))
-    compliance, restarts, flat = riccati(like, *maps), is_set | held, is_set & ~inherited
+    kept = jnp.where(is_set | held, 0, retention**2 * own_damping)
+    compliance = riccati(
+        dual, jnp.where(held, 0, fresh), kept * own_damping, kept * level_curvature
+    )
     supplied = retention**2 * preceding(compliance, 0) + inverse_curvature
     damping, undo = 1 / (1 + supplied * level_curvature), _over(inherited, retention)
 
@@ -104,20 +106,17 @@ def _solve(
     own = jnp.where(inherited, 0, jnp.where(flat, -dual, inverse_curvature * dual + primal))
     weight = jnp.where(hands_on, 1, jnp.where(held, 0, jnp.where(is_set, -compliance, damping)))
     offset = jnp.where(hands_on, -1, compliance) * level_dual
-    from_later, onward = jnp.where(restarts, 0, damping), following(retention, 0)
-    if_held = -_over(supplied > 0, supplied)
-    from_known = jnp.where(is_set, 1, jnp.where(held, if_held, -level_curvature * damping))
-    forth = weight * factor, weight * own + offset
-    back = from_later * onward, from_later * level_dual, from_known
-    forth, back, factor, own, undo = in_one_loop((forth, back, factor, own, undo))
-    handed = recurrence(like, *forth)
+    handed = recurrence(dual, weight * factor, weight * own + offset)
     known = factor * preceding(handed, 0) + own
-    dp = recurrence(like, back[0], back[1] + back[2] * known, reverse=True)
+
+    from_later, if_held = jnp.where(is_set | held, 0, damping), -_over(supplied > 0, supplied)
+    from_known = jnp.where(is_set, 1, jnp.where(held, if_held, -level_curvature * damping))
+    added = from_later * level_dual + from_known * known
+    dp = recurrence(dual, from_later * onward, added, reverse=True)
 
     # A level that hands a price on moves as the next period's balance demands.
     demanded = following(-undo * (inverse_curvature * (dp + dual) + primal), 0)
-    free_move = compliance * onward * following(dp, 0) + handed
-    ds = recurrence(
-        like, following(undo, 0), jnp.where(hands_on, demanded, free_move), reverse=True
-    )
-    return jnp.where(curved | flat, ds - retention * preceding(ds, 0) - primal, 0), dp, ds
+    added = jnp.where(hands_on, demanded, compliance * onward * following(dp, 0) + handed)
+    ds = recurrence(dual, following(undo, 0), added, reverse=True)
+    dx = ds - retention * preceding(ds, 0) - primal
+    return jnp.where((inverse_curvature > 0) | flat, dx, 0), dp, ds

@@ -1,18 +1,17 @@
 """A user's function, traced, and identified by all that it computes."""
 
-import dataclasses
 import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
+from jax.extend import core, linear_util
 from jax.interpreters import partial_eval
 
-from jaxasc._inputs.arrays import Shape, is_float
+from jaxasc._inputs.arrays import is_float
 
 _RULE_DEPTH = 6
 
@@ -24,105 +23,65 @@ class _Rules(set[Hashable]):
         self.into_jit = into_jit
 
 
-class Program:
-    """A traced function of `(constants, x, *params)`.
+class Closure:
+    """A user's function of `(inputs, *arguments)`, where the inputs are what it closed over. So a
+    derivative rule sees those, and new numbers reuse a compiled program.
 
-    Programs are equal if they and their derivative rules compute the same, wherever they came
-    from. So a repeated cost does not compile again, and a changed one always does.
+    Closures are equal if they and their derivative rules compute the same, wherever they came
+    from. So a repeated function does not compile again, and a changed one always does.
     """
 
-    def __init__(self, traced: Any, *arguments: Array, into_jit: bool = True) -> None:
-        """Without `into_jit`, a jitted function is known by its identity, as in `jit`."""
-        self.shape: Shape = getattr(arguments[0], "shape", ()) if arguments else ()
-        if traced.consts:  # trace again with these as arguments, so as to hold on to none
-            traced = jax.make_jaxpr(
-                lambda constants, *rest: jax.core.eval_jaxpr(traced.jaxpr, constants, *rest)
-            )(inputs := list(traced.consts), *arguments)
-            arguments = (*inputs, *arguments)
-        # The steps of a program that was traced under such a mesh run under no other.
-        self.has_explicit_axes = bool(jax.sharding.get_abstract_mesh().explicit_axes)
-        self._traced = traced
-        self._key = _identity(traced, arguments, into_jit)
+    def __init__(self, jaxpr: Any, structure: Any, arguments: list[Any], into_jit: bool) -> None:
+        self.traced, self.structure = core.ClosedJaxpr(jaxpr, []), structure
+        self._key = structure, _identity(self.traced, arguments, into_jit)
         self._hash = hash(self._key)
 
-    def results(self, *arguments: Any) -> list[Array]:
-        return core.jaxpr_as_fun(self._traced)(*arguments)
-
-    def __call__(self, constants: tuple[Array, ...], x: Array, *params: Array) -> Array:
-        return self.results(*constants, x, *params)[0]
+    def __call__(self, inputs: Sequence[Any], *arguments: Any) -> Any:
+        results = core.jaxpr_as_fun(self.traced)(*inputs, *jax.tree.leaves(arguments))
+        return self.structure.unflatten(results)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        return isinstance(other, Closure) and self._key == other._key
 
     def __hash__(self) -> int:
         return self._hash
 
-
-@dataclasses.dataclass(frozen=True)
-class Closure:
-    """A user's function with every number that it closes over as a first argument, so that a
-    derivative rule sees them, and new numbers reuse a compiled program."""
-
-    program: Program
-    structure: Any
-
-    def __call__(self, inputs: list[Any], *arguments: Any) -> Any:
-        return self.structure.unflatten(self.program.results(*inputs, *jax.tree.leaves(arguments)))
-
     def depends_on_its_arguments(self, inputs: int) -> bool:
-        jaxpr = self.program._traced.jaxpr
+        jaxpr = self.traced.jaxpr
         return any(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][inputs:])
 
 
-def closure_of(function: Callable[..., Any], *arguments: Any) -> tuple[Closure, list[Any], Any]:
-    """The function, what it closes over, and the types of its result."""
+def closure_of(
+    function: Callable[..., Any], *arguments: Any, is_a_cost: bool = False
+) -> tuple[Closure, list[Any], Any]:
+    """The function, what it closes over, and the types of its result.
+
+    A cost keeps the numbers that are written in it, which the compiler can then fold. The jitted
+    functions that it calls are known by what they compute, and any other's by their identity.
+    """
     traced, result = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*arguments)
     jaxpr, names, inputs = traced.jaxpr, list(traced.jaxpr.constvars), list(traced.consts)
 
     def named(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not is_float(atom.val):
+        if is_a_cost or not isinstance(atom, core.Literal) or not is_float(atom.val):
             return atom
         names.append(core.Var(atom.aval))
         inputs.append(atom.val)
         return names[-1]
 
     equations = [each.replace(invars=list(map(named, each.invars))) for each in jaxpr.eqns]
-    opened = jaxpr.replace(
-        constvars=[],
-        invars=[*names, *jaxpr.invars[len(jaxpr.invars) - len(jax.tree.leaves(arguments)) :]],
-        eqns=equations,
-    )
-    program = Program(
-        core.ClosedJaxpr(opened, []),
-        *map(jnp.asarray, inputs),
-        *jax.tree.leaves(arguments),
-        into_jit=False,
-    )
-    return (
-        Closure(program, jax.tree.structure(result)),
-        [jnp.asarray(each) for each in inputs],
-        result,
-    )
+    inputs, leaves = list(map(jnp.asarray, inputs)), jax.tree.leaves(arguments)
+    own = jaxpr.invars[len(jaxpr.invars) - len(leaves) :]
+    opened = jaxpr.replace(constvars=[], invars=[*names, *own], eqns=equations)
+    return Closure(opened, jax.tree.structure(result), inputs + leaves, is_a_cost), inputs, result
 
 
-@dataclasses.dataclass(frozen=True)
-class Snapshot:
-    """A function as it was traced. Two are equal if they have the same steps and numbers."""
-
-    closure: Closure
-    digest: Hashable
-    inputs: list[Any] = dataclasses.field(compare=False)
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Snapshot":
-        closure, inputs, _ = closure_of(function, *arguments)
-        return cls(closure, _fingerprint(inputs, _Rules(False)), inputs)
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.closure(self.inputs, *arguments)
+def digest(inputs: list[Any]) -> Hashable:
+    """It is equal for equal numbers."""
+    return _fingerprint(inputs, _Rules(False))
 
 
-def _identity(traced: Any, arguments: tuple[Array, ...], into_jit: bool) -> Hashable:
+def _identity(traced: Any, arguments: list[Any], into_jit: bool) -> Hashable:
     """A derivative rule shows only when differentiated, so go on until no new one turns up."""
     keys, rules, seen = [], _Rules(into_jit), 0
     for _ in range(_RULE_DEPTH):
@@ -136,7 +95,7 @@ def _identity(traced: Any, arguments: tuple[Array, ...], into_jit: bool) -> Hash
     return tuple(keys)
 
 
-def _differentiated(traced: Any, arguments: tuple[Array, ...]) -> Any:
+def _differentiated(traced: Any, arguments: list[Any]) -> Any:
     def direction(value: Array) -> Any:
         return value if is_float(value) else np.zeros(jnp.shape(value), jax.dtypes.float0)
 
@@ -178,14 +137,11 @@ def _equations(jaxpr: Any, rules: _Rules) -> Hashable:
     lines: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
     for equation in jaxpr.eqns:
         params = dict(equation.params)
-        if equation.primitive is core.primitives.custom_jvp_call_p:
-            source = params.pop("jvp_jaxpr_fun").debug_info.func_src_info
-            rules.add((source, str(params["call_jaxpr"])))
-        jitted = (
-            None
-            if rules.into_jit or equation.primitive is not core.primitives.jit_p
-            else params.pop("jaxpr")
-        )
+        for key, value in equation.params.items():
+            if isinstance(value, linear_util.WrappedFun):  # a rule that has not been traced yet
+                rules.add((params.pop(key).debug_info.func_src_info, str(params.get("call_jaxpr"))))
+        by_identity = equation.primitive is core.primitives.jit_p and not rules.into_jit
+        jitted = params.pop("jaxpr") if by_identity else None
         atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
         lines.append(
             (equation.primitive, jitted, atoms, _fingerprint(sorted(params.items()), rules))

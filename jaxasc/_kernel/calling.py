@@ -11,11 +11,10 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jaxasc._kernel.gpu.compiling import Program
-from jaxasc._kernel.loading import ROUTINES
+from jaxasc._kernel.gpu.compiling import Launch
+from jaxasc._kernel.loading import constants_in, names
 
-_MAX_RANK = 6
-"""`kMaxRank` in call.h."""
+_MAX_RANK = constants_in("call.h").MAX_RANK
 
 
 def call(
@@ -25,7 +24,7 @@ def call(
     options: Sequence[int],
     results: Sequence[tuple[int, Any]],
     partitions: int,
-    program: Program | None,
+    program: Launch | None,
 ) -> list[Array]:
     """Each result has the batch shape of `like`, and the given length and dtype.
 
@@ -54,7 +53,7 @@ def call(
     types = tuple((length, jnp.dtype(dtype)) for length, dtype in results)
     if program is not None:
         types += ((program.scratch_for_each(math.prod(batch), partitions), like.dtype),)
-    settings = (ROUTINES.index(name), like.shape[-1], *map(int, options))
+    settings = (names("Routine").index(name), like.shape[-1], *map(int, options))
     found = _call_p.bind(anchor, *operands, settings=settings, types=types, program=program)
     return found[: len(results)]
 
@@ -69,7 +68,7 @@ def _types(anchor: Any, *_: Any, types: Any, **params: Any) -> list[Any]:
 
 
 def _lower(
-    ctx: Any, *operands: Any, settings: tuple[int, ...], types: Any, program: Program | None
+    ctx: Any, *operands: Any, settings: tuple[int, ...], types: Any, program: Launch | None
 ) -> Any:
     rank = ctx.avals_in[0].ndim - 1
     attributes = {
@@ -77,7 +76,7 @@ def _lower(
     }
     if jax.config.values.get("jax_use_shardy_partitioner", True):
         attributes["sdy.sharding_rule"] = _sharding_rule(ctx.avals_in, ctx.avals_out)
-    target, extras = ROUTINES[settings[0]], {}
+    target, extras = names("Routine")[settings[0]], {}
     if program is not None:
         target, block = "cuda", np.array(program.block, np.int32)
         extras = {"block": block, "cubin": program.binary.cubin, "digest": program.digest}

@@ -18,7 +18,6 @@ from jaxasc._inputs.compiling import compiled_call
 from jaxasc._kernel import calling, loading
 from jaxasc._kernel.gpu import compiling, devices
 from jaxasc._kernel.gpu.nvrtc import Unavailable
-from jaxasc._kernel.tiling import in_tiles
 
 
 class Result(NamedTuple):
@@ -39,25 +38,21 @@ class Kernel:
     architecture: int | None
     """That of the GPU, or None on a CPU."""
 
+    def length(self, result: int) -> int:
+        """A result that the program does not use is empty."""
+        return 1 if self.results[result].per_row else self.like.shape[-1] * (result in self.wanted)
+
     def __call__(
         self,
         name: str,
         operands: Sequence[Array],
         options: Sequence[int] = (),
-        like: Array | None = None,
-        also: Sequence[int] = (),
-        state: tuple[int, int] = (0, 0),
+        state: int = 0,
+        cold: int = 0,
     ) -> list[Array]:
-        """Results that the program does not use are empty, unless `also` lists them.
-        `state` is `state` and `cold` of a GPU's `Call`."""
-        like = self.like if like is None else like
-        types = [
-            (
-                1 if each.per_row else like.shape[-1] * (i in (*also, *self.wanted)),
-                each.dtype or like.dtype,
-            )
-            for i, each in enumerate(self.results)
-        ]
+        """`state` and `cold` are those of a GPU's `Call`."""
+        like = self.like
+        types = [(self.length(i), each.dtype or like.dtype) for i, each in enumerate(self.results)]
         program = None
         if self.architecture is not None:
             call = compiling.Call(
@@ -68,7 +63,8 @@ class Kernel:
                 tuple(math.prod(each.shape[like.ndim :]) for each in operands),
                 tuple(each.shape[like.ndim - 1] > 1 for each in operands),
                 tuple(length > 0 for length, _ in types),
-                *state,
+                state,
+                cold,
             )
             program = compiling.program_for(call, self.architecture)
         return calling.call(name, like, operands, options, types, self.partitions, program)
@@ -89,10 +85,6 @@ class Routine:
     def takes(self, platform: str, operands: Any, n: int, /) -> bool:
         return platform == "cpu" or n <= compiling.LONGEST_ROW
 
-    def is_worth_tiling(self, operands: Any, /) -> bool:
-        """Whether `in_jax` can take any part of the batch, and makes many passes over it."""
-        return False
-
     def in_jax(self, operands: Any, like: Array, /) -> Sequence[Array]:
         """`like` is a float array with the shape of the batch and its rows."""
         raise NotImplementedError
@@ -110,15 +102,12 @@ class Deferred(Routine):
 
 
 class SymmetricSolve(Routine):
-    """Solves `apply(coefficients, *results) = sides`, which is linear and symmetric in the results.
+    """Solves `coefficients.times(*results) = sides`, which is linear and symmetric in the results.
 
     The operands are `(structure, coefficients, sides)`. The structure has no derivative. This is
     the only kind of routine that has any: `lax.custom_linear_solve` would hand the kernel a whole
     array of zeros for each result that a gradient does not use.
     """
-
-    def apply(self, coefficients: Any, *results: Array) -> Sequence[Array]:
-        raise NotImplementedError
 
 
 def run(routine: Routine, operands: Any, shape: Shape, dtype: Any) -> list[Array]:
@@ -179,13 +168,11 @@ def _batched(arrays: Sequence[Array], axes: Sequence[int | None], **params: Any)
 def _solve_jvp(primals: Any, tangents: Any, *, routine: Any, tree: Any, wanted: Any) -> Any:
     """d(K^-1 b) = K^-1 (db - dK K^-1 b)"""
     (like, *leaves), count = primals, len(routine.results)
-    structure, coefficients, sides = tree.unflatten(leaves)
-    _, moves, changes = tree.unflatten(tangents[1:])
-    results = run(routine, (structure, coefficients, sides), like.shape, like.dtype)
-    changes = [ad.instantiate_zeros(each) for each in changes]
-    if not all(isinstance(each, ad.Zero) for each in jax.tree.leaves(moves)):
-        moves = jax.tree.map(ad.instantiate_zeros, moves)
-        _, drift = jax.jvp(lambda each: routine.apply(each, *results), [coefficients], [moves])
+    structure, coefficients, sides = operands = tree.unflatten(leaves)
+    _, moves, changes = tree.unflatten(map(ad.instantiate_zeros, tangents[1:]))
+    results = run(routine, operands, like.shape, like.dtype)
+    if not all(isinstance(each, ad.Zero) for each in tangents[: -len(sides)]):
+        _, drift = jax.jvp(lambda each: each.times(*results), [coefficients], [moves])
         changes = [changes[i] - drift[i] for i in range(count)]
     moved = run(routine, (structure, coefficients, changes), like.shape, like.dtype)
     return [results[i] for i in wanted], [moved[i] for i in wanted]
@@ -231,13 +218,6 @@ def _lower(
         and _has_kernel(platform)
     )
 
-    tiled = (
-        platform == "cpu"
-        and not on_kernel
-        and _partitions(ctx) == 1  # a tile would gather rows from other devices
-        and routine.is_worth_tiling(tree.unflatten(types))
-    )
-
     def compute(like: Array, *leaves: Array) -> list[Array]:
         operands = tree.unflatten(leaves)
         results = None
@@ -259,7 +239,7 @@ def _lower(
     def on_any_mesh(*arrays: Array) -> list[Array]:
         mesh = like_type.sharding.mesh
         if AxisType.Explicit not in mesh.axis_types:
-            return in_tiles(compute, ctx.avals_out, *arrays) if tiled else compute(*arrays)
+            return compute(*arrays)
         shardings = [each.sharding for each in ctx.avals_out]
         return jax.sharding.auto_axes(compute, axes=mesh.explicit_axes, out_sharding=shardings)(
             *arrays

@@ -3,26 +3,49 @@
 import ctypes
 import functools
 import importlib.metadata
+import json
 import os
 import re
 import sys
+import types
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
 
 from jaxasc._kernel.gpu import devices
 
-ROUTINES = ("find", "blocks", "sort", "interior", "recurrence")
-"""In the order of `Routine` in call.h."""
-
-_INTERFACE = 6
-"""`kInterface` in call.h. An editable install can leave an older library behind."""
+_SOURCES = Path(__file__).with_name("src")
 
 _REMEDY = (
     "With GCC 12, clang 14 or newer at hand, install jaxasc again with JAXASC_KERNEL=REQUIRED set, "
     "which shows any error of the compiler."
 )
+
+
+@functools.cache
+def names(table: str) -> list[str]:
+    """The entries of a table in routines.inc, as Python writes them."""
+    text = (_SOURCES / "routines.inc").read_text("utf-8")
+    (entries,) = re.findall(rf"^TABLE\({table}, (.*)\)$", text, re.MULTILINE)
+    return [_in_python(each).lower() for each in entries.split(", ")]
+
+
+def constants_in(header: str) -> Any:
+    """The numbers that a header names, so that both languages have the same: kFloor is FLOOR."""
+    found = re.findall(r"\b(k\w+) = ([\d.e-]+)[,;]", (_SOURCES / header).read_text("utf-8"))
+    return types.SimpleNamespace(**{_in_python(name): json.loads(value) for name, value in found})
+
+
+def _in_python(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z\d])", "_", name[1:]).upper()
+
+
+def in_order(table: str, **given: Any) -> list[Any]:
+    """The given values, in that table's order. A list stands for its entries."""
+    values = [given[name] for name in names(table)]
+    return [each for value in values for each in (value if isinstance(value, list) else [value])]
 
 
 def kernels() -> tuple[str, ...]:
@@ -80,10 +103,11 @@ def _path_of(name: str) -> Path | None:
 
 def _load(path: Path) -> ctypes.CDLL:
     library = ctypes.CDLL(str(path))
-    if library.jaxasc_interface() != _INTERFACE:
+    # An editable install can leave an older library behind.
+    if library.jaxasc_interface() != constants_in("call.h").INTERFACE:
         raise OSError("it was built from other sources")
     _check_ffi_version(library.jaxasc_ffi_major(), library.jaxasc_ffi_minor())
-    for name in (f"jaxasc_{routine}" for routine in ROUTINES):
+    for name in (f"jaxasc_{routine}" for routine in names("Routine")):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.jaxasc_handler), "cpu")
         jax.ffi.register_ffi_target_as_batch_partitionable(name)
     if hasattr(library, "jaxasc_cuda_execute"):

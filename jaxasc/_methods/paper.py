@@ -15,8 +15,9 @@ from jax import Array, lax
 from jaxasc._inputs.arrays import Shape
 from jaxasc._methods.bisection.bracket import Bracket, bracket_at
 from jaxasc._methods.bisection.find import Find, find
-from jaxasc._methods.bisection.response import Response, response_of
+from jaxasc._methods.bisection.search import Response, response_of
 from jaxasc._numerics.floats import from_key, key_dtype, key_range
+from jaxasc._numerics.loops import iterate
 from jaxasc._numerics.sweeps import positions
 from jaxasc._problems.problem import Problem
 
@@ -85,17 +86,15 @@ def algorithm_1(problem: Problem) -> Bracket:
     alpha, H = problem.alpha, response_of(problem)
     bottom, top = key_range(alpha.dtype)
 
-    def next_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def next_block(state: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
         done, keys = state
-        _, gamma, s = _step(problem, H, done)
+        gamma, s = _step(problem, H, done)[1:]
         # The minimum only guards the order of the Γ against rounding.
         return s, jnp.where(done <= positions(alpha), jnp.minimum(keys, gamma), keys)
 
-    start = (
-        jnp.zeros_like(alpha[..., :1], jnp.int32),
-        jnp.full_like(alpha, top, key_dtype(alpha.dtype)),
-    )
-    _, key = lax.while_loop(lambda state: jnp.any(state[0] < alpha.shape[-1]), next_block, start)
+    n, none = alpha.shape[-1], jnp.zeros_like(alpha[..., :1], jnp.int32)
+    start = none, jnp.full_like(alpha, top, key_dtype(alpha.dtype))
+    _, key = iterate(next_block, start, lambda state: state[0] < n, n)
     key = jnp.maximum(key, bottom + 1)
     responses = (H(from_key(each), problem.lower, problem.upper) for each in (key - 1, key))
     return bracket_at(problem, key, *responses)
@@ -116,24 +115,19 @@ def trace(problem: Problem, solvable: Array) -> Trace:
     alpha, n, H = problem.alpha, problem.alpha.shape[-1], response_of(problem)
     refuse_if_too_large(alpha.shape)
 
-    def record(state: tuple[Array, Array, Trace]) -> tuple[Array, Array, Trace]:
-        j, done, so_far = state
+    def record(state: tuple[Array, Trace], j: Array) -> tuple[Array, Trace]:
+        done, so_far = state
         a, gamma, s = _step(problem, H, done)
         going = done[..., 0] < n
-        longer = Trace(
+        return s, Trace(
             so_far.a.at[..., j, :].set(jnp.where(done <= positions(alpha), from_key(a), jnp.nan)),
             so_far.gamma.at[..., j].set(jnp.where(going, from_key(gamma[..., 0]), jnp.nan)),
             so_far.s.at[..., j].set(s[..., 0]),
             so_far.steps + going.astype(jnp.int32),
         )
-        return j + 1, s, longer
 
     unknown, none = jnp.full_like(alpha, jnp.nan), jnp.zeros_like(alpha[..., 0], jnp.int32)
-    blank = Trace(
-        unknown[..., None] + unknown[..., None, :],
-        unknown,
-        jnp.full_like(alpha, n, jnp.int32),
-        none,
-    )
-    start = jnp.int32(0), jnp.where(solvable, none, n)[..., None], blank
-    return lax.while_loop(lambda state: jnp.any(state[1] < n), record, start)[2]
+    square = unknown[..., None] + unknown[..., None, :]
+    blank = Trace(square, unknown, jnp.full_like(alpha, n, jnp.int32), none)
+    start = jnp.where(solvable, none, n)[..., None], blank
+    return iterate(record, start, lambda state: state[0] < n, n, freeze=False)[1]

@@ -5,8 +5,8 @@ The optimal value V is convex in the starting level L, and mostly in the peak P,
     dV/dP = peak_price - the sum of what a unit more of import would save,
     dV/dL = the last price - retention * the first price.
 
-So each is found as a budget's price is. A trial that the battery cannot keep to may overrun its
-limits at a steep penalty, which gives every trial a tangent, and which no optimum pays.
+So each is the minimum of a function of one number. A trial that the battery cannot keep to may
+overrun its limits at a steep penalty, which gives every trial a tangent, and which no optimum pays.
 
 V need not be convex in P where it can pay to share a period between an import and a discharge,
 since a greater P then makes that import worth more. There the search starts in V's lowest basin.
@@ -20,15 +20,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._derivatives.implicit import optimum
+from jaxasc._derivatives.rule import optimum
 from jaxasc._inputs.arrays import Shape
 from jaxasc._kernel.dispatch import row_zeros
-from jaxasc._methods.basins import lowest_basin
 from jaxasc._methods.bisection.find import Find
-from jaxasc._methods.budget import Trial
-from jaxasc._methods.budget_price import Settled, settle
+from jaxasc._methods.scalar.basins import lowest_basin
+from jaxasc._methods.scalar.minimum import Minimum, Trial, minimise
 from jaxasc._numerics.floats import epsilon, maximum, minimum
-from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.sweeps import is_last, positions, positions_in
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
 from jaxasc._objectives.linear import Piecewise
@@ -40,8 +38,8 @@ from jaxasc._status import NO_FAULT, Check, Fault, first_fault
 
 _PENALTY = 2.0**20
 """An overrun costs this many times the row's dearest unit."""
-_WALL = _PENALTY**0.5
-"""A slope within this factor of the penalty is a wall."""
+_STEEP = _PENALTY**0.5
+"""A slope within this factor of the penalty shows that one is paid."""
 
 
 class Site(NamedTuple):
@@ -150,7 +148,7 @@ def _plan(site: Site, shape: Shape) -> Plan:
             jnp.where(x > hull.corners[-1], hull.corners[-1], x),
         )
     within = jnp.where(within == 0, within - lax.stop_gradient(within), within)  # never -0
-    flows = in_one_loop(hull.flows(within, prices))
+    flows = hull.flows(within, prices)
     prices -= lax.stop_gradient(jnp.where(jnp.abs(prices) < least_price(x) ** 0.75, prices, 0))
     return Plan(within, prices, level, blocks, fault, flows, x - within)
 
@@ -171,10 +169,8 @@ class _Store(NamedTuple):
             store, shape = self._with_a_sale(final_price, n), (*shape[:-1], n + 1)
         knots, slopes = (jnp.stack(jnp.broadcast_arrays(*each), -1) for each in store[:2])
         lower, upper, floor, ceiling = store.limits
-        cost, nothing = (
-            Piecewise(knots, slopes, store.curvature),
-            jnp.zeros((1,) * len(shape), knots.dtype),
-        )
+        cost = Piecewise(knots, slopes, store.curvature)
+        nothing = jnp.zeros((1,) * len(shape), knots.dtype)
         problem = stored(cost, shape, initial, nothing, floor, ceiling, lower, upper, store.kept)
         (x, prices, _, level), blocks, fault = optimum(Find(True), shape, False, problem)
         assert level is not None
@@ -212,7 +208,7 @@ class _Found(NamedTuple):
     peak: Array | None
     start: Array | None
     steepness: Array | None = None
-    """In the starting level. A mix of two walls is itself steep, and has prices with few digits."""
+    """In the starting level. A mix of two plans that pay penalties has prices with few digits."""
 
 
 def _evaluate(site: Site, shape: Shape) -> _Found:
@@ -230,29 +226,23 @@ def _evaluate(site: Site, shape: Shape) -> _Found:
     )
 
 
-def _trial(
-    step: Array, found: _Found, value: Array, fall: Array, scale: Array, guess: Array, blur: Array
-) -> Trial:
-    """The negative of a convex value, which falls at this rate, is the concave one of a budget."""
-    return Trial(
-        step, fall, -value - step * fall, found.ok, found.ok & False, guess, found, scale, blur
-    )
+def _trial(site: Site, at: Array, found: _Found, fall: Array, size: Array, **hints: Array) -> Trial:
+    """`size` is that of the amounts whose rounding decides where a penalty begins."""
+    slack = jnp.where(_is_steep(site, fall), 2 * epsilon(fall.dtype) * lax.stop_gradient(size), 0)
+    tangent = at, fall, found.value + at * fall
+    return Trial(*tangent, found.ok, found.ok & False, plan=found, slack=slack, **hints)
 
 
-def _is_a_wall(site: Site, fall: Array) -> Array:
+def _is_steep(site: Site, fall: Array) -> Array:
     assert site.penalty is not None
-    return jnp.abs(fall) > site.penalty[..., 0] / _WALL
+    return jnp.abs(fall) > site.penalty[..., 0] / _STEEP
 
 
-def _blur(site: Site, fall: Array, size: Array) -> Array:
-    return jnp.where(_is_a_wall(site, fall), 2 * epsilon(fall.dtype) * lax.stop_gradient(size), 0)
-
-
-def _joined(settled: Settled) -> _Found:
+def _joined(least: Minimum) -> _Found:
     """The plan at the optimum. At a kink, its duals are a mix of those on either side."""
-    found, mixed = settled.trial.plan, settled.mixed
-    has_settled = found.has_settled & settled.met & settled.has_settled
-    return found._replace(value=-settled.cost, prices=mixed.prices, has_settled=has_settled)
+    found, mixed = least.trial.plan, least.mixed
+    has_settled = found.has_settled & least.met & least.has_settled
+    return found._replace(value=least.value, prices=mixed.prices, has_settled=has_settled)
 
 
 def _at_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
@@ -260,9 +250,9 @@ def _at_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
         return _evaluate(site, shape)
     assert site.penalty is not None
     trial_at, nothing = functools.partial(_start_trial, shape), jnp.zeros_like(site.penalty[..., 0])
-    settled = settle(trial_at, site.battery.smoothing is None, (site, nothing))
-    found, steepness = _joined(settled), settled.mixed.steepness
-    lost = jnp.where(_is_a_wall(site, steepness), settled.trial.plan.value - found.value, 0)
+    least = minimise(trial_at, site.battery.smoothing is None, (site, nothing))
+    found, steepness = _joined(least), least.mixed.steepness
+    lost = jnp.where(_is_steep(site, steepness), least.trial.plan.value - found.value, 0)
     return found._replace(value=found.value + lax.stop_gradient(lost), steepness=steepness)
 
 
@@ -282,9 +272,10 @@ def _start_trial(shape: Shape, site: Site, step: Array) -> Trial:
     guess = jnp.where(most < jnp.inf, most - least, amounts) + 0 * start
     # A battery that cannot move has one price, as large as a penalty, which cancels exactly.
     scale = jnp.where(first == last, 0, jnp.abs(first) + jnp.abs(last)) + jnp.abs(worth)
-    blur = _blur(site, fall, found.amount + step)
-    found = found._replace(steepness=jnp.abs(fall))
-    return _trial(step, found, value, fall, scale[..., 0], guess[..., 0], blur)
+    found = found._replace(value=value, steepness=jnp.abs(fall))
+    return _trial(
+        site, step, found, fall, found.amount + step, scale=scale[..., 0], guess=guess[..., 0]
+    )
 
 
 def _best_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
@@ -298,11 +289,11 @@ def _best_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
     def total(step: Array) -> tuple[Array, Array]:
         trial = trial_at((fixed, 0 * span, span), step)
         overruns = trial.plan.overruns
-        return jnp.where(overruns, jnp.inf, trial.plan.value + charge * step), charge - trial.used
+        return jnp.where(overruns, jnp.inf, trial.plan.value + charge * step), charge - trial.fall
 
     may_share = jnp.any(fixed.battery.may_share_with_an_import(), -1)
     basin = lowest_basin(total, span, may_share & (charge > 0) & (span > 0))
-    return _joined(settle(trial_at, b.smoothing is None, ((site, *basin), price)))
+    return _joined(minimise(trial_at, b.smoothing is None, ((site, *basin), price)))
 
 
 def _peaks_worth_trying(site: Site) -> tuple[Array, Array]:
@@ -333,8 +324,8 @@ def _peak_trial(
         worth if b.import_max is None else jnp.where(peak < b.import_max, worth, 0), -1
     )
     if found.steepness is not None:  # at the least peak, a slope that is too steep is still valid
-        in_doubt = _is_a_wall(site, found.steepness) & (start + step == 0)
-        saving = jnp.where(in_doubt, maximum(saving, site.penalty[..., 0] / _WALL), saving)
+        in_doubt = _is_steep(site, found.steepness) & (start + step == 0)
+        saving = jnp.where(in_doubt, maximum(saving, site.penalty[..., 0] / _STEEP), saving)
     hours = jnp.mean(b.duration + jnp.zeros_like(least), -1)
-    blur = _blur(site, saving, least[..., 0] + step + found.amount / hours)
-    return _trial(step, found, found.value, saving, 0 * step, width + 0 * step, blur)
+    size = least[..., 0] + step + found.amount / hours
+    return _trial(site, step, found, saving, size, scale=0 * step, guess=width + 0 * step)

@@ -10,25 +10,23 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._inputs.arrays import Shape
 from jaxasc._kernel.dispatch import row_zeros
+from jaxasc._kernel.routines import recurrence
 from jaxasc._methods.bisection.bracket import pinned
 from jaxasc._methods.bisection.find import Find
 from jaxasc._numerics.floats import clip, epsilon, huge, maximum, minimum, tiny
-from jaxasc._numerics.recurrences import recurrence
+from jaxasc._numerics.loops import iterate
 from jaxasc._numerics.sweeps import following, is_last, preceding
 from jaxasc._numerics.tolerances import BOUND_ULPS, OPTIMALITY_ULPS
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Piecewise, WholeQuadratic
 from jaxasc._objectives.smooth import Quadratic
-from jaxasc._problems.answer import Answer
-from jaxasc._problems.box import nearest_to_zero
-from jaxasc._problems.optimality import optimality_fault
-from jaxasc._problems.problem import Problem
+from jaxasc._problems.box import nearest_to_zero, optimality_fault
+from jaxasc._problems.problem import Answer, Problem
 from jaxasc._status import NO_FAULT, Check, Fault, Status, first_fault, renamed, status_of
 
 _STEPS = 64
@@ -63,9 +61,7 @@ def in_whole_units(find: Find, problem: Problem, shape: Shape) -> Answer:
     checks += problem.checks()
     fault = jnp.where(answer.ok, _verified(whole, x, answer.prices, stationary), answer.fault)
     refused = first_fault(checks, shape)
-    fault = jnp.where(refused == NO_FAULT, fault, refused)
-    x, prices = (jnp.where(fault == NO_FAULT, each, jnp.nan) for each in (x, answer.prices))
-    return Answer(x, prices, like, jnp.where(fault == NO_FAULT, answer.blocks, -1), fault)
+    return answer._replace(x=x).failing(jnp.where(refused == NO_FAULT, fault, refused))
 
 
 def _verified(problem: Problem, x: Array, prices: Array, stationary: Array) -> Array:
@@ -107,21 +103,17 @@ def _rounded_inward(problem: Problem, like: Array) -> tuple[Problem, list[Check]
         checks.append(Check(floor <= ceiling, Fault.NO_WHOLE_PREFIX))
         return problem._replace(floor=floor, ceiling=ceiling), checks
 
-    alpha, row = (
-        problem.alpha,
-        jnp.zeros_like(problem.alpha, shape=(*problem.alpha.shape[:-1], like.shape[-1])),
-    )
+    alpha = problem.alpha
+    row = jnp.zeros_like(alpha, shape=(*alpha.shape[:-1], like.shape[-1]))
 
     def with_fractions() -> tuple[Array, Array]:
         fractions = alpha - jnp.round(alpha)
         due = recurrence(row, 1, fractions)
-        rounding = epsilon(like.dtype) * recurrence(
-            row, 1, jnp.where(fractions != 0, 2 * jnp.abs(alpha) + jnp.abs(due), 0)
-        )
-        whole = _up(due, rounding)
-        return jnp.round(alpha) + (whole - preceding(whole, 0)), ~is_last(row) | (
-            whole == -_up(-due, rounding)
-        )
+        terms = jnp.where(fractions != 0, 2 * jnp.abs(alpha) + jnp.abs(due), 0)
+        rounding = epsilon(like.dtype) * recurrence(row, 1, terms)
+        whole, rounded_down = _up(due, rounding), -_up(-due, rounding)
+        demands = jnp.round(alpha) + (whole - preceding(whole, 0))
+        return demands, ~is_last(row) | (whole == rounded_down)
 
     alpha, met = lax.cond(
         jnp.all(alpha == jnp.round(alpha)), lambda: (alpha + row, row == 0), with_fractions
@@ -140,13 +132,13 @@ def _rounded(x: Array) -> Array:
 
 
 class _Descent(NamedTuple):
-    taken: Array
     answer: Answer
     reach: Array
     stationary: Array
 
 
 def _by_chords(problem: Problem, solve: Callable[[Problem], Answer]) -> tuple[Answer, Array]:
+    """Repeat until  chord(x - 1, x) <= price <= chord(x, x + 1),  and say where that holds."""
     objective, lower, upper = problem.objective, problem.lower, problem.upper
 
     def chord(start: Array, end: Array, otherwise: Array | float) -> Array:
@@ -155,13 +147,11 @@ def _by_chords(problem: Problem, solve: Callable[[Problem], Answer]) -> tuple[An
         begin = jnp.where(jnp.isnan(objective._value(start)), start + inset, start)
         stop = jnp.where(jnp.isnan(objective._value(end)), end - inset, end)
         slope = objective._divergence(begin, stop, jnp.zeros_like(start)) / (end - start)
-        steepest = jnp.where(objective._value(begin) == jnp.inf, -1, 1).astype(start.dtype) * huge(
-            start.dtype
-        )
-        slope = jnp.where(jnp.abs(slope) < huge(start.dtype), slope, steepest)
+        side = jnp.where(objective._value(begin) == jnp.inf, -1, 1).astype(start.dtype)
+        slope = jnp.where(jnp.abs(slope) < huge(start.dtype), slope, side * huge(start.dtype))
         return jnp.where(start < end, slope, otherwise)
 
-    def step(now: _Descent) -> _Descent:
+    def step(now: _Descent, _: Array) -> _Descent:
         x = now.answer.x
         far_left, left, right, far_right = (
             clip(x + a, lower, upper) for a in (-now.reach, -1, 1, now.reach)
@@ -182,24 +172,17 @@ def _by_chords(problem: Problem, solve: Callable[[Problem], Answer]) -> tuple[An
         slack = 2 * OPTIMALITY_ULPS * epsilon(x.dtype) * jnp.abs(prices) + 4 * tiny(x.dtype)
         stationary = chord(maximum(moved - 1, lower), moved, -jnp.inf) <= prices + slack
         stationary &= chord(moved, minimum(moved + 1, upper), jnp.inf) >= prices - slack
+        went_all_the_way = jnp.abs(moved - x) >= now.reach
         reach = jnp.where(
-            jnp.abs(moved - x) >= now.reach,
-            _GROWTH * now.reach,
-            maximum(jnp.ceil(now.reach / 2), 2),
+            went_all_the_way, _GROWTH * now.reach, maximum(jnp.ceil(now.reach / 2), 2)
         )
-        going = is_going(now)
-        after = found._replace(x=moved), reach, stationary
-        return _Descent(
-            now.taken + 1, *jax.tree.map(lambda a, b: jnp.where(going, a, b), after, now[1:])
-        )
+        return _Descent(found._replace(x=moved), reach, stationary)
 
     def is_going(now: _Descent) -> Array:
         return now.answer.ok & ~jnp.all(now.stationary, -1, keepdims=True)
 
     relaxed = solve(problem)
     x = jnp.round(relaxed.x)
-    start = _Descent(
-        jnp.int32(0), relaxed._replace(x=x), jnp.full_like(x, _FIRST_REACH), jnp.zeros_like(x, bool)
-    )
-    last = lax.while_loop(lambda now: (now.taken < _STEPS) & jnp.any(is_going(now)), step, start)
+    start = _Descent(relaxed._replace(x=x), jnp.full_like(x, _FIRST_REACH), jnp.zeros_like(x, bool))
+    last = iterate(step, start, is_going, _STEPS)
     return last.answer, last.stationary

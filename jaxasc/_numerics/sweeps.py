@@ -1,8 +1,11 @@
-"""Apply a map for each variable in turn: in order on a CPU, and in log depth elsewhere."""
+"""Apply a map for each variable in turn: in order on a CPU, and in log depth elsewhere.
+
+Two maps of a kind compose into a third, so they can be grouped in any way.
+"""
 
 import functools
 import itertools
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +13,103 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxasc._numerics.maps import Clip, Latest, Restart, Riccati
+from jaxasc._numerics.floats import clip, extremes, minimum
+
+
+def times(scale: Array | None, value: ArrayLike) -> Array:
+    """`scale * value`, where 0 silences an infinity and None stands for 1."""
+    if scale is None:
+        return jnp.asarray(value)
+    return jnp.where((scale == 0) | (value == 0), 0, scale * value)
+
+
+class Clip(NamedTuple):
+    """state -> clip(scale * state + add, low, high). A part that is None is left out."""
+
+    add: Any
+    low: Any
+    high: Any
+    scale: Any = None
+
+    def apply(self, state: Array) -> Array:
+        state = times(self.scale, state)
+        return clip(state if self.add is None else state + self.add, self.low, self.high)
+
+    def then(self, later: Self) -> "Clip":
+        ends = later.apply(self.low), later.apply(self.high)
+        if self.scale is None:
+            return Clip(None if self.add is None else self.add + later.add, *ends)
+        scale = times(later.scale, self.scale)
+        if self.add is None:
+            return Clip(None, *ends, scale)
+        # A map this steep is a step from `low` to `high`. Shrinking it keeps the step's place,
+        # and keeps the product of two scales finite.
+        shrink = minimum(2.0 ** (3 * int(jnp.finfo(scale.dtype).maxexp) // 8) / scale, 1.0)
+        add = times(shrink * later.scale, self.add) + shrink * later.add
+        return Clip(add, *ends, shrink * scale)
+
+    def identity(self) -> "Clip":
+        add, scale = None if self.add is None else 0, None if self.scale is None else 1
+        return Clip(add, *extremes(self.low.dtype), scale)
+
+
+class Restart(NamedTuple):
+    """state -> value if restart else scale * state + value. A scale of None stands for 1."""
+
+    value: Any
+    restart: Any
+    scale: Any = None
+
+    def apply(self, state: Array) -> Array:
+        return jnp.where(self.restart, self.value, times(self.scale, state) + self.value)
+
+    def then(self, later: Self) -> "Restart":
+        scale = None if self.scale is None else times(later.scale, self.scale)
+        return Restart(later.apply(self.value), self.restart | later.restart, scale)
+
+    def identity(self) -> "Restart":
+        return Restart(0, False, None if self.scale is None else 1)
+
+
+class Latest(NamedTuple):
+    """state -> value, unless that is 0."""
+
+    value: Any
+
+    def apply(self, state: Array) -> Array:
+        return jnp.where(self.value != 0, self.value, state)
+
+    def then(self, later: Self) -> "Latest":
+        return Latest(later.apply(self.value))
+
+    def identity(self) -> "Latest":
+        return Latest(0)
+
+
+class Riccati(NamedTuple):
+    """state -> add + scale * state / (1 + damping * state), a step of a scalar Riccati recursion.
+
+    All three parts are 0 or more, so nothing cancels, and float32 is enough.
+    """
+
+    add: Any
+    scale: Any
+    damping: Any
+
+    def apply(self, state: Array) -> Array:
+        return self.add + self.scale * (state / (1 + self.damping * state))
+
+    def then(self, later: Self) -> "Riccati":
+        kept = 1 / (1 + later.damping * self.add)
+        return Riccati(
+            later.add + later.scale * (self.add * kept),
+            (self.scale * kept) * (later.scale * kept),
+            self.damping + self.scale * (later.damping * kept),
+        )
+
+    def identity(self) -> "Riccati":
+        return Riccati(0, 1, 0)
+
 
 CHUNK = 512
 """The most maps that are applied one after another, which keeps long sums accurate."""
@@ -57,20 +156,9 @@ def _in_order(maps: Any, start: Array, reverse: bool) -> Array:
     *batch, n = _a_part(maps).shape
 
     def scan(step: Any, first: Any, maps: Any) -> Any:
-        """In place along the last axis: moving that axis first would cost more than the scan."""
-        length, last = _a_part(maps).shape[-1], _a_part(maps).ndim - 1
-
-        def advance(k: Array, carry: Any) -> Any:
-            e = length - 1 - k if reverse else k
-            state = step(
-                carry[0], jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, e, last, False), maps)
-            )
-            return state, jax.tree.map(
-                lambda a, b: lax.dynamic_update_index_in_dim(a, b, e, last), carry[1], state
-            )
-
-        blank = jax.tree.map(lambda a: jnp.zeros_like(_a_part(maps), a.dtype), first)
-        return lax.fori_loop(jnp.uint32(0), jnp.uint32(length), advance, (first, blank))[1]
+        by_period = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), maps)
+        _, states = lax.scan(lambda *both: (step(*both),) * 2, first, by_period, reverse=reverse)
+        return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), states)
 
     if n <= CHUNK:
         return scan(lambda state, map: map.apply(state), start[..., 0], maps)
@@ -136,22 +224,6 @@ def block_sum(values: Array, ends: Array) -> Array:
 def block_max(values: Array, ends: Array) -> Array:
     highest = Clip(None, values, jnp.where(preceding(ends, True), values, jnp.inf))
     return spread(sweep(highest, -jnp.inf), ends)
-
-
-def row_sums(*arrays: Array) -> list[Array]:
-    """Rough sums along the last axis, all in one pass. Separate ones compile far slower."""
-    zeros = [np.zeros((), each.dtype) for each in arrays]
-    arrays = tuple(jnp.broadcast_arrays(*arrays))
-    sums = lax.reduce(
-        list(arrays), zeros, lambda a, b: list(map(lax.add, a, b)), [arrays[0].ndim - 1]
-    )
-    return [each[..., None] for each in sums]
-
-
-def count(flags: Array, axis: int | None = -1) -> Array:
-    """How many are set, as a float. On a CPU, XLA has sums of floats ready made, and compiles
-    several loops for any other reduction."""
-    return jnp.sum(flags.astype(jnp.float32), axis, keepdims=axis is not None)
 
 
 def _a_part(maps: Any) -> Array:

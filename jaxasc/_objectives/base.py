@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasc._inputs.arrays import describe, detach
-from jaxasc._inputs.binding import bind
-from jaxasc._inputs.cost import Cost
-from jaxasc._inputs.reading import Numbers
+from jaxasc._inputs.arrays import Numbers, describe, detach
+from jaxasc._inputs.binding import Cost, bind
 from jaxasc._numerics.floats import epsilon
 from jaxasc._status import Check, Fault
 
@@ -80,11 +78,6 @@ class Objective(Cost):
 
     def _terms(self) -> tuple["Objective", ...]:
         return (self,)
-
-    @property
-    def _spans_rows(self) -> bool:
-        """Whether it can be evaluated only on the whole batch."""
-        return False
 
     @staticmethod
     def _sum_of(terms: list["Objective"]) -> "Objective":

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasc._inputs.arrays import Shape, describe, detach, is_float, with_rank
-from jaxasc._inputs.closures import Program
-from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._inputs.arrays import Numbers, Shape, as_numbers, describe, detach, is_float, with_rank
+from jaxasc._inputs.closures import Closure, closure_of
 from jaxasc._numerics.pytree import Pytree, static
 from jaxasc._objectives.base import Objective, Traits, derivative
-from jaxasc._objectives.rowwise import Rowwise
 from jaxasc._status import Check, Fault
 
 _REMEDY = (
@@ -135,45 +133,73 @@ class Custom(Objective):
                 sample += jnp.zeros_like(value, dtype, shape=())
         dtypes = self._param_dtypes(dtype)
         arguments = sample, *(sample.astype(each) for each in dtypes)
-        traced = jax.make_jaxpr(lambda *arguments: self.fn(*arguments).astype(dtype))(*arguments)
-        if traced.out_avals[0].shape != sample.shape:
-            found = traced.out_avals[0].shape
-            raise ValueError(f"Custom's function gave shape {found} for {sample.shape}. {_REMEDY}")
+        closure, inputs, result = closure_of(
+            lambda *arguments: self.fn(*arguments).astype(dtype), *arguments, is_a_cost=True
+        )
+        if result.shape != sample.shape:
+            raise ValueError(
+                f"Custom's function gave shape {result.shape} for {sample.shape}. {_REMEDY}"
+            )
         params = (with_rank(p, rank, each) for p, each in zip(self.params, dtypes, strict=True))
-        constants = (with_rank(each, jnp.ndim(each) + max(rank - 1, 0)) for each in traced.consts)
+        constants = (with_rank(each, jnp.ndim(each) + max(rank - 1, 0)) for each in inputs)
         never = jnp.zeros_like(sample, bool, shape=(1,) * rank)
-        return Traced(Rowwise(tuple(params), tuple(constants), never, Program(traced, *arguments)))
+        on_explicit_axes = bool(jax.sharding.get_abstract_mesh().explicit_axes)
+        return Traced(
+            tuple(params), tuple(constants), never, closure, sample.shape, on_explicit_axes
+        )
 
 
 class Traced(Objective):
     """A `Custom` once the problem's shape is known: a pytree with no hidden state."""
 
-    function: Rowwise
+    params: tuple[Array, ...]
+    """These broadcast against x."""
+    constants: tuple[Array, ...]
+    """Closed-over values, each behind batch axes of its own."""
+    never: Array
+    """False. Under `shard_map` it varies over the mesh axes that x did when it was traced."""
+    closure: Closure = static()
+    shape: Shape = static()
+    """That of its x: one row, or the whole batch if it closes over one."""
+    on_explicit_axes: bool = static()
+    """The steps that were traced under such a mesh run under no other."""
 
     _family = Traits(kinked=True, trusted=False)
 
     def __post_init__(self) -> None:
         pass
 
-    @property
-    def _spans_rows(self) -> bool:
-        return self.function.spans_rows
-
     def _value(self, x: Array) -> Array:
-        return self.function(x)
+        if self.on_explicit_axes and not jax.sharding.get_abstract_mesh().explicit_axes:
+            raise ValueError(
+                "A Custom cannot be solved on a mesh's explicit axes. Make it and solve it inside "
+                "jax.sharding.auto_axes or jax.shard_map, which keep the batch sharded."
+            )
+        rank, outer = x.ndim - 1, x.ndim - len(self.shape)
+        batch = jnp.broadcast_shapes(*(a.shape[:outer] for a in (x, *self.params, *self.constants)))
+        apply: Callable[..., Array] = self.closure
+        for level in reversed(range(outer)):
+            mapped = tuple(None if each.shape[level] == 1 else 0 for each in self.constants)
+            apply = jax.vmap(apply, (mapped, *[0] * (1 + len(self.params))))
+        constants = tuple(
+            each.squeeze([level for level in range(rank) if each.shape[level] == 1])
+            for each in self.constants
+        )
+        arguments = (jnp.broadcast_to(each, batch + self.shape) for each in (x, *self.params))
+        return apply(constants, *(jnp.where(self.never.reshape(()), a, a) for a in arguments))
 
     @jax.jit(inline=True)  # a method asks for it dozens of times, and so traces it once
     def _slope(self, x: Array) -> Array:
         return derivative(self._value, x)[1]
 
     def _checks(self, inside: Array) -> Iterator[Check]:
-        for param in self.function.params:
+        for param in self.params:
             yield Check(~jnp.isnan(param), Fault.CUSTOM_PARAMETER_NAN)
         yield Check(jnp.isnan(inside) | ~jnp.isnan(self._value(inside)), Fault.CUSTOM_UNDEFINED)
 
     def _detached(self, elements: Array, rows: Array) -> Objective:
         def by_row(constant: Array) -> Array:
-            if self.function.spans_rows or not is_float(constant):
+            if len(self.shape) > 1 or not is_float(constant):
                 return constant
             extra = (1,) * (constant.ndim - rows.ndim + 1)
             masked = detach(constant, rows[..., 0].reshape(rows.shape[:-1] + extra))
@@ -183,6 +209,5 @@ class Traced(Objective):
             )
             return masked if before == after or not after.sharding.mesh.manual_axes else constant
 
-        params = tuple(detach(param, elements) for param in self.function.params)
-        constants = tuple(map(by_row, self.function.constants))
-        return Traced(self.function._replace(params=params, constants=constants))
+        params = tuple(detach(param, elements) for param in self.params)
+        return self._replace(params=params, constants=tuple(map(by_row, self.constants)))

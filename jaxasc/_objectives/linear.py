@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._inputs.reading import Numbers
+from jaxasc._inputs.arrays import Numbers
 from jaxasc._numerics.floats import maximum, minimum, unfused
 from jaxasc._objectives.base import Objective, Traits
 from jaxasc._status import Check, Fault

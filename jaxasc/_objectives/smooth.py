@@ -6,7 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._inputs.reading import Numbers
+from jaxasc._inputs.arrays import Numbers
 from jaxasc._objectives.base import Objective, Traits
 from jaxasc._status import Check, Fault
 

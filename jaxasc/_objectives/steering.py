@@ -41,10 +41,8 @@ class Steering(Objective):
                 ]
             case [Piecewise(_, _, curvature) as term]:
                 pull = self._pull(curvature)
-                curved, linear = (
-                    [term._replace(curvature=curvature + pull)],
-                    [*linear, Linear(-pull * self.center)],
-                )
+                curved = [term._replace(curvature=curvature + pull)]
+                linear = [*linear, Linear(-pull * self.center)]
             case [term] if term._traits.invertible:  # the other families curve by themselves
                 pass
             case _:

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasc._inputs.arrays import Shape, detach
+from jaxasc._inputs.arrays import Numbers, Shape, as_numbers, detach
 from jaxasc._inputs.binding import bound_call
-from jaxasc._inputs.reading import Numbers, as_numbers
 
 Axes: TypeAlias = int | tuple[int, ...] | None
 

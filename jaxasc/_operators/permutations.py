@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasc._kernel.routines import descending, permuted, recurrence
 from jaxasc._numerics.floats import far_out, quotient, tiny
-from jaxasc._numerics.recurrences import recurrence
-from jaxasc._numerics.sorting import descending, permuted
+from jaxasc._numerics.loops import iterate
 from jaxasc._numerics.sweeps import following, is_last, positions, preceding
 from jaxasc._objectives.smooth import Entropy, Quadratic
 from jaxasc._operators.arguments import one_for_a_row
@@ -188,9 +188,9 @@ def _pooled_logarithms(ordered: Array, masked: Array, inverse: Array) -> Array:
         _, lasts = lax.scan(add_up, (zero, singles[0], zero, zero), (ordered, ends))
         return lax.scan(spread, zero, (lasts, ends, may_join), reverse=True)[1]
 
-    def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, ends = fit(*lax.stop_gradient((ordered, inverse[..., 0])), state[0])
+    def pool(state: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+        ends = fit(*lax.stop_gradient((ordered, inverse[..., 0])), state[0])[1]
         return ends, jnp.any(ends != state[0])
 
-    ends, _ = lax.while_loop(lambda state: state[1], pool, (singles, jnp.any(singles)))
+    ends, _ = iterate(pool, (singles, jnp.any(singles)), lambda state: state[1], len(ordered))
     return jnp.moveaxis(fit(ordered, inverse[..., 0], ends)[0], 0, -1)

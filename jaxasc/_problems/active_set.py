@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._numerics.floats import clip, epsilon, huge, largest, maximum, minimum, tiny
-from jaxasc._numerics.fusion import in_one_loop
 from jaxasc._numerics.tolerances import KINK_ULPS
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._problems.box import Box
@@ -27,7 +26,7 @@ class ActiveSet(NamedTuple):
     curvature: Array
     at_lower: Array
     at_upper: Array
-    priority: Array
+    compliance: Array
     """Positive for a free variable: 1 / curvature, which is inf on a flat stretch. For a held one,
     minus the distance from its slope to the price."""
     on_kink: Array | None = None
@@ -41,9 +40,9 @@ class ActiveSet(NamedTuple):
         regular, lower, upper = (each.astype(jnp.int8) for each in flags)
         return _REGULAR * regular + _AT_LOWER * lower + _AT_UPPER * upper
 
-    def with_roles(self, roles: Array, priority: Array) -> "ActiveSet":
+    def with_roles(self, roles: Array, compliance: Array) -> "ActiveSet":
         regular, lower, upper = (roles & bit != 0 for bit in (_REGULAR, _AT_LOWER, _AT_UPPER))
-        return self._replace(regular=regular, at_lower=lower, at_upper=upper, priority=priority)
+        return self._replace(regular=regular, at_lower=lower, at_upper=upper, compliance=compliance)
 
 
 class _Kinks(NamedTuple):
@@ -89,10 +88,10 @@ class Subgradients(NamedTuple):
 
         distance = jnp.where(slope == prices, 0, jnp.abs(slope - prices))
         distance = jnp.where(movable, minimum(distance, largest(dtype) / 2), largest(dtype))
-        priority = jnp.where(regular & free, inverse(curvature), -distance)
+        compliance = jnp.where(regular & free, inverse(curvature), -distance)
         harmless = jnp.zeros_like(x) if box.objective._traits.quadratic else box.inside()
         costs = harmless, self.slope, curvature
-        return ActiveSet(ok, regular, *costs, at_lower, at_upper, priority, *on_kinks)
+        return ActiveSet(ok, regular, *costs, at_lower, at_upper, compliance, *on_kinks)
 
 
 def subgradients(box: Box, x: Array, ok: Array) -> Subgradients:
@@ -107,8 +106,7 @@ def subgradients(box: Box, x: Array, ok: Array) -> Subgradients:
         before, after = (clip(x + side, box.lower, box.upper) for side in (-reach, reach))
         left, right, jumps = _slopes_beside(box.objective, before, after, reach)
         left, right = jnp.where(jumps, left, slope), jnp.where(jumps, right, slope)
-        found = regular, slope, curvature, left, right, _Kinks(jumps, reach, before, after)
-        regular, slope, curvature, left, right, kinks = in_one_loop(found)
+        kinks = _Kinks(jumps, reach, before, after)
     return Subgradients(box, x, ok, regular, slope, curvature, left, right, kinks)
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._inputs.arrays import Shape, with_rank
+from jaxasc._kernel.routines import recurrence
 from jaxasc._numerics.floats import clip, epsilon, maximum, minimum
-from jaxasc._numerics.recurrences import recurrence
 from jaxasc._numerics.sweeps import is_last, positions
 from jaxasc._numerics.tolerances import BOUND_ULPS, CARRIED_ULPS
 from jaxasc._status import Check, Fault
@@ -120,10 +120,8 @@ class Battery(NamedTuple):
 
     def limits(self, shape: Shape, may_start_outside: bool) -> Limits:
         lower, upper = map(self.stored, self.power_range())
-        (floor, ceiling), row = (
-            self.window,
-            with_rank(jnp.zeros(shape[-1], lower.dtype), len(shape)),
-        )
+        (floor, ceiling) = self.window
+        row = with_rank(jnp.zeros(shape[-1], lower.dtype), len(shape))
         if may_start_outside and (self.level_min is not None or self.level_max is not None):
             rises, falls = self._returning(Limits(lower, upper, floor, ceiling), row)
             lower, upper = jnp.where(rises, upper, lower), jnp.where(falls, lower, upper)

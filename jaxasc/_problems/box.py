@@ -1,13 +1,21 @@
-"""Variables with a cost each, between bounds, and the checks on such input."""
+"""Variables with a cost each, between bounds: the checks on such input, and on an answer."""
 
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._numerics.floats import clip, epsilon, from_key, interior_point, tiny, to_key
+from jaxasc._numerics.floats import (
+    clip,
+    epsilon,
+    from_key,
+    interior_point,
+    largest,
+    minimum,
+    tiny,
+    to_key,
+)
 from jaxasc._numerics.pytree import Pytree
-from jaxasc._numerics.sweeps import row_sums
 from jaxasc._objectives.base import Objective
 from jaxasc._status import Check, Fault
 
@@ -66,9 +74,8 @@ def typical_size(values: Array) -> Array:
     sizes = jnp.where(counted, jnp.abs(values), 1)
     one = to_key(jnp.ones((), values.dtype))
     logarithms = (to_key(sizes) - one).astype(values.dtype)  # in other units, and to within 6%
-    count, total, inverses = row_sums(
-        counted.astype(values.dtype), logarithms, jnp.where(counted, 1 / sizes, 0)
-    )
+    terms = counted.astype(values.dtype), logarithms, jnp.where(counted, 1 / sizes, 0)
+    count, total, inverses = (jnp.sum(each, -1, keepdims=True) for each in terms)
     geometric, harmonic = from_key((total / count).astype(one.dtype) + one), count / inverses
     return jnp.where(count > 0, jnp.minimum(geometric, _NEAR_HARMONIC * harmonic), 0)
 
@@ -76,3 +83,45 @@ def typical_size(values: Array) -> Array:
 def nearest_to_zero(low: Array, high: Array) -> Array:
     nearest = lax.stop_gradient(clip(0.0, low, high))
     return jnp.where(jnp.isfinite(nearest), nearest, 0)
+
+
+_PROBES = (1 / 64, 1 / 8, 1 / 3, 2 / 3, 63 / 64)
+"""Where, on the way from x to each bound, a cost that may not be convex is tried."""
+
+
+def optimality_fault(objective: Objective) -> int:
+    return Fault.NOT_OPTIMAL if objective._traits.trusted else Fault.CUSTOM_NOT_OPTIMAL
+
+
+def underflow(objective: Objective, dtype: jnp.dtype) -> Array | float:
+    """Slopes that differ by less than this cannot be told apart."""
+    return 4 * tiny(dtype) * (1 + objective._slope_factor())
+
+
+def stationary(
+    objective: Objective,
+    lower: Array,
+    upper: Array,
+    x: Array,
+    price: Array,
+    nudge: Array,
+    precision: float,
+    price_scale: Array | float = 0,
+) -> Array:
+    """The slope is at most the price to the left of x, and at least the price to its right."""
+    terms = objective._slope_scale(x)
+    terms = jnp.where(terms < jnp.inf, terms, 0)  # at a pole they would excuse anything
+    scale = minimum(jnp.abs(price) + price_scale + terms, largest(x.dtype))
+    slack = precision * scale + underflow(objective, x.dtype)
+    left, right = x - nudge, x + nudge
+    met = (left <= lower) | (objective._slope(clip(left, lower, x)) <= price + slack)
+    met &= (right >= upper) | (objective._slope(clip(right, x, upper)) >= price - slack)
+    if not objective._traits.trusted:
+        # Convexity implies the same further out. A NaN there proves nothing, and passes.
+        horizon = 8 * (jnp.abs(x) + jnp.abs(interior_point(lower, upper)))
+        for part in _PROBES:
+            far_left = left - part * minimum(left - lower, horizon)
+            far_right = right + part * minimum(upper - right, horizon)
+            met &= (left <= lower) | ~(objective._slope(far_left) > price + slack)
+            met &= (right >= upper) | ~(objective._slope(far_right) < price - slack)
+    return met & ~jnp.isnan(x) & ~jnp.isnan(price)

@@ -120,10 +120,8 @@ class Hull(NamedTuple):
             curtailed = mean(
                 [grid - (b.net_load + a) for grid, a in zip(grids, (low, high), strict=True)]
             )
-        bought, sold = (
-            mean([maximum(a, 0) for a in grids]),
-            mean([jnp.where(a > 0, 0, -a) for a in grids]),
-        )
+        bought = mean([maximum(a, 0) for a in grids])
+        sold = mean([jnp.where(a > 0, 0, -a) for a in grids])
         peak = maximum(
             *(jnp.where(share > 0, a, -jnp.inf) for share, a in zip(shares, grids, strict=True))
         )

@@ -1,22 +1,24 @@
-"""The one form that every entry point reduces to. A nested problem is a store with no leak."""
+"""The one form that every entry point reduces to, and the form of its answer.
 
-from typing import Literal, Self
+A nested problem is a store with no leak.
+"""
+
+from typing import Literal, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._inputs.arrays import Shape, detach, with_rank
 from jaxasc._numerics.floats import clip, epsilon, huge, maximum, power_of_two_below
-from jaxasc._numerics.maps import times
 from jaxasc._numerics.pytree import static
-from jaxasc._numerics.sweeps import following, is_last, positions, positions_in, preceding
+from jaxasc._numerics.sweeps import following, is_last, positions, positions_in, preceding, times
 from jaxasc._numerics.tolerances import BOUND_ULPS
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.box import Box, nearest_to_zero
-from jaxasc._status import Check, Fault
+from jaxasc._status import NO_FAULT, Check, Fault
 
 Kind = Literal["nested", "ascending", "stored"]
-"""Which entry point's words the faults are in. The order is that of `Kind` in problem.h."""
+"""Which entry point's words the faults are in."""
 
 _PERIODS_TO_FILL = 32
 """A bound on the level that is further off than this many full flows may stand for no bound."""
@@ -230,3 +232,33 @@ def level_prices(retention: Array | None, prices: Array) -> Array:
     """What holding a unit for one more period earns: 0 between two infinite prices."""
     later = following(times(retention, prices), 0)
     return jnp.where(later == prices, 0, later - prices)
+
+
+ON_FLOOR, ON_CEILING, FREE_END = 1, -1, 2
+"""The codes in `Answer.active`. A free end is a free level of which no later one keeps any."""
+
+
+class Answer(NamedTuple):
+    x: Array
+    prices: Array
+    """The dual variables of the balance in each period."""
+    level: Array
+    blocks: Array
+    fault: Array
+    active: Array | None = None
+    """Which bounds on the level are in the active set, if the method knows: 0 where none is."""
+    flat_width: Array | None = None
+    """How far each x could move at the same price."""
+    roles: Array | None = None
+    compliance: Array | None = None
+    """These two are the variables' `ActiveSet`, if the method has found that too."""
+
+    @property
+    def ok(self) -> Array:
+        return self.fault == NO_FAULT
+
+    def failing(self, fault: Array) -> "Answer":
+        """Every method's last step: these faults, and no answer in the rows that have one."""
+        x, prices, level = (jnp.where(fault == NO_FAULT, each, jnp.nan) for each in self[:3])
+        blocks = jnp.where(fault == NO_FAULT, self.blocks, -1)
+        return self._replace(x=x, prices=prices, level=level, blocks=blocks, fault=fault)

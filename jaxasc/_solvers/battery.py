@@ -6,9 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._inputs.arrays import Shape
+from jaxasc._inputs.arrays import Numbers, Shape
 from jaxasc._inputs.binding import bound_call
-from jaxasc._inputs.reading import Numbers
 from jaxasc._methods.site import plan_site
 from jaxasc._numerics.sweeps import is_last, positions
 from jaxasc._problems.battery import Battery, Limits, checked
@@ -117,7 +116,12 @@ def solve_battery(
     >>> plan.charge.tolist(), plan.discharge.tolist(), plan.value.item()
     ([1.25, 0.0], [0.0, 1.0], -37.5)
     """
-    given = {name: value for name, value in locals().items() if name != "cyclic"}
+    given = Battery(
+        price, capacity, charge_max, charge_max if discharge_max is None else discharge_max,
+        charge_efficiency, discharge_efficiency, wear, final, initial, sell_price, retention,
+        smoothing, load, solar, import_max, export_max, level_min, level_max, hours, final_price,
+        peak_price, peak_paid,
+    )._asdict()  # fmt: skip
     for name in "initial", "final", "final_price", "peak_price", "peak_paid":
         check_one_for_a_row(given[name], name)
     if cyclic and not (is_just(initial, 0) and is_just(final, 0)):
@@ -125,12 +129,7 @@ def solve_battery(
             "cyclic=True chooses the starting level and ends on it, so it takes no initial or "
             "final. Leave those out, or give one number as both and leave out cyclic."
         )
-    given["discharge_max"] = charge_max if discharge_max is None else discharge_max
-    given = {
-        k: value
-        for k, value in given.items()
-        if not (k in _OPTIONAL and is_just(value, _OPTIONAL[k]))
-    }
+    given = {k: a for k, a in given.items() if not (k in _OPTIONAL and is_just(a, _OPTIONAL[k]))}
     return bound_call(_solve, (may_leak(retention), bool(cyclic)), [], given)
 
 

@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._inputs.arrays import common_shape
+from jaxasc._inputs.arrays import Numbers, as_numbers, common_shape
 from jaxasc._inputs.closures import Closure, closure_of
 from jaxasc._inputs.compiling import compiled_call
-from jaxasc._inputs.reading import Numbers, as_numbers
-from jaxasc._methods.budget import Trial
-from jaxasc._methods.budget_price import settle
+from jaxasc._methods.scalar.minimum import Trial, minimise
 from jaxasc._solution import BatterySolution, Solution
 from jaxasc._solvers.common import sample_of
 from jaxasc._status import IS_WHOLE, NO_FAULT, Check, Fault, Status, first_fault
@@ -72,27 +70,25 @@ class _TrialOf:
         guess = jnp.abs(cost / used) + jnp.mean(jnp.abs(solution.prices), -1) / 16
         runs_off = solution.status == int(Status.UNBOUNDED)
         return Trial(
-            price, used, cost, solution.ok, runs_off, jax.lax.stop_gradient(guess), solution
+            price, used, -cost, solution.ok, runs_off, jax.lax.stop_gradient(guess), solution
         )
 
 
 def _within(plan: Closure, inputs: Any, budget: Array) -> tuple[Any, Array]:
-    trial, mixed, cost, met, has_settled = settle(_TrialOf(plan), False, (inputs, budget))
-    price, at_price = trial.price, trial.plan
+    trial, mixed, dual, met, has_settled = minimise(_TrialOf(plan), False, (inputs, budget))
+    price, at_price = trial.at, trial.plan
     checks = [
         Check(~jnp.isnan(budget), Fault.BUDGET_NAN),
         Check(at_price._fault != IS_WHOLE, Fault.PLAN_IS_WHOLE),
         Check(met, Fault.OVER_BUDGET),
         Check(has_settled, Fault.BUDGET_UNSETTLED),
     ]
-    fault = first_fault([Check(jnp.expand_dims(a, -1), b) for a, b in checks], (*budget.shape, 1))[
-        ..., 0
-    ]
+    checks = [Check(jnp.expand_dims(met, -1), fault) for met, fault in checks]
+    fault = first_fault(checks, (*budget.shape, 1))[..., 0]
     fault = jnp.where(at_price.ok & (fault != NO_FAULT), fault, at_price._fault)
     # The prices that hold at the budget's price hold for every plan that is optimal there.
-    solution = mixed._replace(prices=at_price.prices, blocks=at_price.blocks, value=cost)._failing(
-        fault
-    )
+    solution = mixed._replace(prices=at_price.prices, blocks=at_price.blocks, value=-dual)
+    solution = solution._failing(fault)
     if isinstance(solution, BatterySolution):  # its bill leaves the charge out, as its value does
         solution = solution._replace(_tariff=plan(inputs, jnp.zeros_like(price[..., None]))._tariff)
     return solution, jnp.where(solution.ok, price, jnp.nan)

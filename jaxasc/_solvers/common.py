@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxasc._derivatives.implicit import Method, optimum
-from jaxasc._inputs.arrays import Shape
-from jaxasc._inputs.reading import Numbers, as_numbers
+from jaxasc._derivatives.rule import Method, optimum
+from jaxasc._inputs.arrays import Numbers, Shape, as_numbers
 from jaxasc._objectives.steering import split_steering
 from jaxasc._problems.problem import Problem
 from jaxasc._solution import Solution

@@ -7,9 +7,8 @@ from typing import Any, Literal, get_args
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._inputs.arrays import Shape
+from jaxasc._inputs.arrays import Numbers, Shape
 from jaxasc._inputs.binding import bound_call
-from jaxasc._inputs.reading import Numbers
 from jaxasc._methods import paper
 from jaxasc._methods.bisection.find import Find, FindWithActiveSet
 from jaxasc._methods.whole import in_whole_units

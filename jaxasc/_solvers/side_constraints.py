@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._inputs.arrays import common_shape, is_float
+from jaxasc._inputs.arrays import Numbers, as_numbers, common_shape, is_float
 from jaxasc._inputs.closures import Closure, closure_of
 from jaxasc._inputs.compiling import compiled_call
-from jaxasc._inputs.reading import Numbers, as_numbers
-from jaxasc._methods.side_constraints.coupling import Coupling
 from jaxasc._methods.side_constraints.derivative import attach
+from jaxasc._methods.side_constraints.newton import Coupling
 from jaxasc._methods.side_constraints.search import is_feasible, search
 from jaxasc._numerics.floats import moving_zero
 from jaxasc._objectives.base import Objective

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasc._inputs.arrays import Shape
+from jaxasc._inputs.arrays import Numbers, Shape, as_numbers
 from jaxasc._inputs.binding import bound_call
-from jaxasc._inputs.reading import Numbers, as_numbers
 from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.bisection.level_cost import FindWithLevelCost
-from jaxasc._methods.interior.solve import StoreByInteriorPoint
+from jaxasc._methods.interior.store import StoreByInteriorPoint
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.problem import Problem, stored
 from jaxasc._solution import Solution, StorageSolution

@@ -120,10 +120,8 @@ class _Derivatives(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: torch.Tensor | None) -> Any:
         given = {i: each for i, each in enumerate(tangents) if each is not None}
-        pushforward, inputs = (
-            Pushforward(ctx.record.function, tuple(given)),
-            _inputs(ctx, ctx.saved_tensors[:-1]),
-        )
+        pushforward = Pushforward(ctx.record.function, tuple(given))
+        inputs = _inputs(ctx, ctx.saved_tensors[:-1])
         changes = call(pushforward, *inputs, *given.values(), wide=ctx.record.wide)
         return tuple(changes.get(i) for i in range(ctx.count))
 

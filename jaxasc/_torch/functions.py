@@ -94,6 +94,18 @@ def pull_back(layout: Layout, residuals: Any, cotangents: dict[int, Any]) -> dic
 
 
 @dataclasses.dataclass(frozen=True)
+class Frozen:
+    """A closure with the numbers that it was traced with."""
+
+    closure: Function
+    digest: Any
+    inputs: list[Any] = dataclasses.field(compare=False)
+
+    def __call__(self, *arrays: Any) -> Any:
+        return self.closure(self.inputs, *arrays)
+
+
+@dataclasses.dataclass(frozen=True)
 class Pullback:
     """From the arguments, and cotangents for the `given` results, to the `wanted` gradients."""
 
@@ -116,10 +128,8 @@ class Pushforward:
 
     def __call__(self, *arrays: Any) -> dict[int, jax.Array]:
         count = len(arrays) - len(self.given)
-        moving, tangents = (
-            {i: arrays[i] for i in self.given},
-            dict(zip(self.given, arrays[count:], strict=True)),
-        )
+        moving = {i: arrays[i] for i in self.given}
+        tangents = dict(zip(self.given, arrays[count:], strict=True))
         return jax.jvp(
             _of_some(self.function, arrays[:count]), (moving,), (tangents,), has_aux=True
         )[1]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
 
-from jaxasc._inputs.reading import as_numbers, would_wrap
+from jaxasc._inputs.arrays import as_numbers, would_wrap
 
 _ALIGNMENT = 16
 """In bytes. XLA refuses a device buffer at any other address."""

@@ -5,6 +5,7 @@ from jaxasc._kernel.gpu import devices
 from tests.gpu import stand_in
 
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_compilation_cache", False)
 
 
 @pytest.fixture(autouse=True)

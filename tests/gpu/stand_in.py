@@ -14,7 +14,7 @@ from jax.interpreters import mlir
 
 from jaxasc import _self_check
 from jaxasc._kernel import dispatch, loading
-from jaxasc._kernel.gpu import cache, devices
+from jaxasc._kernel.gpu import compiling, devices
 from tests.gpu import ptx
 from tests.gpu.memory import Memory, Scratch
 
@@ -100,7 +100,7 @@ class StandIn:
     def _identify(self, image):
         """A GPU runs the cubin. The PTX that it was made from is found in the cache."""
         for path in Path(os.environ["JAXASC_CACHE_DIR"]).glob("*.kernel"):
-            binary = cache.read(path.stem)
+            binary = compiling.read_cached(path.stem)
             if binary and all(
                 ctypes.string_at(image, k) == binary.cubin[:k] for k in (64, len(binary.cubin))
             ):

@@ -11,7 +11,7 @@ import pytest
 from jax.experimental import serialize_executable
 
 import jaxasc
-from jaxasc._kernel.gpu import cache, compiling, devices, nvrtc
+from jaxasc._kernel.gpu import compiling, devices, nvrtc
 
 CENTER, ANSWER = np.float32([[0.5, 1, -1]] * 4), [[0.25, 0.75, 0]] * 4
 CALL = compiling.Call("blocks", False, 3, (0,), (1,) * 5, (True,) * 5, (True, True), 6)
@@ -132,9 +132,9 @@ def test_the_cache_is_reproducible_and_damage_costs_only_time(fresh, monkeypatch
         assert build() == first
     for damaged in b"", whole[:-9], whole[:99] + b"?" + whole[100:]:
         path.write_bytes(damaged)
-        assert cache.read(path.stem) is None
+        assert compiling.read_cached(path.stem) is None
         assert build() == first
-        assert cache.read(path.stem).cubin == first
+        assert compiling.read_cached(path.stem).cubin == first
     assert build(90) != first
     monkeypatch.setenv("JAXASC_CACHE_DIR", str(path / "under a file"))
     assert build() == first

@@ -108,7 +108,7 @@ if "stores" in mode:
     np.testing.assert_allclose(found, stores(center), atol=1e-12)
 
 if "kinks" in mode:
-    kinked = np.arange(len(center))[:, None] % 11 == 0  # more than one group on each device
+    kinked = np.arange(len(center))[:, None] % 11 == 0
 
     def with_kinks(center, alpha, beta):
         cost = jaxasc.Custom(lambda x: jnp.where(kinked, abs(x - center), 0.75 * (x - center) ** 2))

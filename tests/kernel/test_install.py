@@ -9,7 +9,7 @@ import pytest
 
 import jaxasc
 from jaxasc import __main__ as self_check
-from jaxasc._kernel.loading import _INTERFACE
+from jaxasc._kernel.loading import constants_in
 
 SCRIPT = """
 import jaxasc
@@ -30,10 +30,11 @@ def run(folder, *arguments):
     return subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="it builds a library")
 @pytest.mark.parametrize(
     ("interface", "minor", "cause"),
-    [(1, 0, "from other sources"), (_INTERFACE, 999, "version 0.999 of XLA")],
+    [(1, 0, "from other sources"), (constants_in("call.h").INTERFACE, 999, "version 0.999 of XLA")],
 )
 def test_an_unfit_kernel_gives_one_warning_and_jax_runs(interface, minor, cause, tmp_path):
     command = ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "libjaxasc_cpu.so"]
@@ -43,6 +44,7 @@ def test_an_unfit_kernel_gives_one_warning_and_jax_runs(interface, minor, cause,
     assert [done.stderr.count(each) for each in (cause, "not loaded")] == [1, 1]
 
 
+@pytest.mark.slow
 def test_with_no_kernel_the_self_check_says_why_and_passes(tmp_path):
     printed = run(tmp_path, "-m", "jaxasc").stdout
     for part in "Kernels: none", "it was not built", "JAXASC_KERNEL=REQUIRED", "answers are right":

@@ -180,6 +180,7 @@ def run_script(script):
     return subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stdout
 
 
+@pytest.mark.slow
 @on_a_cpu
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets the affinity")
 def test_the_number_of_threads_changes_no_bit():
@@ -222,6 +223,7 @@ print(solve(alpha[:5]))
     assert printed.endswith("[1. 1. 1. 1. 1.]\n")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("c++"), reason="it needs a compiler")
 def test_the_mathematical_functions_are_as_accurate_as_stated(tmp_path):
     source, program = ROOT / "tests/native/maths.cc", tmp_path / "maths"

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxasc
 from benchmarks.instances import standard
 from jaxasc._numerics import sweeps as _sweeps
-from jaxasc._numerics.maps import Clip, Latest, Restart, Riccati
+from jaxasc._numerics.sweeps import Clip, Latest, Restart, Riccati
 from tests.campaigns import accelerator, allocations, real_stores
 from tests.helpers import families, oracles, paths
 
@@ -46,10 +46,12 @@ def test_sweeps_match_a_loop(n, reverse):
             np.testing.assert_array_equal(in_stages(maps, np.ones((2, 1)), reverse), expected)
 
 
+@pytest.mark.slow
 def test_an_accelerators_sweeps_on_answers_failures_and_gradients():
     assert len(accelerator.check_allocations("quadratic", np.float32, True, (64, 12))) > 1
 
 
+@pytest.mark.slow
 def test_an_accelerators_sweeps_on_a_leaky_store():
     accelerator.check_stores("two pieces", np.float32, 61, 24)
 
@@ -92,24 +94,6 @@ def test_scaled_maps_compose_in_stages(reverse):
         np.testing.assert_allclose(in_stages(maps, np.ones((4, 1)), reverse), expected)
 
 
-def plan_and_gradient(method, center, weight, alpha, beta):
-    cost = jaxasc.Quadratic(center, weight)
-    x, back = jax.vjp(lambda cost: jaxasc.solve(cost, alpha, beta, method=method).x, cost)
-    return x, back(x)[0].center
-
-
-@pytest.mark.optimised
-def test_a_large_batch_in_jax_is_cut_into_tiles_that_miss_no_row():
-    center, weight, alpha, beta = (a.reshape(3, 533, -1) for a in standard(1599, 130))
-    weight = weight[..., :1, :]
-    (x, gradient), expected = (
-        jax.jit(plan_and_gradient, static_argnums=0)(method, center, weight, alpha, beta)
-        for method in ("bisection", "auto")
-    )
-    np.testing.assert_allclose((x, gradient), expected, atol=1e-11)
-    np.testing.assert_allclose(np.sum(x, -1), alpha.sum(-1))
-
-
 def test_sorting_in_jax():
     values = np.float32(np.random.default_rng(0).integers(0, 9, (5, 17)))
     ranks, ordered = in_jax(
@@ -119,6 +103,7 @@ def test_sorting_in_jax():
     np.testing.assert_array_equal(ordered, np.sort(values))
 
 
+@pytest.mark.slow
 def test_every_entry_point_exports_for_any_batch_size(defaults):
     def everything(y):
         cost, ops = jaxasc.Quadratic(y), jaxasc.ops

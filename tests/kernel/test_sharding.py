@@ -10,6 +10,7 @@ import pytest
 from examples import distributed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode",
     [
@@ -28,6 +29,7 @@ def test_a_sharded_batch_stays_sharded(mode):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_does():
     one, two = distributed.launch(1), distributed.launch(2)
     assert two["devices"] == 2

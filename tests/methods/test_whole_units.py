@@ -66,6 +66,7 @@ def test_against_enumeration(name, dtype):
     np.testing.assert_array_equal(x, np.round(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "bisection"])
 def test_long_rows_with_fractional_demands_against_highs(method, defaults):
     rng = np.random.default_rng(0)

@@ -14,7 +14,7 @@ namespace {
 
 using jaxasc::Routine;
 
-void on_threads(const jaxasc::Team& team, std::int64_t count, jaxasc::Team::Task task,
+void on_threads(const jaxasc::Pool& pool, std::int64_t count, jaxasc::Pool::Task task,
                 void* context) {
   std::atomic<std::int64_t> next{0};
   const auto work = [&](int worker) {
@@ -22,7 +22,7 @@ void on_threads(const jaxasc::Team& team, std::int64_t count, jaxasc::Team::Task
     for (std::int64_t index = next++; index < count; index = next++) task(context, index, worker);
   };
   std::thread helper;
-  if (team.workers > 1) helper = std::thread(work, 1);
+  if (pool.workers > 1) helper = std::thread(work, 1);
   work(0);
   if (helper.joinable()) helper.join();
 }
@@ -31,7 +31,7 @@ void on_threads(const jaxasc::Team& team, std::int64_t count, jaxasc::Team::Task
 template <class T>
 class Batch {
  public:
-  Batch(Routine routine, int rows, int n, const std::vector<int>& options) {
+  Batch(int routine, int rows, int n, const std::vector<int>& options) {
     call_.routine = routine;
     call_.is_double = sizeof(T) == 8;
     call_.n = n;

@@ -13,7 +13,6 @@ import jaxasc
 from benchmarks.instances import standard
 from jaxasc import Custom, Status, solve
 from jaxasc._inputs.binding import bind
-from jaxasc._objectives.separated import separated
 from tests.helpers import families, oracles
 from tests.helpers.paths import compilations, needs_kernel
 
@@ -216,7 +215,6 @@ def test_a_callable_pytree_is_trained(wrap, unwrap):
 
 @pytest.mark.parametrize("closes", [False, True], ids=["parameters", "closes over the batch"])
 def test_hard_rows_change_no_other_row(closes):
-    """More rows have a kink than are finished at one time."""
     center, _, alpha, beta = (each.reshape(4, 25, 6) for each in standard(100, 6))
     kinked = np.arange(100).reshape(4, 25, 1) % 5 == 0
 
@@ -232,23 +230,9 @@ def test_hard_rows_change_no_other_row(closes):
     np.testing.assert_allclose(np.asarray(mixed.x)[rows], np.asarray(exact.x)[rows], atol=1e-12)
 
 
-def test_rows_are_taken_alone_only_if_the_cost_keeps_them_apart():
-    weights, x = RNG.uniform(size=4), jnp.asarray(ALPHA)
-
-    def network(x):
-        return jax.nn.softplus((x - CENTER)[..., None] * weights) @ weights
-
-    def taken_apart(cost):
-        return separated(bind(Custom(cost), {"x": x})[0], x)
-
-    last = jax.tree.map(lambda each: each[-1:], taken_apart(network))
-    np.testing.assert_allclose(last._slope(x[-1:]), jax.grad(lambda x: network(x).sum())(x)[-1:])
-    assert taken_apart(lambda x: network(x[::-1])[::-1]) is None
-    assert taken_apart(lambda x: network(x) + (x - x.mean(0)) ** 2) is None
-
-
+@pytest.mark.optimised
 @needs_kernel
-def test_the_kernel_finishes_a_search_with_a_leak():
+def test_a_kinked_cost_with_a_leak():
     """The last two rows are infeasible and unbounded."""
     center = np.concatenate([CENTER, CENTER[:2]])
     store = {

@@ -26,6 +26,7 @@ def code_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES[1:] if code_blocks(page)], ids=lambda page: page.name
 )

@@ -76,6 +76,7 @@ def test_solar(tmp_path, capsys):
     np.testing.assert_allclose(solution.x[171], expected, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_the_battery_example(tmp_path, defaults):
     regrets = battery.main(tmp_path / "battery.png", seeds=1, checks=2)
     assert regrets["SPO+"].shape == (1, 366)
@@ -105,6 +106,7 @@ def test_a_battery_with_little_or_nothing_to_gain_is_solved(defaults):
     np.testing.assert_allclose(plans.x[: 8 * len(prices)], 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_depot_example(defaults):
     nights = depot.draw_nights(3, 8)
     connections, costs, plans = depot.size_connection(nights, 6)

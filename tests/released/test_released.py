@@ -65,6 +65,7 @@ def test_stored_objectives_solve_as_they_did(release, name):
     np.testing.assert_allclose(x, RECORDS[release]["answers"][name], atol=1e-6)
 
 
+@pytest.mark.optimised
 def test_programs_give_what_they_gave(defaults):
     now = programs()
     for release in list(RECORDS)[1:]:

@@ -8,7 +8,7 @@ import pytest
 import jaxasc
 from jaxasc import Status
 from jaxasc._inputs.binding import bind
-from jaxasc._problems.optimality import stationary
+from jaxasc._problems.box import stationary
 
 inf, nan = np.inf, np.nan
 BASE = {"center": [0, 0.6, 0.4], "weight": 1, "alpha": [0.5, 0, 0.5], "beta": inf}

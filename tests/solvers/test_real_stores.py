@@ -27,6 +27,7 @@ def two_pieces(prices):
     return Piecewise([0], np.stack([prices - 10, prices + 0.12 * np.abs(prices)], -1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "rows", "n"),
     [
@@ -175,6 +176,7 @@ def test_any_retention_over_a_year(defaults):
     np.testing.assert_allclose(plans.value, expected, rtol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level_cost", [None, Linear(0.01), Quadratic(1, 0.3)], ids=str)
 def test_a_year_of_five_minute_steps_in_float32(level_cost):
     cost = two_pieces(np.repeat(PRICES[:8760], 12))

@@ -143,4 +143,7 @@ def test_the_gradient_at_a_degenerate_optimum_is_finite_and_a_subgradient():
     slope = jax.grad(
         lambda cap: two_cars(np.float64(PRICE), np.array([4.0, 4]), cap)[0].value.sum()
     )(np.full(3, 4.0))
+    # A unit more in either of those hours saves nothing, and a unit less costs 40 or 30.
     assert np.all((slope <= 1e-9) & (slope >= np.array([-40, -30, 0]) - 1e-9))
+    in_price = jax.grad(lambda price: two_cars(price, np.array([4.0, 4]), 4.0)[0].value.sum())
+    np.testing.assert_allclose(in_price(np.float64(PRICE)), [4, 4, 0], atol=1e-9)

@@ -99,6 +99,7 @@ def test_no_flow_is_a_negative_zero(defaults):
 EVERYTHING = [name for name in sites.DEFAULTS if "peak" not in name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cyclic", "rows"),
     [
@@ -116,6 +117,7 @@ def test_against_highs(options, cyclic, rows):
         assert plan.ok.mean() > 1 / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "rows", "chosen", "cyclic"),
     [(9, 2048, [542], False), (1, 512, [104], True)],
@@ -131,6 +133,7 @@ def test_a_peaks_slope_at_either_end(seed, rows, chosen, cyclic):
     assert right.all()
 
 
+@pytest.mark.slow
 def test_the_least_feasible_peak_is_not_mistaken_for_the_best():
     """On a third of these days, the first tangents cross within a rounding of that peak."""
     days = [each[:64] for each in home.days()]
@@ -196,6 +199,7 @@ def test_a_site_that_cannot_be_run_names_its_limit():
         solve_battery([1, 2], 9, 0.1, retention=0.5, level_min=3, cyclic=True).raise_for_status()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cyclic", "smoothing"),
     [
@@ -237,6 +241,7 @@ def test_derivatives_in_every_number(options, cyclic, smoothing):
     assert_close(sum(np.vdot(gradient[k], direction[k]) for k in b), change.sum(), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_peak_within_a_budget(defaults):
     # Of the 4 that would level the peak, 3 may be given. So the peak is 4, and 3 are bought early.
     plan, fee = jaxasc.within_budget(

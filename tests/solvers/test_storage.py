@@ -120,6 +120,7 @@ def test_without_a_level_cost_or_a_leak_it_is_solve_nested():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", VALUE_TOLERANCE)
 @pytest.mark.parametrize(("rows", "n"), [(24, 24), (1, 8760)])
 def test_real_prices_against_clarabel_and_highs(rows, n, dtype):
@@ -244,6 +245,7 @@ def test_custom_costs_are_right_or_inaccurate():
     )
     right = np.all(np.abs(plan.x - exact.x) < 1e-10, -1)
     assert np.all((right | (np.asarray(plan.status) == Status.INACCURATE))[1::2])
+    assert right[1::2].any()
 
 
 @pytest.mark.parametrize("on_level", [jaxasc.Exponential, Linear], ids=["interior", "bisection"])
@@ -294,6 +296,7 @@ def test_derivatives_in_every_argument(on_level):
     )
 
 
+@pytest.mark.optimised
 def test_derivatives_with_linear_costs():
     def plan(prices, initial, retention, capacity, rate):
         solution = solve_storage(

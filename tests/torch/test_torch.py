@@ -94,6 +94,7 @@ def saved_and_loaded(model):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [lambda model: torch.compile(model, backend="aot_eager"), saved_and_loaded, copy.deepcopy],
@@ -139,6 +140,7 @@ def test_large_integers_do_not_wrap_round():
         assert identity(values).item() == 6e9
 
 
+@pytest.mark.slow
 def test_backward_frees_the_residuals_unless_the_graph_is_retained():
     def live_bytes():
         gc.collect()  # JAX lets go of exported arrays here, or at its next call
@@ -163,6 +165,7 @@ def test_floats_are_traced_and_ints_are_not():
     assert seen[1:] == [3, 4]
 
 
+@pytest.mark.slow
 def test_transforms_agree_with_autograd():
     func, offset, alpha = torch.func, torch.tensor(OFFSET), torch.tensor(ALPHA[0])
 
@@ -214,6 +217,7 @@ def test_no_tracer_records_a_constant(trace):
         trace(torch.nn.Sequential(sparsemax), torch.ones(3))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts memory maps")
 def test_a_new_length_on_every_call_keeps_a_bounded_number_of_programs():
     square = jaxasc.torch.layer(lambda values: values * values)
@@ -288,6 +292,7 @@ def test_batched_cotangents_name_the_way():
         )
 
 
+@pytest.mark.optimised
 def test_a_site_through_a_layer():
     bill = jaxasc.torch.layer(
         lambda sun: jaxasc.solve_battery([30, 40], 1, 1, sell_price=5, solar=sun, load=[0, 3])

@@ -1,13 +1,18 @@
-"""Describe a call to kernel.cu, and compile it. The batch's shape is no part of the description."""
+"""Describe a call to kernel.cu, compile it, and keep it on disk. Any batch takes the same one."""
 
+import contextlib
 import functools
 import hashlib
+import os
 import re
+import struct
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxasc._kernel.gpu import cache, nvrtc
+from jaxasc._kernel.gpu import nvrtc
+from jaxasc._kernel.gpu.nvrtc import Binary
 
 LONGEST_ROW = 1 << 18
 """One block solves a row. A longer one would leave most of a GPU idle, so it goes to JAX."""
@@ -54,10 +59,10 @@ class Layout(NamedTuple):
         return _THREADS if self.lanes <= _WARP else self.lanes
 
 
-class Program(NamedTuple):
+class Launch(NamedTuple):
     digest: str
     layout: Layout
-    binary: nvrtc.Binary
+    binary: Binary
 
     def __repr__(self) -> str:
         return self.digest
@@ -135,11 +140,45 @@ def _sources() -> dict[str, bytes]:
 
 
 @functools.lru_cache(256)
-def program_for(call: Call, architecture: int) -> Program:
+def program_for(call: Call, architecture: int) -> Launch:
     compiler, layout = nvrtc.compiler(), layout_of(call)
     options = list(_options(call, layout, architecture))
     key = hashlib.sha256(repr((_sources(), options, compiler.identity)).encode()).hexdigest()
-    if (binary := cache.read(key)) is None:
+    if (binary := read_cached(key)) is None:
         binary = compiler.compile("cuda/kernel.cu", _sources(), options)
-        cache.write(key, binary)
-    return Program(hashlib.sha256(binary.cubin).hexdigest(), layout, binary)
+        _write_cached(key, binary)
+    return Launch(hashlib.sha256(binary.cubin).hexdigest(), layout, binary)
+
+
+_HEAD = struct.Struct("<32sQQ")
+"""A digest of the key and the rest, and the lengths of the cubin and the PTX. The log is last."""
+
+
+def _path(key: str) -> Path:
+    shared = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("JAXASC_CACHE_DIR") or Path(shared, "jaxasc"), f"{key}.kernel")
+
+
+def _packed(key: str, binary: Binary) -> bytes:
+    body, lengths = b"".join(binary), (len(binary.cubin), len(binary.ptx))
+    return _HEAD.pack(hashlib.sha256(f"{key}{lengths}".encode() + body).digest(), *lengths) + body
+
+
+def read_cached(key: str) -> Binary | None:
+    """A cache that is damaged, or cannot be written, only costs time."""
+    with contextlib.suppress(OSError, struct.error):
+        content = _path(key).read_bytes()
+        (_, cubin, ptx), body = _HEAD.unpack_from(content), content[_HEAD.size :]
+        binary = Binary(body[:cubin], body[cubin : cubin + ptx], body[cubin + ptx :])
+        return binary if _packed(key, binary) == content else None
+    return None
+
+
+def _write_cached(key: str, binary: Binary) -> None:
+    """The file gets its name only when it is whole, so other processes never see a part of it."""
+    with contextlib.suppress(OSError):
+        path = _path(key)
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            Path(folder, key).write_bytes(_packed(key, binary))
+            Path(folder, key).replace(path)

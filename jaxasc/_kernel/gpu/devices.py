@@ -59,10 +59,8 @@ def _of_the_devices() -> int:
             [ask("cuDeviceGetAttribute", part, each) for part in (_MAJOR, _MINOR)]
             for each in devices
         )
-        kinds, supported = (
-            {10 * major + minor for major, minor in parts},
-            ask("cuDriverGetVersion") // 1000,
-        )
+        kinds = {10 * major + minor for major, minor in parts}
+        supported = ask("cuDriverGetVersion") // 1000
     except (OSError, AttributeError) as error:
         raise Unavailable(
             f"NVIDIA's driver does not answer: {error}", "Check it with nvidia-smi."

@@ -34,11 +34,9 @@ class Compiler(NamedTuple):
         """Sources are passed by name, so no path enters the result."""
         if self.version >= (12, 9):  # these would open the driver, to keep a second cache in it
             options = [*options, "--no-cache"]
-        nvrtc, program, arguments = (
-            self.library,
-            ctypes.c_void_p(),
-            _strings(map(str.encode, options)),
-        )
+        nvrtc = self.library
+        program = ctypes.c_void_p()
+        arguments = _strings(map(str.encode, options))
         names, texts = _strings(map(str.encode, sources)), _strings(sources.values())
 
         def read(part: str) -> bytes:
@@ -52,10 +50,8 @@ class Compiler(NamedTuple):
             ctypes.byref(program), sources[main], b"jaxasc.cu", len(names), texts, names
         )
         try:
-            failed, log = (
-                nvrtc.nvrtcCompileProgram(program, len(arguments), arguments),
-                read("ProgramLog"),
-            )
+            failed = nvrtc.nvrtcCompileProgram(program, len(arguments), arguments)
+            log = read("ProgramLog")
             if failed:
                 lines = log.rstrip(b"\0").decode(errors="replace").splitlines()
                 error = next((line for line in lines if "error" in line), f"status {failed}")

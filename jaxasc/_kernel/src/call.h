@@ -37,7 +37,12 @@ constexpr int kMaxOperands = 40;
 constexpr int kMaxResults = 10;
 constexpr int kMaxOptions = 16;
 
-enum class Routine : std::uint8_t { kFind, kBlocks, kSort, kInterior, kRecurrence };
+#define TABLE(Name, ...)                 \
+  struct Name {                          \
+    enum : std::uint8_t { __VA_ARGS__ }; \
+  };
+#include "routines.inc"
+#undef TABLE
 
 struct Operand {
   const void* data;
@@ -47,7 +52,7 @@ struct Operand {
 };
 
 struct Call {
-  Routine routine;
+  int routine;
   bool is_double;
   int n;
   int rank;
@@ -88,16 +93,16 @@ struct Call {
 
 // Threads. `run` returns once task(context, index, worker) is done for every index below count.
 // Indices are started in order, so a task may wait for an earlier one.
-struct Team {
+struct Pool {
   using Task = void (*)(void* context, std::int64_t index, int worker);
   int workers;
   void* self;
-  void (*run)(const Team& team, std::int64_t count, Task task, void* context);
+  void (*run)(const Pool& pool, std::int64_t count, Task task, void* context);
 };
 
 enum class Outcome : std::uint8_t { kDone, kOutOfMemory };
 
 // The kernel as compiled for one instruction set.
-using Solver = Outcome (*)(const Call& call, const Team& team);
+using Solver = Outcome (*)(const Call& call, const Pool& pool);
 
 }  // namespace jaxasc

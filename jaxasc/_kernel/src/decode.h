@@ -30,7 +30,7 @@ inline ffi::Error decode(ffi::RemainingArgs arguments, ffi::RemainingRets result
   const auto batch = anchor.dimensions();
   const std::size_t rank = batch.size() - 1;
   call = Call{};
-  call.routine = Routine(settings[0]);
+  call.routine = settings[0];
   call.n = settings[1];
   call.is_double = anchor.element_type() == ffi::F64;
   call.rows = 1;

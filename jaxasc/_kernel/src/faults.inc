@@ -1,6 +1,6 @@
 // Every way in which a row can fail: FAULT(name, code, the cause and the remedy).
 //
-// _status.py and faults.h both read this table. Of a row's faults, the least code is reported. The
+// _status.py and families.h both read this table. Of a row's faults, the least code is reported. The
 // code's range gives the status. Solutions are stored with their codes, so never change one.
 
 // INVALID_INPUT: a battery's arguments.

@@ -16,20 +16,20 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasc._inputs.arrays import Shape
 from jaxasc._kernel.dispatch import row_zeros
+from jaxasc._kernel.routines import recurrence
 from jaxasc._methods.bisection.find import Find
 from jaxasc._numerics.floats import epsilon, huge
-from jaxasc._numerics.recurrences import recurrence
+from jaxasc._numerics.loops import iterate
 from jaxasc._numerics.sweeps import following
 from jaxasc._numerics.tolerances import MULTIPLIER_ULPS
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear
-from jaxasc._problems.answer import ON_CEILING, ON_FLOOR, Answer
 from jaxasc._problems.box import typical_size
-from jaxasc._problems.problem import Problem, level_prices
+from jaxasc._problems.problem import ON_CEILING, ON_FLOOR, Answer, Problem, level_prices
 from jaxasc._status import Check, Fault, first_fault
 
 _PASSES = 8
@@ -39,7 +39,6 @@ _WANTED_RATIO, _ALLOWED_RATIO = 32, 256
 
 
 class _Pass(NamedTuple):
-    taken: Array
     flow_cost: Array
     """C."""
     cut: Array
@@ -63,13 +62,9 @@ class FindWithLevelCost:
         )
         rows = jnp.zeros_like(like[..., :1], jnp.int32)
         blank = Answer(like, like, like, like.astype(jnp.int32), rows, like.astype(jnp.int8), like)
-        start = _Pass(jnp.int32(0), _summed(store.onward, store.cost), like, rows == 0, blank)
-        answer = lax.while_loop(
-            lambda now: (now.taken < _PASSES) & jnp.any(now.going), store.solve, start
-        ).answer
-        x, prices, level = (jnp.where(answer.ok, each, jnp.nan) for each in answer[:3])
-        blocks = jnp.where(answer.ok, answer.blocks, -1)
-        return answer._replace(x=x, prices=prices, level=level, blocks=blocks)
+        start = _Pass(_summed(store.onward, store.cost), like, rows == 0, blank)
+        answer = iterate(store.solve, start, lambda now: now.going, _PASSES, freeze=False).answer
+        return answer.failing(answer.fault)
 
 
 def _summed(onward: Array, cost: Array) -> Array:
@@ -85,7 +80,7 @@ class _Store(NamedTuple):
     onward: Array
     """retention'."""
 
-    def solve(self, now: _Pass) -> _Pass:
+    def solve(self, now: _Pass, _: Array) -> _Pass:
         problem, shape = self.problem, self.cost.shape
         objective = Objective._sum_of([*problem.objective._terms(), Linear(now.flow_cost)])
         found = Find(True).answer(problem._replace(objective=objective), shape)
@@ -119,7 +114,7 @@ class _Store(NamedTuple):
         going = now.going & found.ok & jnp.any(bad | (ratio > _WANTED_RATIO), -1, keepdims=True)
         # A row that has stopped keeps its costs, and so its answer.
         flow_cost, cut = jnp.where(going, flow_cost, now.flow_cost), jnp.where(going, cut, now.cut)
-        return _Pass(now.taken + 1, flow_cost, cut, going, answer)
+        return _Pass(flow_cost, cut, going, answer)
 
 
 def _typical_price(problem: Problem, x: Array, level_cost: Array) -> Array:

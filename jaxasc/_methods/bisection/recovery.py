@@ -1,15 +1,38 @@
-"""From a bracket on the prices to a feasible x, and its levels."""
+"""From a bracket to a feasible x, its levels, and prices that are finite wherever they can be."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._methods.bisection.bracket import Bracket, block_levels, clipped_levels
-from jaxasc._numerics.floats import clip, epsilon, far_out, huge, interpolate, minimum
-from jaxasc._numerics.maps import Clip, Restart, times
-from jaxasc._numerics.sweeps import block_sum, following, preceding, spread, sweep
-from jaxasc._numerics.tolerances import ABSORBED_ULPS, FILL_ULPS, SWEEP_ULPS, TIE_ULPS
-from jaxasc._problems.answer import ON_CEILING, ON_FLOOR
-from jaxasc._problems.problem import Problem
+from jaxasc._numerics.floats import (
+    clip,
+    epsilon,
+    far_out,
+    huge,
+    interpolate,
+    maximum,
+    minimum,
+    tiny,
+)
+from jaxasc._numerics.sweeps import (
+    Clip,
+    Restart,
+    block_max,
+    block_sum,
+    following,
+    preceding,
+    spread,
+    sweep,
+    times,
+)
+from jaxasc._numerics.tolerances import (
+    ABSORBED_ULPS,
+    DISCOUNT_ULPS,
+    FILL_ULPS,
+    SWEEP_ULPS,
+    TIE_ULPS,
+)
+from jaxasc._problems.problem import ON_CEILING, ON_FLOOR, Problem
 
 _MOST_SHARERS = 24
 """A block's free variables share what it swallows, down to the few ulps of their own rounding."""
@@ -124,3 +147,52 @@ def between_ties(problem: Problem, bracket: Bracket, x: Array, level: Array) -> 
     next_tied = jnp.where(ends, 0, jnp.where(is_final, 1, following(tied, 0)))
     later = sweep(Restart(next_tied, ends | is_final), 0, reverse=True)
     return jnp.where((earlier > 0) & (later > 0), side, 0).astype(jnp.int8)
+
+
+def price(problem: Problem, bracket: Bracket, x: Array) -> Array:
+    """The least valid price, as in the paper, or the greatest if there is no least.
+
+    More than one is valid only in a block whose variables all lie on bounds.
+    """
+    slope, movable = problem.objective._slope(x), problem.lower < problem.upper
+
+    # Every variable of such a block is on its lower bound: their slopes bound its price above.
+    from_below = bracket.at_minus_infinity
+    prices = jnp.where(from_below | bracket.at_plus_infinity, jnp.inf, bracket.price)
+    own = jnp.where(movable, maximum(slope, -jnp.inf), jnp.inf)
+    prices = jnp.where(from_below, -_least(problem, -own, -prices, bracket.bounds.ends), prices)
+
+    # What is left is short by a rounding error, or cannot move at all.
+    is_open = prices == jnp.inf
+    own = jnp.where(movable, minimum(slope, jnp.inf), -jnp.inf)
+    ends = ~is_open | ~following(is_open, False) | (problem.floor >= problem.ceiling)
+    least = _least(problem, own, jnp.where(is_open, -jnp.inf, prices), ends)
+    return jnp.where(is_open, jnp.where(least == -jnp.inf, 0, least), prices)
+
+
+def _least(problem: Problem, own: Array, neighbours: Array, ends: Array) -> Array:
+    """The least prices of each block that reach both `own` and the prices on either side of it."""
+    linked, is_final = problem.floor < problem.ceiling, problem.is_final()
+    onward, ends = problem.next_retention, ends | is_final
+    growth = None if problem.retention is None else 1 / problem.retention
+    before = preceding(jnp.where(linked & ~is_final, neighbours, -jnp.inf), -jnp.inf)
+    after = jnp.where(linked, times(onward, following(neighbours, 0)), -jnp.inf)
+    least = maximum(
+        own, maximum(jnp.where(before > -jnp.inf, times(growth, before), before), after)
+    )
+    if growth is None:
+        return block_max(least, ends)
+    starts = preceding(ends, True)
+    least = sweep(Clip(None, least, jnp.where(starts, least, jnp.inf), growth), 0)
+    return sweep(Clip(None, least, jnp.where(ends, least, jnp.inf), onward), 0, reverse=True)
+
+
+def price_drop(problem: Problem, prices: Array) -> Array:
+    """The sign of each level's multiplier: 1 where the price falls next, and -1 where it rises."""
+    after = times(problem.next_retention, following(prices, 0))
+    drop = (prices > after).astype(jnp.int8) - (prices < after).astype(jnp.int8)
+    if problem.retention is None:
+        return drop
+    size = minimum(jnp.abs(prices), jnp.abs(after))
+    rounding = DISCOUNT_ULPS * (epsilon(prices.dtype) * size + tiny(prices.dtype))
+    return jnp.where(jnp.abs(prices - after) <= rounding, 0, drop)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._methods.interior.constants import REALIGNMENT
+from jaxasc._methods.interior import constants
 from jaxasc._methods.interior.variables import Variables
 
 
@@ -58,7 +58,9 @@ def realigned(variables: Variables, at: Iterate) -> Iterate:
         jnp.where(distance > 0, left, right - distance),
     )
     measured = _pack(at.value - variables.lower, variables.upper - at.value, right, left)
-    is_near = (jnp.abs(measured - at.slacks) < REALIGNMENT * at.slacks) & (at.multipliers > 0)
+    is_near = (jnp.abs(measured - at.slacks) < constants.REALIGNMENT * at.slacks) & (
+        at.multipliers > 0
+    )
     return at._replace(slacks=jnp.where(is_near, measured, at.slacks))
 
 

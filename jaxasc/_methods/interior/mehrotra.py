@@ -7,11 +7,11 @@
 5. Step length: most of the way to the boundary, and less if the cost outgrows its model.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasc._methods.interior import barrier, constants
 from jaxasc._methods.interior.barrier import Iterate
@@ -19,6 +19,7 @@ from jaxasc._methods.interior.newton_system import factor
 from jaxasc._methods.interior.polish import Best, polish
 from jaxasc._methods.interior.variables import Point, Program, Variables, row_mean
 from jaxasc._numerics.floats import epsilon, huge
+from jaxasc._numerics.loops import by_rows, iterate
 
 
 class _State(NamedTuple):
@@ -46,14 +47,7 @@ class _Residuals(NamedTuple):
     relative_residual: Array
 
 
-class _Iterations(NamedTuple):
-    taken: Array
-    state: _State
-    going: Array
-
-
 class _Attempts(NamedTuple):
-    taken: Array
     state: _State
     going: Array
     best: Best
@@ -67,47 +61,39 @@ def interior_point(program: Program) -> Point:
         constants.FIRST_TARGET_32 if mu.dtype == jnp.float32 else constants.FIRST_TARGET_64
     )
 
-    def attempt(last: _Attempts) -> _Attempts:
-        target = first_target ** (constants.TIGHTENING ** last.taken.astype(mu.dtype))
+    def attempt(last: _Attempts, attempts: Array) -> _Attempts:
+        target = first_target ** (constants.TIGHTENING ** attempts.astype(mu.dtype))
         target = jnp.maximum(target, constants.LAST_TARGET * eps**2)
 
-        def iterate(now: _Iterations) -> _Iterations:
-            residuals = _residuals(program, now.state)
+        def advance(now: tuple[_State, Array], taken: Array) -> tuple[_State, Array]:
+            residuals = _residuals(program, now[0])
             far = residuals.relative_residual > jnp.maximum(target, constants.RESIDUAL_ULPS * eps)
-            going = now.going & (far | (residuals.relative_mu > target))
-            state = _where(going, _step(program, now.state, residuals, now.taken), now.state)
-            return _Iterations(now.taken + 1, state, going)
+            going = now[1] & (far | (residuals.relative_mu > target))
+            return by_rows(going, _step(program, now[0], residuals, taken), now[0]), going
 
-        start = _Iterations(jnp.int32(0), last.state, last.going)
-        state = lax.while_loop(_at_most(constants.ITERATIONS), iterate, start).state
+        state, _ = iterate(
+            advance, last[:2], lambda now: now[1], constants.ITERATIONS, freeze=False
+        )
         size, models, *_ = _residuals(program, state)
         x, level = (
             barrier.onto_active_set(each, at, model.price_scale / size + model.curvature)
             for each, at, model in zip(program.variables, state.iterates, models, strict=True)
         )
         best, settled = polish(program, Point(x, level, state.prices), size, last.going, last.best)
-        return _Attempts(last.taken + 1, state, jnp.isfinite(size) & ~settled, best)
+        return _Attempts(state, jnp.isfinite(size) & ~settled, best)
 
     iterates = tuple(barrier.centred(each, mu) for each in program.variables)
     state = _State(iterates, jnp.zeros_like(program.inflow))
-    best = Best(
-        Point(program.flows.start, program.levels.start, state.prices), jnp.full_like(mu, jnp.inf)
-    )
-    start = _Attempts(jnp.int32(0), state, jnp.isfinite(mu), best)
-    x, level, prices = lax.while_loop(_at_most(constants.ATTEMPTS), attempt, start).best.point
+    first = Point(program.flows.start, program.levels.start, state.prices)
+    start = _Attempts(state, jnp.isfinite(mu), Best(first, jnp.full_like(mu, jnp.inf)))
+    x, level, prices = iterate(
+        attempt, start, lambda now: now.going, constants.ATTEMPTS, False
+    ).best.point
     return Point(x * units.amount, level * units.amount, prices * units.price)
-
-
-def _at_most(count: int) -> Any:
-    return lambda now: (now.taken < count) & jnp.any(now.going)
 
 
 def _by_row(values: Array, like: Array) -> Array:
     return values if like.ndim == values.ndim else values[..., None]
-
-
-def _where(rows: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(_by_row(rows, a), a, b), new, old)
 
 
 def _mean_over_inequalities(iterates: tuple[Iterate, ...], terms: list[Array]) -> Array:
@@ -188,12 +174,6 @@ def _step(program: Program, state: _State, residuals: _Residuals, taken: Array) 
     return _State(tuple(map(barrier.realigned, program.variables, moved.iterates)), moved.prices)
 
 
-class _Halvings(NamedTuple):
-    taken: Array
-    length: Array
-    going: Array
-
-
 def _line_search(
     program: Program, state: _State, residuals: _Residuals, changes: list[Iterate], length: Array
 ) -> Array:
@@ -207,11 +187,9 @@ def _line_search(
         terms = jnp.abs(model.slope) + model.curvature * jnp.abs(at.value) + model.price_scale
         return move * miss - constants.SLOPE_ULPS * epsilon(move.dtype) * terms * jnp.abs(move)
 
-    def halve(now: _Halvings) -> _Halvings:
+    def halve(now: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
         parts = zip(program.variables, state.iterates, residuals.models, changes, strict=True)
-        flows, levels = (excess(*each, now.length) for each in parts)
-        going = now.going & ~(row_mean(flows + levels) <= 0)
-        return _Halvings(now.taken + 1, jnp.where(going, now.length / 2, now.length), going)
+        going = ~(row_mean(jnp.add(*(excess(*each, now[0]) for each in parts))) <= 0)
+        return jnp.where(going, now[0] / 2, now[0]), going
 
-    start = _Halvings(jnp.int32(0), length, jnp.isfinite(length))
-    return lax.while_loop(_at_most(constants.HALVINGS), halve, start).length
+    return iterate(halve, (length, jnp.isfinite(length)), lambda now: now[1], constants.HALVINGS)[0]

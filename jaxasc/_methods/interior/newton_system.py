@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxasc._numerics.maps import Restart, Riccati
-from jaxasc._numerics.sweeps import following, preceding, sweep
+from jaxasc._numerics.sweeps import Restart, Riccati, following, preceding, sweep
 
 
 class Factors(NamedTuple):

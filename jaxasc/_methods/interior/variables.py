@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._methods.interior.constants import FLOOR
+from jaxasc._methods.interior import constants
 from jaxasc._numerics.floats import clip, epsilon, huge, power_of_two_below
-from jaxasc._numerics.fusion import in_one_loop
-from jaxasc._numerics.sweeps import following, preceding, row_sums
+from jaxasc._numerics.sweeps import following, preceding
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Quadratic
@@ -47,9 +46,11 @@ class Variables(NamedTuple):
         return self.smooth._traits.quadratic
 
     def slope_and_curvature(self, value: Array, size: Array) -> tuple[Array, Array]:
-        """Of the smooth part, taken a hair inside the bounds, where there may be a pole."""
-        hair = jnp.minimum(epsilon(value.dtype) * FLOOR * size, (self.upper - self.lower) / 2)
-        at = clip(value, self.lower + hair, self.upper - hair)
+        """Of the smooth part, taken just inside the bounds, where there may be a pole."""
+        inset = jnp.minimum(
+            epsilon(value.dtype) * constants.FLOOR * size, (self.upper - self.lower) / 2
+        )
+        at = clip(value, self.lower + inset, self.upper - inset)
         amount, price = self.units or (1, 1)
         slope, curvature = derivative(lambda v: self.smooth._slope(v * amount) / price, at)
         return jnp.where(self.movable, slope, 0), jnp.where(self.movable, curvature, 0)
@@ -127,12 +128,11 @@ def program_of(store: Problem, like: Array) -> Program:
     """Each variable starts well within its bounds, or is fixed if they leave it no room."""
     both = [_variables(box, like) for box in (store, store.levels)]
 
-    def mean_sizes(*arrays: Array) -> list[Array]:
-        """For each array, of the entries that have one."""
-        counted = [jnp.isfinite(each) & (each != 0) for each in arrays]
-        sizes = (jnp.where(a, jnp.abs(b), 0) for a, b in zip(counted, arrays, strict=True))
-        sums = row_sums(*sizes, *(each.astype(like.dtype) for each in counted))
-        return [a / jnp.maximum(b, 1) for a, b in zip(sums, sums[len(arrays) :], strict=False)]
+    def mean_size(values: Array) -> Array:
+        """Of the entries that have one."""
+        counted = jnp.isfinite(values) & (values != 0)
+        count = jnp.sum(counted, -1, like.dtype, keepdims=True)
+        return jnp.sum(jnp.abs(values), -1, keepdims=True, where=counted) / jnp.maximum(count, 1)
 
     def least_of(first: Array, second: Array) -> Array:
         return jnp.where((first > 0) & ((first < second) | (second == 0)), first, second)
@@ -142,38 +142,32 @@ def program_of(store: Problem, like: Array) -> Program:
         knots = _over_hinges(jnp.abs(each.knots))
         return [each.start, each.upper - each.lower, each.lower, each.upper, knots, newton_step]
 
-    inflow, *sizes = mean_sizes(store.alpha, *measures(both[0]), *measures(both[1]))
+    inflow, *sizes = map(mean_size, [store.alpha, *measures(both[0]), *measures(both[1])])
     starts, widths, *marks, steps = zip(sizes[:6], sizes[6:], strict=True)
     size = jnp.maximum(inflow + sum(starts), least_of(*widths))
     # With no width to go by, the size is that of the other bounds, the knots or a Newton step.
     for fallback in sum(map(sum, marks)), least_of(*steps), 1:
         size = jnp.where(size > 0, size, fallback)
 
-    def started(each: Variables) -> tuple[Array, Array, Array]:
+    def started(each: Variables) -> Variables:
         margin = jnp.minimum(each.upper / 2 - each.lower / 2, size)
         start = clip(each.start, each.lower + margin, each.upper - margin)
         # Between bounds that only rounding keeps apart, a barrier would be infinite.
         room = jnp.minimum(start - each.lower, each.upper - start)
         has_room = room > epsilon(like.dtype) ** 2 * size
         lower, upper = (jnp.where(has_room, bound, start) for bound in each[:2])
-        return lower, upper, start
+        return each._replace(lower=lower, upper=upper, start=start)
 
     def steepness(each: Variables) -> tuple[Array, Array]:
         slope, curvature = each.slope_and_curvature(each.start + like, size)
         return jnp.abs(slope) + size * curvature / 4, _over_hinges(jnp.abs(each.jumps))
 
-    flows, levels = (
-        each._replace(lower=lower, upper=upper, start=start)
-        for each, (lower, upper, start) in zip(
-            both, in_one_loop([*map(started, both)]), strict=True
-        )
-    )
-    (flow, flow_jumps), (level, level_jumps) = in_one_loop([steepness(flows), steepness(levels)])
-    steepest = jnp.add(*mean_sizes(flow + flow_jumps, level + level_jumps))
+    flows, levels = map(started, both)
+    (flow, flow_jumps), (level, level_jumps) = steepness(flows), steepness(levels)
+    steepest = mean_size(flow + flow_jumps) + mean_size(level + level_jumps)
     typical = least_of(typical_size(jnp.where(flow > 0, flow, flow_jumps)), typical_size(level))
     typical = jnp.where(typical > 0, typical, typical_size(level_jumps))
     steepest, typical = jnp.where(steepest > 0, steepest, 1), jnp.where(typical > 0, typical, 1)
-    steepest, typical = in_one_loop((steepest, typical))
     assert store.retention is not None
     return Program(-store.alpha, store.retention, size, steepest, typical, flows, levels)
 

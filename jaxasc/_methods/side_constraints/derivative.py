@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxasc._derivatives.tangents import entangled
-from jaxasc._methods.side_constraints.coupling import Coupling
+from jaxasc._methods.side_constraints.newton import Coupling
 from jaxasc._methods.side_constraints.search import Found
 from jaxasc._numerics.floats import epsilon
 
@@ -45,10 +45,8 @@ def attach(coupling: Coupling, found: Found, ok: Array) -> tuple[Any, Array, Arr
         return unknowns[0] - solution.x, slack
 
     def in_turns(linear: Callable[[_Pair], _Pair], sides: _Pair) -> _Pair:
-        unit, nothing = (
-            jnp.where(active, lax.rsqrt(scales.lengths), 0),
-            jax.tree.map(jnp.zeros_like, sides),
-        )
+        unit = jnp.where(active, lax.rsqrt(scales.lengths), 0)
+        nothing = jax.tree.map(jnp.zeros_like, sides)
 
         def product(v: Array) -> Array:
             return unit * linear((nothing[0], unit * v))[1]

@@ -14,9 +14,58 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxasc._methods.side_constraints.coupling import Coupling, Scales
-from jaxasc._numerics.floats import epsilon
+from jaxasc._numerics.floats import clip, epsilon
+from jaxasc._numerics.loops import iterate
 from jaxasc._numerics.tolerances import USAGE_ULPS
+from jaxasc._objectives.steering import Steering
+
+_PROBES = 6
+
+
+class Coupling(NamedTuple):
+    plan: Callable[[Steering], Any]
+    usage: Callable[[Array], Array]
+    """A, to a flat array."""
+    lower: Array
+    upper: Array
+    zeros: Array
+    """Like x."""
+
+    def charge(self, prices: Array) -> Array:
+        """What the prices add to each variable's unit cost: their product with A's transpose."""
+        return jax.linear_transpose(self.usage, self.zeros)(prices)[0]
+
+    def solve(self, charge: Array, center: Array, curvature: Array | float) -> Any:
+        return self.plan(Steering(charge, center, jnp.asarray(curvature, center.dtype)))
+
+    def bound(self, side: Array, used: Array) -> Array:
+        """The one that a price of this sign presses on. For 0, `used` within the bounds."""
+        return jnp.where(
+            side > 0,
+            self.upper,
+            jnp.where(side < 0, self.lower, clip(used, self.lower, self.upper)),
+        )
+
+    def probes(self) -> Array:
+        """Fixed random directions in x."""
+        shape, dtype = (_PROBES, *self.zeros.shape), self.zeros.dtype
+        return jax.random.normal(jax.random.key(0), shape, dtype) + self.zeros[None]
+
+    def squared_lengths(self, probes: Array) -> Array:
+        """About those of A's rows, over the variables where the probes are not 0."""
+        return jnp.mean(jax.vmap(self.usage)(probes) ** 2, 0)
+
+
+class Scales(NamedTuple):
+    size: Array
+    """Of x."""
+    price: Array
+    """Of a variable's price."""
+    lengths: Array
+    """The squared length of each constraint."""
+    reach: Array
+    """How much each one's usage moves if every x moves by 1."""
+
 
 _SOLVES, _LINE_SOLVES = 160, 16
 _FLAT = 0.4
@@ -61,7 +110,7 @@ class _State(NamedTuple):
     line: _Line
     trust: Array
     """How far x may move in a step, as a part of its size."""
-    solves: Array
+    going: Array
     converged: Array
 
 
@@ -75,7 +124,7 @@ def proximal_step(
         solution = coupling.solve(charge, center, curvature)
         return solution.x, (solution.value, solution.prices, jnp.all(solution.ok))
 
-    def advance(now: _State) -> _State:
+    def advance(now: _State, solves: Array) -> _State:
         line = now.line
         prices, last = _along(coupling, now.point, line.direction, line.step)[0], now.point
         charge = coupling.charge(prices)
@@ -89,7 +138,7 @@ def proximal_step(
             (slope >= 0) | (rise >= _ENOUGH * last.gradient @ step)
         )
         is_good |= jnp.all(jnp.abs(gradient) <= 2 * last.rounding)
-        accepted = (now.solves == 0) | (ok & is_good) | (line.solves >= _LINE_SOLVES)
+        accepted = (solves == 0) | (ok & is_good) | (line.solves >= _LINE_SOLVES)
 
         def turn() -> _State:
             moves = change(probes[0])
@@ -108,7 +157,7 @@ def proximal_step(
             miss, before = (
                 jnp.max(jnp.abs(each) / rounding) for each in (gradient, now.point.gradient)
             )
-            has_stalled = (now.solves > 0) & (miss <= USAGE_ULPS / 4) & (2 * miss > before)
+            has_stalled = (solves > 0) & (miss <= USAGE_ULPS / 4) & (2 * miss > before)
             converged = has_stalled | jnp.all(
                 jnp.abs(gradient) <= jnp.maximum(2 * rounding, moved * scales.reach)
             )
@@ -122,23 +171,22 @@ def proximal_step(
             direction = _newton_direction(coupling, change, point, diagonal, damping, tolerance)
             slope = gradient @ _along(coupling, point, direction, eps)[1]
             line = _Line(
-                direction, slope, zero + 1, (zero, slope), (zero + jnp.inf, zero), 0 * now.solves
+                direction,
+                slope,
+                zero + 1,
+                (zero, slope),
+                (zero + jnp.inf, zero),
+                0 * now.line.solves,
             )
-            return _State(point, line, trust, now.solves + 1, converged)
+            is_tame = price_scale <= RUNAWAY * scales.price
+            return _State(point, line, trust, ~converged & ok & is_tame, converged)
 
-        return lax.cond(
-            accepted, turn, lambda: now._replace(line=_narrowed(line, slope), solves=now.solves + 1)
-        )
-
-    def unfinished(now: _State) -> Array:
-        is_tame = now.point.price_scale <= RUNAWAY * scales.price
-        return (now.solves == 0) | (
-            ~now.converged & now.point.ok & is_tame & (now.solves < _SOLVES)
-        )
+        return lax.cond(accepted, turn, lambda: now._replace(line=_narrowed(line, slope)))
 
     count = jnp.zeros_like(curvature, jnp.int32)
     line = _Line(0 * start.prices, zero, zero + 1, (zero, zero), (zero, zero), count)
-    last = lax.while_loop(unfinished, advance, _State(start, line, zero + 1, count, count > 0))
+    first = _State(start, line, zero + 1, count == 0, count > 0)
+    last = iterate(advance, first, lambda now: now.going, _SOLVES, freeze=False)
     return last.point, last.converged
 
 

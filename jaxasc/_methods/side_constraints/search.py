@@ -9,9 +9,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._methods.side_constraints.coupling import Coupling, Scales
-from jaxasc._methods.side_constraints.newton import RUNAWAY, Point, proximal_step, typical_price
+from jaxasc._methods.side_constraints.newton import (
+    RUNAWAY,
+    Coupling,
+    Point,
+    Scales,
+    proximal_step,
+    typical_price,
+)
 from jaxasc._numerics.floats import epsilon
+from jaxasc._numerics.loops import iterate
 from jaxasc._numerics.tolerances import USAGE_ULPS
 
 _STEPS, _PATIENCE = 80, 3
@@ -43,7 +50,6 @@ class _Pace(NamedTuple):
     run: Array
     """How many strong steps there have been in a row, counting the next; or minus the weak ones."""
     strong_steps: Array
-    steps: Array
 
     def after(self, moved: Array, converged: Array, stopped: Array, weakest: Array) -> "_Pace":
         slows, is_strong = converged & (moved < _SLOWING * self.moved), self.run > 0
@@ -54,11 +60,7 @@ class _Pace(NamedTuple):
             converged & ~is_strong, self.weak_pull / _WEAKENING, self.weak_pull * _WEAKENING
         )
         return _Pace(
-            jnp.maximum(pull, weakest),
-            moved,
-            run,
-            self.strong_steps + is_strong.astype(run.dtype),
-            self.steps + 1,
+            jnp.maximum(pull, weakest), moved, run, self.strong_steps + is_strong.astype(run.dtype)
         )
 
 
@@ -67,7 +69,7 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
     probes, eps = coupling.probes(), epsilon(x.dtype)
     x, first = jnp.nan_to_num(x), _scales(coupling, probes, jnp.nan_to_num(x), own_prices, value)
 
-    def advance(now: Found) -> Found:
+    def advance(now: Found, _: Array) -> Found:
         strongest, is_strong = now.scales.price / now.scales.size, now.pace.run > 0
         curvature = jnp.where(is_strong, strongest, jnp.minimum(now.pace.weak_pull, strongest))
         point, converged = proximal_step(
@@ -104,10 +106,8 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
     nothing, count = jnp.zeros_like(first.lengths), jnp.zeros_like(goes, jnp.int32)
     point = Point(nothing, x, value, nothing, nothing, first.price, first.size / first.price, goes)
     pull = _FIRST_PULL * first.price / first.size
-    start = Found(
-        point, x, pull, first, _Pace(pull, 0 * pull, count, count, count), goes & False, ~goes
-    )
-    return lax.while_loop(lambda now: ~now.is_done & (now.pace.steps < _STEPS), advance, start)
+    start = Found(point, x, pull, first, _Pace(pull, 0 * pull, count, count), goes & False, ~goes)
+    return iterate(advance, start, lambda now: ~now.is_done, _STEPS, freeze=False)
 
 
 def _scales(coupling: Coupling, probes: Array, x: Array, own_prices: Array, value: Array) -> Scales:
@@ -151,12 +151,10 @@ def is_feasible(coupling: Coupling, found: Found, x: Array) -> Array:
 
 def _closes_the_gap(found: Found, charge: Array, least: Any) -> Array:
     """Whether x is as cheap, with its charges, as the best plan at those charges."""
-    x, value, price, eps = (
-        found.point.x,
-        found.point.value,
-        found.point.price_scale,
-        epsilon(charge.dtype),
-    )
+    x = found.point.x
+    value = found.point.value
+    price = found.point.price_scale
+    eps = epsilon(charge.dtype)
     # A row with no bounds of its own can run off for a rounding error. It must have stopped.
     runs_off = ~least.ok[..., None]
     is_still = found.curvature * jnp.abs(x - found.center) <= USAGE_ULPS * eps * price

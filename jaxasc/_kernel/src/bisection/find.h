@@ -1,15 +1,13 @@
 // Solve a tile of rows: the twin of find.py, except that the search may stop early.
 #pragma once
 
-#include "bisection/given.h"
 #include "derivatives/active_set.h"
 #include "shortcuts/early_stop.h"
-#include "shortcuts/schedule.h"
 #include "shortcuts/search.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
-struct Find {
+struct Find : FindResult {
   template <class Layout>
   static JAXASC_INLINE constexpr int columns(const Call& call) {
     return Work<Layout>::columns(call);
@@ -24,19 +22,14 @@ struct Find {
     Mask open = !F::never();
     for (Schedule<Layout> schedule(w); P::any(open); schedule.advance(w, open)) {
       w.forget_derived_values();
-      V limit = F::all(F::kFarOut);
-      if (call.option(Options::kHasBracket)) {
-        limit = take_bracket(w);
-      } else {
-        search(w, one_block, schedule.done, schedule.stop);
-      }
+      search(w, one_block, schedule.done, schedule.stop);
       const bool is_last = schedule.is_last();
       Two<Mask> early{};
       w.forget_derived_values();
       share_room(w);
       w.forget_derived_values();
       if (is_last) {
-        recover(w, call.wants(kActive), limit);
+        recover(w, call.wants(kActive));
       } else {
         early = stop_early(w, call.wants(kActive));
       }
@@ -66,7 +59,7 @@ struct Find {
                                         typename Layout::F::I fault,
                                         typename Layout::F::Mask rows) {
     JAXASC_TYPES(Layout);
-    constexpr T kOnFloor = 1, kSevered = 2;  // as in answer.py
+    constexpr T kOnFloor = 1, kFreeEnd = 2;  // as in problem.py
     const Mask ok = fault == kNoFault;
     const Column<P> out = w.spare[0];
     w.tile.store_per_row(kFault, fault, rows);
@@ -75,7 +68,7 @@ struct Find {
       w.tile.each([=](int i) {
         const V side = held_side(w, i);
         const V active = side != 0 ? side : (w.linked(i) ? w.ties[i] : F::all(kOnFloor));
-        out[i] = ((active == 0) & w.is_final(i)) ? F::all(kSevered) : active;
+        out[i] = ((active == 0) & w.is_final(i)) ? F::all(kFreeEnd) : active;
       });
       w.tile.template store<std::int8_t>(kActive, out, rows);
     }
@@ -92,7 +85,7 @@ struct Find {
       w.tile.each([=](int i) { out[i] = w.x_high[i] - w.x_low[i]; });
       w.tile.store(kFlatWidth, out, rows);
     }
-    const auto write = [&](Result result, Column<P> values) {
+    const auto write = [&](int result, Column<P> values) {
       if (!call.wants(result)) return;
       if (P::any(rows & !ok))
         w.tile.each([=](int i) { values[i] = ok ? values[i] : F::all(F::kNaN); });
@@ -101,10 +94,10 @@ struct Find {
     write(kX, w.x);
     write(kPrices, w.prices);
     if (w.stored) write(kLevel, w.level);
-    if (call.wants(kRoles) || call.wants(kPriority)) {
+    if (call.wants(kRoles) || call.wants(kCompliance)) {
       classify(w, ok, out, w.x_low);
       w.tile.template store<std::int8_t>(kRoles, out, rows);
-      w.tile.store(kPriority, w.x_low, rows);
+      w.tile.store(kCompliance, w.x_low, rows);
     }
   }
 };

@@ -6,24 +6,7 @@
 
 namespace jaxasc::JAXASC_TARGET {
 
-enum Kind : std::uint8_t { kNested, kAscending, kStored };
-
-// As in Answer.
-enum Result : std::uint8_t {
-  kX,
-  kPrices,
-  kLevel,
-  kBlocks,
-  kFault,
-  kActive,
-  kFlatWidth,
-  kRoles,
-  kPriority
-};
-
-// As find.py passes them. `has_linear` says that a Linear is added. Its cost is the last operand.
-struct Options {
-  enum Option : std::uint8_t { kFamily, kKind, kHasLinear, kLeaks, kHasBracket };
+struct Options : FindOption, FindOperand, Kind {
 #ifdef __CUDACC_RTC__
   static constexpr bool one_sided = Call::option(kKind) == kAscending,
                         stored = Call::option(kKind) == kStored,
@@ -49,16 +32,6 @@ template <class Layout>
 struct Problem : Options {
   JAXASC_TYPES(Layout);
   using Col = Column<P>;
-  enum Operand : std::uint8_t {
-    kAlpha,
-    kFloor,
-    kCeiling,
-    kLevelScale,
-    kLower,
-    kUpper,
-    kRetention,
-    kParameters
-  };
 
   Layout tile;
   Col alpha, lower, upper, floors, ceilings, level_scales, linear, retention;
@@ -94,7 +67,8 @@ struct Problem : Options {
   }
 
   JAXASC_INLINE void prefetch(int part, int parts) const {
-    if constexpr (Layout::kInOrder) tile.prefetch(part, parts, ~0U, 1U << kX | 1U << kPriority);
+    if constexpr (Layout::kInOrder)
+      tile.prefetch(part, parts, ~0U, 1U << FindResult::kX | 1U << FindResult::kCompliance);
   }
 
   JAXASC_INLINE V floor(int i) const { return one_sided ? V{} : floors[i]; }

@@ -1,4 +1,4 @@
-// From a bracket on the prices to a feasible x: the twin of recovery.py.
+// From a bracket to a feasible x and finite prices: the twin of recovery.py.
 #pragma once
 
 #include "bisection/bracket.h"
@@ -32,17 +32,17 @@ JAXASC_PASS void share_room(const Work<Layout> w) {
 
 // What a block lacks at its end, with each variable at x_low.
 template <class F>
-struct Lack {
+struct Shortfall {
   using V = typename F::V;
   LevelBounds<V> bounds;
   V due;                      // from the last variable
-  V lack;                     // of the whole block
+  V shortfall;                // of the whole block
   V width;                    // what x_high would add
   typename F::Mask is_alone;  // no earlier variable can move
 };
 
-// Gives the variables of a block the same share of their intervals. Calls adjust(i, the Lack, the
-// share) for the share to keep at the end of a block, and then use(i, its block's share).
+// Gives the variables of a block the same share of their intervals. Calls adjust(i, the Shortfall,
+// the share) for the share to keep at the end of a block, and then use(i, its block's share).
 template <bool kLeaks, class Layout, class Adjust, class Use>
 JAXASC_INLINE void share_blocks(const Work<Layout>& w, const Adjust& adjust, const Use& use) {
   JAXASC_TYPES(Layout);
@@ -57,11 +57,12 @@ JAXASC_INLINE void share_blocks(const Work<Layout>& w, const Adjust& adjust, con
   w.tile.template sweep<kForwards>(Two<V>{}, add_up, [=](int i, Two<V> before, const auto& map) {
     // In this order, a variable that meets a bound alone loses no digits to the level before it.
     const LevelBounds<V> bounds = w.template bounds<kLeaks>(i);
-    const V due = bounds.high - map.first.carried(before.first), lack = due - map.first.add;
+    const V due = bounds.high - map.first.carried(before.first), shortfall = due - map.first.add;
     const V width =
         map.first.carried(before.second - before.first) + (map.second.add - map.first.add);
-    const V part = adjust(i, Lack<F>{bounds, due, lack, width, before.first == before.second},
-                          clip(lack / width, V{}, F::all(1)));
+    const V part =
+        adjust(i, Shortfall<F>{bounds, due, shortfall, width, before.first == before.second},
+               clip(shortfall / width, V{}, F::all(1)));
     const V share = width > 0 ? part : F::flag(!w.at_minus_infinity(i));
     shares[i] = (bounds.ends() | w.template is_final<kLeaks>(i)) ? share : F::all(-1);
   });
@@ -74,9 +75,10 @@ template <bool kLeaks, class Layout>
 JAXASC_PASS void share_out(const Work<Layout> w) {
   JAXASC_TYPES(Layout);
   // Variables that are exactly at their upper bounds can overshoot by the last sum's rounding.
-  const auto mark_filled = [=](int i, const Lack<F>& end, V share) {
-    const Mask fills = F::abs(end.width - end.lack) <= kFillUlps * F::kEpsilon * F::abs(w.alpha[i]);
-    return (fills & end.bounds.ends() & (end.lack > 0)) ? F::all(kFilled) : share;
+  const auto mark_filled = [=](int i, const Shortfall<F>& end, V share) {
+    const Mask fills =
+        F::abs(end.width - end.shortfall) <= kFillUlps * F::kEpsilon * F::abs(w.alpha[i]);
+    return (fills & end.bounds.ends() & (end.shortfall > 0)) ? F::all(kFilled) : share;
   };
   share_blocks<kLeaks>(w, mark_filled, [=](int i, V share) {
     const V x = F::interpolate(w.x_low[i], w.x_high[i], share);
@@ -90,9 +92,9 @@ JAXASC_PASS void share_out(const Work<Layout> w) {
 
 // Where flat costs leave an infinite choice, x stays within this. A curved cost runs off.
 template <class Layout, class At>
-JAXASC_PASS auto runaway_limit(const Work<Layout> w, const At at, typename Layout::V least) {
+JAXASC_PASS auto runaway_limit(const Work<Layout> w, const At at) {
   JAXASC_TYPES(Layout);
-  return w.tile.reduce(least, Most{}, [=](int i) {
+  return w.tile.reduce(F::all(F::kFarOut), Most{}, [=](int i) {
     return (at(i).strictly_convex() & (w.x_high[i] - w.x_low[i] > F::kHuge / 2)) ? F::all(F::kInf)
                                                                                  : V{};
   });
@@ -234,12 +236,82 @@ JAXASC_PASS void mark_ties(const Work<Layout> w) {
 }
 
 template <class Layout>
-JAXASC_INLINE void recover(const Work<Layout>& w, bool with_ties, typename Layout::V least_limit) {
+JAXASC_INLINE void recover(const Work<Layout>& w, bool with_ties) {
   w.leaks ? share_out<true>(w) : share_out<false>(w);
   w.forget_derived_values();
-  const auto limit = w.term.visit([&](auto at) { return runaway_limit(w, at, least_limit); });
+  const auto limit = w.term.visit([&](auto at) { return runaway_limit(w, at); });
   w.leaks ? repair<true>(w, limit) : repair<false>(w, limit);
   if (with_ties) mark_ties(w);
+}
+
+template <class Layout, class At>
+JAXASC_PASS void store_slopes(const Work<Layout> w, const At at) {
+  w.tile.each([=](int i) { w.spare[1][i] = w.slope(at, i, w.x[i]); });
+}
+
+// Prices each block whose price is infinite. With a sign of 1, it gets the least that reaches its
+// slopes and its neighbours' prices. With -1, one from minus infinity gets the greatest below them.
+template <class Layout>
+JAXASC_PASS void choose_prices(const Work<Layout> w, const typename Layout::F::T sign) {
+  JAXASC_TYPES(Layout);
+  using Map = ScaledClip<F, true>;
+  const V inf = F::all(F::kInf);
+  const Column<P> least = w.spare[0];
+  const auto is_open = [=](int i) { return Mask(w.prices[i] == inf); };
+  const auto neighbour = [=](int i) { return is_open(i) ? -inf : sign * w.prices[i]; };
+  const auto ends = [=](int i) {
+    const Mask own =
+        sign < 0 ? w.bounds(i).ends() : Mask(!(is_open(i) & is_open(i + 1) & w.linked(i)));
+    return Mask(own | w.is_final(i));
+  };
+  const auto kept = [=](int i) { return w.leaks ? w.retention[i] : F::all(1); };
+  const auto own = [=](int i) {
+    const V after = w.linked(i) ? F::times(kept(i + 1), neighbour(i + 1)) : -inf;
+    return maximum(w.movable(i) ? minimum(sign * w.spare[1][i], inf) : -inf, after);
+  };
+  w.tile.look_ahead(w.prices);
+  const auto forwards = [=](int i) {
+    const V handed_on = (w.linked(i) & !w.is_final(i)) ? neighbour(i) : -inf;
+    return Map{kept(i) > 0 ? 1 / kept(i) : F::all(1), V{}, ends(i) ? handed_on : own(i),
+               ends(i) ? handed_on : inf};
+  };
+  w.tile.template sweep<kForwards>(-inf, forwards, [=](int i, V before, const Map& map) {
+    least[i] = maximum(own(i), map.carried(before));
+  });
+  w.tile.template sweep<kBackwards>(
+      V{}, [=](int i) { return Map{kept(i + 1), V{}, least[i], ends(i) ? least[i] : inf}; },
+      [=](int i, V after, const Map& map) { least[i] = map(after); });
+  w.tile.each([=](int i) {
+    const V chosen = sign < 0 ? -least[i] : (least[i] == -inf ? V{} : least[i]);
+    w.prices[i] = (sign < 0 ? w.at_minus_infinity(i) : is_open(i)) ? chosen : w.prices[i];
+  });
+}
+
+template <class Layout>
+JAXASC_PASS void price(const Work<Layout> w) {
+  JAXASC_TYPES(Layout);
+  const auto is_open = [=](int i) { return Mask(w.at_minus_infinity(i) | w.at_plus_infinity(i)); };
+  if (!P::any(w.tile.reduce(V{}, Most{}, [=](int i) { return F::flag(is_open(i)); }) > 0)) return;
+  w.term.visit([&](auto at) { store_slopes(w, at); });
+  w.tile.each([=](int i) { w.prices[i] = is_open(i) ? F::all(F::kInf) : w.prices[i]; });
+  JAXASC_LOOP for (int sign = -1; sign <= 1; sign += 2) {
+    if (P::any(w.tile.reduce(V{}, Most{}, [=](int i) { return w.prices[i]; }) == F::kInf))
+      choose_prices(w, T(sign));
+  }
+}
+
+// The sign of a level's multiplier: 1 where the price falls next, and -1 where it rises.
+template <bool kMayLeak = true, class Layout>
+JAXASC_INLINE auto price_drop(const Work<Layout>& w, int i) {
+  JAXASC_TYPES(Layout);
+  const bool leaks = kMayLeak && w.leaks;
+  const V price = w.prices[i],
+          after = leaks ? F::times(w.retention[i + 1], w.prices[i + 1]) : w.prices[i + 1];
+  const V drop = price > after ? F::all(1) : -F::flag(price < after);
+  if (!leaks) return drop;
+  const V rounding =
+      kDiscountUlps * (F::kEpsilon * minimum(F::abs(price), F::abs(after)) + F::kTiny);
+  return F::abs(price - after) <= rounding ? V{} : drop;
 }
 
 }  // namespace jaxasc::JAXASC_TARGET

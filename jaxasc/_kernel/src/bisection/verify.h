@@ -1,12 +1,11 @@
-// Check an answer against the KKT conditions: the twin of verification.py.
+// Check an answer against the KKT conditions: the twin of `verify` in find.py.
 #pragma once
 
-#include "bisection/price.h"
 #include "bisection/recover.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
-// What the check allows. The defaults are those of verification.py.
+// What the check allows. The defaults are those of find.py.
 struct Allowance {
   int ulps = kOptimalityUlps;   // in x and its price
   float of_the_bound = 1;       // on a sum's rounding

@@ -1,12 +1,37 @@
 // The built-in families: the twins of the classes in _objectives/, for one pack of variables.
 //
 // A family's fields are its parameters, in Python's order, and then `cached`, which holds
-// `to_cache()`. `checks` are Python's `_checks`.
+// `to_cache()`. `checks` are Python's `_checks`, and faults are as in _status.py.
 #pragma once
 
-#include "faults.h"
+#include "simd/maps.h"
 
 namespace jaxasc::JAXASC_TARGET {
+
+constexpr int kMaxVariables = 1 << 24;
+constexpr int kNoFault = 127 * kMaxVariables;
+
+enum class Fault : std::int32_t {
+#define FAULT(name, code, message) name = ((code) - 128) * kMaxVariables,
+#include "faults.inc"
+#undef FAULT
+};
+
+// The least fault of variable i. `checks` calls check(whether a condition is met, the fault if
+// not).
+template <class Layout, class Checks>
+JAXASC_INLINE auto fault_at(const Layout& tile, int i, const Checks& checks) {
+  JAXASC_TYPES(Layout);
+  I least = F::keys(kNoFault);
+  Mask passed = !F::never();
+  checks([&](Mask met, Fault /*fault*/) { passed &= met; });
+  if (__builtin_expect(P::any_here(!passed), 0)) {
+    const I index = maximum(tile.index(i), I{});
+    checks(
+        [&](Mask met, Fault fault) { least = met ? least : minimum(least, index + int(fault)); });
+  }
+  return least;
+}
 
 // What a family has unless it says otherwise.
 template <class P>

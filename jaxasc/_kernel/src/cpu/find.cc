@@ -6,6 +6,6 @@
 
 namespace jaxasc::JAXASC_TARGET {
 
-Outcome find(const Call& call, const Team& team) { return run_job<Find>(call, team); }
+Outcome find(const Call& call, const Pool& pool) { return run_job<Find>(call, pool); }
 
 }  // namespace jaxasc::JAXASC_TARGET

@@ -6,7 +6,6 @@
 #include <new>
 #include <thread>
 
-#include "cpu/pages.h"
 #include "cpu/processor.h"
 #include "decode.h"
 
@@ -22,7 +21,7 @@ std::atomic<Solver>& chosen() {
 // have begun, so a busy pool cannot stall it.
 struct Queue {
   std::int64_t count = 0;
-  Team::Task task = nullptr;
+  Pool::Task task = nullptr;
   void* context = nullptr;
   std::atomic<std::int64_t> next{0}, done{0};
 
@@ -33,16 +32,16 @@ struct Queue {
   }
 };
 
-void run_on_pool(const Team& team, std::int64_t count, Team::Task task, void* context) {
+void run_on_pool(const Pool& pool, std::int64_t count, Pool::Task task, void* context) {
   std::shared_ptr<Queue> queue;
   try {
-    if (team.workers > 1 && count > 1) {
+    if (pool.workers > 1 && count > 1) {
       queue = std::make_shared<Queue>();
       queue->count = count;
       queue->task = task;
       queue->context = context;
-      for (int worker = 1; worker < team.workers && worker < count; ++worker) {
-        static_cast<ffi::ThreadPool*>(team.self)->Schedule(
+      for (int worker = 1; worker < pool.workers && worker < count; ++worker) {
+        static_cast<ffi::ThreadPool*>(pool.self)->Schedule(
             [queue, worker] { queue->work(worker); });
       }
     }
@@ -56,7 +55,7 @@ void run_on_pool(const Team& team, std::int64_t count, Team::Task task, void* co
   while (queue->done < count) std::this_thread::yield();
 }
 
-ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
+ffi::Error handle(ffi::ThreadPool threads, ffi::RemainingArgs arguments, ffi::RemainingRets results,
                   Settings settings) {
   Call call;
   if (ffi::Error error = decode(arguments, results, settings, call); error.failure()) return error;
@@ -65,8 +64,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Remai
     prefer_huge_pages(buffer->untyped_data(), buffer->size_bytes());
   }
   const FlushSubnormals flush;
-  const Team team{std::max(1, int(pool.num_threads())), &pool, run_on_pool};
-  const Outcome outcome = chosen().load()(call, team);
+  const Pool pool{std::max(1, int(threads.num_threads())), &threads, run_on_pool};
+  const Outcome outcome = chosen().load()(call, pool);
   if (outcome == Outcome::kDone) return ffi::Error::Success();
   return {ffi::ErrorCode::kResourceExhausted,
           "jaxasc could not allocate its working memory. Use shorter rows, or float32."};

@@ -1,11 +1,15 @@
-// What this processor can run, and its floating-point mode.
+// What this processor can run, its pages, and its floating-point mode.
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <string_view>
 
 #include "call.h"
 
+#if __has_include(<sys/mman.h>)
+#include <sys/mman.h>
+#endif
 #ifdef __x86_64__
 #include <cpuid.h>
 #include <xmmintrin.h>
@@ -14,16 +18,16 @@
 namespace jaxasc {
 
 namespace baseline {
-Outcome solve(const Call&, const Team&);
+Outcome solve(const Call&, const Pool&);
 }
 namespace avx2 {
-Outcome solve(const Call&, const Team&);
+Outcome solve(const Call&, const Pool&);
 }
 namespace avx512 {
-Outcome solve(const Call&, const Team&);
+Outcome solve(const Call&, const Pool&);
 }
 namespace wide {
-Outcome solve(const Call&, const Team&);
+Outcome solve(const Call&, const Pool&);
 }
 
 #ifdef __x86_64__
@@ -60,6 +64,18 @@ inline const char* best_instruction_set() {
     if (solver_named(name)) return name;
   }
   return "baseline";
+}
+
+constexpr std::size_t kHugePage = std::size_t{1} << 21;
+
+// Large buffers are often fresh from the system, and then their page faults cost as much as a
+// solve. This is only a hint, and only for the pages that lie wholly within the buffer.
+static inline void prefer_huge_pages([[maybe_unused]] void* start,
+                                     [[maybe_unused]] std::size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  if (std::align(kHugePage, kHugePage, start, bytes))
+    madvise(start, bytes - (bytes % kHugePage), MADV_HUGEPAGE);
+#endif
 }
 
 // Subnormals count as 0, as they do in XLA's own code, whichever thread this is.

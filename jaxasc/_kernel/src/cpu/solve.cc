@@ -1,27 +1,26 @@
 // Runs a call on a CPU. This file is compiled once for each instruction set, in a namespace of its
 // own, with JAXASC_TARGET as its name and JAXASC_BYTES as the width of its vectors.
 
-#include "cpu/recurrence.h"
-#include "cpu/sort.h"
+#include "cpu/routines.h"
 #include "cpu/tiles.h"
 #include "derivatives/blocks.h"
 #include "interior/mehrotra.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
-Outcome solve(const Call& call, const Team& team) {  // NOLINT(misc-use-internal-linkage)
+Outcome solve(const Call& call, const Pool& pool) {  // NOLINT(misc-use-internal-linkage)
   switch (call.routine) {
     case Routine::kFind:
-      return find(call, team);
+      return find(call, pool);
     case Routine::kBlocks:
-      return run_job<Blocks>(call, team);
+      return run_job<Blocks>(call, pool);
     case Routine::kInterior:
-      return run_job<Interior>(call, team);
+      return run_job<Interior>(call, pool);
     case Routine::kRecurrence:
-      return run_job<Recurrence>(call, team);
+      return run_job<Recurrence>(call, pool);
     default:
-      return call.is_double ? rows_across_lanes<Sort, Doubles>(call, team)
-                            : rows_across_lanes<Sort, Singles>(call, team);
+      return call.is_double ? rows_across_lanes<Sort, Doubles>(call, pool)
+                            : rows_across_lanes<Sort, Singles>(call, pool);
   }
 }
 

@@ -3,7 +3,7 @@
 
 #include <new>
 
-#include "cpu/pages.h"
+#include "cpu/processor.h"
 #include "simd/layout_chunks.h"
 #include "simd/layout_rows.h"
 #include "simd/pack_vector.h"
@@ -22,11 +22,11 @@ constexpr std::int64_t kVariablesInATask = 4096;
 constexpr std::int64_t kMostTasksEach = 32;
 
 template <class Task>
-void in_parallel(const Team& team, std::int64_t count, Task task) {
+void in_parallel(const Pool& pool, std::int64_t count, Task task) {
   const auto run = [](void* context, std::int64_t index, int worker) {
     (*static_cast<Task*>(context))(index, worker);
   };
-  team.run(team, count, run, &task);
+  pool.run(pool, count, run, &task);
 }
 
 template <class V>
@@ -51,16 +51,16 @@ class Scratch {
 };
 
 template <class Job, class P>
-Outcome rows_across_lanes(const Call& call, Team team) {
+Outcome rows_across_lanes(const Call& call, Pool pool) {
   const std::int64_t variables =
-      maximum(kVariablesInATask, call.rows * call.n / (kMostTasksEach * team.workers));
+      maximum(kVariablesInATask, call.rows * call.n / (kMostTasksEach * pool.workers));
   const std::int64_t rows = P::kLanes * maximum<std::int64_t>(1, variables / P::kLanes / call.n);
   const std::int64_t tasks = (call.rows + rows - 1) / rows;
-  team.workers = int(minimum<std::int64_t>(team.workers, tasks));
+  pool.workers = int(minimum<std::int64_t>(pool.workers, tasks));
   const int columns = Job::template columns<Rows<P>>(call);
-  const Scratch<typename P::V> scratch(Rows<P>::vectors(call.n, columns), team.workers);
+  const Scratch<typename P::V> scratch(Rows<P>::vectors(call.n, columns), pool.workers);
   if (!scratch) return Outcome::kOutOfMemory;
-  in_parallel(team, tasks, [&](std::int64_t task, int worker) {
+  in_parallel(pool, tasks, [&](std::int64_t task, int worker) {
     for (auto row = task * rows; row < minimum((task + 1) * rows, call.rows); row += P::kLanes) {
       Job::run(call, Rows<P>(call, row, scratch.of(worker)));
     }
@@ -69,15 +69,15 @@ Outcome rows_across_lanes(const Call& call, Team team) {
 }
 
 template <class Job, class P>
-Outcome solve_with(const Call& call, const Team& team) {
+Outcome solve_with(const Call& call, const Pool& pool) {
   // The choice rests on the batch's shape alone, and not on its values or on the threads.
   const bool too_few_rows = 2 * call.rows <= P::kLanes && call.n >= kShortestChunk * P::kLanes;
-  if (call.n <= kLongestInLanes && !too_few_rows) return rows_across_lanes<Job, P>(call, team);
+  if (call.n <= kLongestInLanes && !too_few_rows) return rows_across_lanes<Job, P>(call, pool);
   using Layout = Chunks<P>;
   const int columns = Job::template columns<Layout>(call);
   const Cut cut(call.n, P::kLanes, kChunkSteps);
   // The threads take either a row each, or a row's groups.
-  Team across = team, within = team;
+  Pool across = pool, within = pool;
   (std::int64_t{call.n} * columns <= kMostEntriesOnOneThread ? within : across).workers = 1;
   across.workers = int(minimum<std::int64_t>(across.workers, call.rows));
   const Scratch<typename P::V> scratch(cut.vectors(columns), across.workers);
@@ -98,11 +98,11 @@ using Singles = VectorPack<float, JAXASC_BYTES>;
 using Doubles = VectorPack<double, JAXASC_BYTES>;
 
 template <class Job>
-Outcome run_job(const Call& call, const Team& team) {
-  return call.is_double ? solve_with<Job, Doubles>(call, team)
-                        : solve_with<Job, Singles>(call, team);
+Outcome run_job(const Call& call, const Pool& pool) {
+  return call.is_double ? solve_with<Job, Doubles>(call, pool)
+                        : solve_with<Job, Singles>(call, pool);
 }
 
-Outcome find(const Call& call, const Team& team);
+Outcome find(const Call& call, const Pool& pool);
 
 }  // namespace jaxasc::JAXASC_TARGET

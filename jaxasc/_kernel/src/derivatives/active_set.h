@@ -8,7 +8,7 @@ namespace jaxasc::JAXASC_TARGET {
 template <class Layout>
 JAXASC_PASS void classify(const Work<Layout> w, const typename Layout::F::Mask ok,
                           const Column<typename Layout::F::Pack> roles,
-                          const Column<typename Layout::F::Pack> priority) {
+                          const Column<typename Layout::F::Pack> compliance) {
   JAXASC_TYPES(Layout);
   constexpr T kRegular = 1, kAtLower = 2, kAtUpper = 4;
   const Reader<Term<P>, Quadratic<P>> at{w.term};
@@ -19,9 +19,9 @@ JAXASC_PASS void classify(const Work<Layout> w, const typename Layout::F::Mask o
     const Mask at_lower = (x <= w.lower[i]) & !at_upper;
     const V distance = minimum(F::abs(slope - price), F::all(F::kLargest / 2));
     const V inverse = curvature > 1 / F::kHuge ? at(i).cached : F::all(F::kInf);
-    priority[i] = (regular & !at_lower & !at_upper)
-                      ? inverse
-                      : -(w.movable(i) ? distance : F::all(F::kLargest));
+    compliance[i] = (regular & !at_lower & !at_upper)
+                        ? inverse
+                        : -(w.movable(i) ? distance : F::all(F::kLargest));
     roles[i] =
         kRegular * F::flag(regular) + kAtLower * F::flag(at_lower) + kAtUpper * F::flag(at_upper);
   });

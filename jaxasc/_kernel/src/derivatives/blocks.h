@@ -5,19 +5,7 @@
 
 namespace jaxasc::JAXASC_TARGET {
 
-// The one option says how many of the last two operands there are.
-struct Blocks {
-  enum Operand : std::uint8_t {
-    kPriority,
-    kShares,
-    kActive,
-    kDual,
-    kPrimal,
-    kLevelDual,
-    kRetention
-  };
-  enum Result : std::uint8_t { kMoves, kPrices, kLevels };
-
+struct Blocks : BlocksOperand, BlocksResult {
   template <class Layout>
   static JAXASC_INLINE constexpr int columns(const Call& call) {
     return call.option(0) == 0 ? 8 : 12;
@@ -27,7 +15,7 @@ struct Blocks {
   static JAXASC_INLINE void run(const Call& call, const Layout& tile) {
     const System<Layout> system(tile);
     const bool stored = call.option(0) > 0, leaks = call.option(0) > 1;
-    tile.load(system.priority, kPriority, -Layout::F::kInf);
+    tile.load(system.compliance, kCompliance, -Layout::F::kInf);
     tile.load(system.weight, kShares, 0);
     tile.template load<std::int8_t>(system.active, kActive, 0);
     tile.load(system.dual, kDual, 0);
@@ -44,14 +32,14 @@ struct Blocks {
   struct System {
     JAXASC_TYPES(Layout);
     using Col = Column<P>;
-    static constexpr T kSevered = 2, kRange = F::kSingle ? 0x1p40 : 0x1p320;
+    static constexpr T kFreeEnd = 2, kRange = F::kSingle ? 0x1p40 : 0x1p320;
 
     Layout tile;
-    Col priority, weight, active, dual, primal, top, total, mean;
+    Col compliance, weight, active, dual, primal, top, total, mean;
 
     JAXASC_INLINE explicit System(const Layout& layout)
         : tile(layout),
-          priority(tile.column(0)),
+          compliance(tile.column(0)),
           weight(tile.column(1)),
           active(tile.column(2)),
           dual(tile.column(3)),
@@ -63,7 +51,7 @@ struct Blocks {
     // Each result takes the place of something that is no longer needed.
     JAXASC_INLINE Col move() const { return dual; }
     JAXASC_INLINE Col price() const { return mean; }
-    JAXASC_INLINE Col lack() const { return primal; }
+    JAXASC_INLINE Col shortfall() const { return primal; }
     // Only for a store.
     JAXASC_INLINE Col shift() const { return tile.column(8); }
     JAXASC_INLINE Col retention() const { return tile.column(9); }
@@ -71,7 +59,7 @@ struct Blocks {
     JAXASC_INLINE Col level() const { return tile.column(11); }
 
     JAXASC_INLINE Mask ends(int i) const { return active[i] != 0; }
-    JAXASC_INLINE Mask pinned(int i) const { return ends(i) & (active[i] != kSevered); }
+    JAXASC_INLINE Mask pinned(int i) const { return ends(i) & (active[i] != kFreeEnd); }
     static JAXASC_INLINE Mask is_free(V value) { return (value > 0) & (value < F::kInf); }
     JAXASC_INLINE Restart<V> adding(int i, V value) const {
       return {ends(i) ? V{} : value, ends(i)};
@@ -104,11 +92,11 @@ struct Blocks {
 
     JAXASC_PASS void solve() const {
       prefetch(0);
-      block_max([*this](int i) { return active[i] == kSevered ? F::all(F::kInf) : priority[i]; },
+      block_max([*this](int i) { return active[i] == kFreeEnd ? F::all(F::kInf) : compliance[i]; },
                 [*this](int i, V most) {
                   const V share = clip(weight[i], F::all(1 / kRange), F::all(kRange));
-                  weight[i] = is_free(most) ? maximum(priority[i], V{}) / most
-                                            : (priority[i] == most ? share : V{});
+                  weight[i] = is_free(most) ? maximum(compliance[i], V{}) / most
+                                            : (compliance[i] == most ? share : V{});
                   top[i] = most;
                 });
       using Pair = Two<Restart<V>>;
@@ -122,7 +110,7 @@ struct Blocks {
             return Pair{adding(i, weight[i]), adding(i, weighted(i, dual[i]))};
           },
           [*this, weighted](int i, Two<V> before, const Pair& /*map*/) {
-            total[i] = active[i] == kSevered ? V{} : before.first + weight[i];
+            total[i] = active[i] == kFreeEnd ? V{} : before.first + weight[i];
             mean[i] = before.second + weighted(i, dual[i]);
           });
       prefetch(2);
@@ -134,15 +122,15 @@ struct Blocks {
             mean[i] = sums.first > 0 ? sums.second * inverse : V{};
             weight[i] *= inverse;
             total[i] = inverse;
-            move()[i] = is_free(priority[i]) ? priority[i] * (dual[i] - mean[i]) : V{};
-            lack()[i] = -primal[i] - move()[i];
+            move()[i] = is_free(compliance[i]) ? compliance[i] * (dual[i] - mean[i]) : V{};
+            shortfall()[i] = -primal[i] - move()[i];
           });
       prefetch(3);
       tile.template sweep<kForwards>(
-          V{}, [*this](int i) { return adding(i, lack()[i]); },
-          [*this](int i, V before, const Restart<V>& /*map*/) { lack()[i] += before; });
+          V{}, [*this](int i) { return adding(i, shortfall()[i]); },
+          [*this](int i, V before, const Restart<V>& /*map*/) { shortfall()[i] += before; });
       tile.template sweep<kBackwards>(
-          V{}, [*this](int i) { return spreading(i, lack()[i]); },
+          V{}, [*this](int i) { return spreading(i, shortfall()[i]); },
           [*this, weighted](int i, V after, const Restart<V>& map) {
             move()[i] += weighted(i, map(after));
             price()[i] = (is_free(top[i]) ? map(after) * total[i] / top[i] : V{}) - mean[i];
@@ -151,8 +139,8 @@ struct Blocks {
 
     // Takes the levels' equations into the flows', and weights each period by what is kept of it.
     JAXASC_PASS void reduce_store(bool leaks) const {
-      tile.load(shift(), kLevelDual, 0);
-      if (leaks) tile.load(retention(), kRetention, 1);
+      tile.load(shift(), kExtras, 0);
+      if (leaks) tile.load(retention(), kExtras + 1, 1);
       tile.each([*this, leaks](int i) {
         retention()[i] = leaks ? retention()[i] : F::all(1);
         level()[i] = primal[i];
@@ -176,9 +164,9 @@ struct Blocks {
       block_max([*this](int i) { return kept()[i]; },
                 [*this](int i, V most) {
                   const V part = kept()[i] = maximum(kept()[i] / most, F::all(1 / kRange));
-                  priority[i] = priority[i] > 0
-                                    ? maximum(priority[i] * part * part, F::all(F::kTiny))
-                                    : priority[i] / part;
+                  compliance[i] = compliance[i] > 0
+                                      ? maximum(compliance[i] * part * part, F::all(F::kTiny))
+                                      : compliance[i] / part;
                   weight[i] *= part;
                   dual[i] /= part;
                   primal[i] *= part;

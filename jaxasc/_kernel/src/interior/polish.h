@@ -15,12 +15,12 @@ JAXASC_PASS auto stationarity(const Program<Layout>& program, const Variables<La
   each.template slope_and_curvature<true>(each.polished, size, each.slope, each.curvature);
   return program.tile.reduce(V{}, Most{}, [&](int i) {
     const V value = each.polished[i], curvature = each.curvature[i];
-    const V hair = kKnotUlps * F::kEpsilon * F::abs(value);
+    const V inset = kKnotUlps * F::kEpsilon * F::abs(value);
     V left{}, right{};
     each.each_hinge(i, [&](const auto& at) {
       const V rising = maximum(at.jump, V{}), falling = minimum(at.jump, V{});
-      left += at.knot < value - hair ? rising : falling;
-      right += at.knot <= value + hair ? rising : falling;
+      left += at.knot < value - inset ? rising : falling;
+      right += at.knot <= value + inset ? rising : falling;
     });
     const V least = value <= each.lower[i] ? F::all(-F::kInf) : left;
     const V most = value >= each.upper[i] ? F::all(F::kInf) : right;

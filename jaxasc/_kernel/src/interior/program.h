@@ -8,18 +8,9 @@
 namespace jaxasc::JAXASC_TARGET {
 
 template <class Layout>
-struct Program {
+struct Program : InteriorOperand {
   JAXASC_TYPES(Layout);
   using Col = Column<P>;
-  // Those of the flows and of the levels follow.
-  enum Operand : std::uint8_t {
-    kInflow,
-    kRetention,
-    kSize,
-    kSteepestPrice,
-    kTypicalPrice,
-    kVariables
-  };
   static constexpr Cursor kFirst{0, kVariables, 11};
 
   Layout tile;
@@ -41,7 +32,7 @@ struct Program {
                       &primal_residual, &flow_inverse, &compliance, &damping, &drift, &d_prices}) {
       *each = tile.column(column++);
     }
-    const auto of_the_row = [&](Operand operand) {
+    const auto of_the_row = [&](int operand) {
       tile.load(drift, operand, 0);
       return tile.reduce(V{}, Most{}, [&](int i) { return drift[i]; });
     };

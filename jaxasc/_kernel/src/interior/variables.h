@@ -12,13 +12,11 @@ struct Cursor {
   int option, operand, column;
 };
 
-// Options: how many smooth terms, and their families. The terms' parameters follow these operands.
 template <class Layout>
-struct Variables {
+struct Variables : VariableOperand {
   JAXASC_TYPES(Layout);
   using Col = Column<P>;
-  enum Operand : std::uint8_t { kLower, kUpper, kStart, kKnots, kJumps, kParameters };
-  static constexpr int kMostTerms = 4, kOwnColumns = 12;
+  static constexpr int kOwnColumns = 12;
 
   // One that does not exist has a slack of 1 and a multiplier of 0. Division is slow, so each
   // iteration keeps the inverses.
@@ -128,14 +126,14 @@ struct Variables {
     });
   }
 
-  // Of the smooth part, taken a hair inside the bounds, where there may be a pole.
+  // Of the smooth part, taken just inside the bounds, where there may be a pole.
   template <bool kWithTerms = false>
   JAXASC_PASS void slope_and_curvature(Col of, V size, Col slopes, Col curvatures) const {
     for (int t = 0; t < term_count; ++t) {
       terms[t].visit([&](auto at) {
         tile.each([&](int i) {
-          const V hair = minimum(F::kEpsilon * T(kFloor) * size, (upper[i] - lower[i]) / 2);
-          const V inside = clip(of[i], lower[i] + hair, upper[i] - hair) * amount_unit;
+          const V inset = minimum(F::kEpsilon * T(kFloor) * size, (upper[i] - lower[i]) / 2);
+          const V inside = clip(of[i], lower[i] + inset, upper[i] - inset) * amount_unit;
           const V own = movable(i) ? at(i).slope(inside) * per_price_unit : V{};
           slopes[i] = (t > 0 ? slopes[i] : V{}) + own;
           curvatures[i] =

@@ -2,7 +2,7 @@
 // rising sum, so a round is that sum and secant steps can stand in for most rounds.
 #pragma once
 
-#include "bisection/rounds.h"
+#include "bisection/search.h"
 
 namespace jaxasc::JAXASC_TARGET {
 

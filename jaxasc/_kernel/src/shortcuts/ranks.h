@@ -2,7 +2,7 @@
 // rounds can bisect their ranks, which have far fewer bits. The brackets come out the same.
 #pragma once
 
-#include "bisection/rounds.h"
+#include "bisection/search.h"
 
 namespace jaxasc::JAXASC_TARGET {
 

@@ -1,4 +1,4 @@
-// The steps of a sweep: the twins of the maps in maps.py.
+// The steps of a sweep: the twins of the maps in sweeps.py.
 #pragma once
 
 #include "simd/floats.h"

@@ -9,9 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasc._numerics.floats import clip, epsilon
+from jaxasc._numerics.loops import iterate
 from jaxasc._numerics.sweeps import following, positions, preceding
 
 _SPREAD, _CUTS = 24, 12
@@ -37,8 +38,7 @@ def lowest_basin(
     some `rows`.
     """
 
-    def take(state: tuple[Array, _Samples]) -> tuple[Array, _Samples]:
-        taken, samples = state
+    def take(samples: _Samples, taken: Array) -> _Samples:
         # Basins are narrower near 0.
         spread = span * (taken.astype(span.dtype) / (_SPREAD - 1)) ** 2
         at = jnp.where(taken < _SPREAD, spread, _most_promising(samples)[2])
@@ -48,11 +48,10 @@ def lowest_basin(
             jnp.where(before, old, jnp.where(is_new, new[..., None], preceding(old, 0)))
             for old, new in zip(samples, (at, *function(at)), strict=True)
         )
-        return taken + 1, _Samples(*inserted)
+        return _Samples(*inserted)
 
     none = jnp.repeat(jnp.full_like(span, jnp.nan)[..., None], _SPREAD + _CUTS, -1)
-    count, start = jnp.where(jnp.any(rows), none.shape[-1], 0), _Samples(none, none, none)
-    samples = lax.while_loop(lambda state: state[0] < count, take, (0 * count, start))[1]
+    samples = iterate(take, _Samples(none, none, none), lambda _: rows, none.shape[-1], False)
     low, high, _ = _most_promising(samples)
     low, high = jnp.maximum(low - _MARGIN * span, 0), high + _MARGIN * span
     return jnp.where(rows, low, 0), jnp.where(rows, high - low, span)

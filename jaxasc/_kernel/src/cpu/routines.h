@@ -1,11 +1,40 @@
-// A stable sort of each lane's row, by Batcher's merge exchange. The twin of sorting.py.
+// One sweep of given maps, and a stable sort: the twins of routines.py.
 #pragma once
 
 #include "simd/maps.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
-// One operand. Results: the positions in descending order of value, and each position's place.
+// The operands are the parts of a Riccati map or of a scaled Clip, in Python's order.
+struct Recurrence : RecurrenceOption {
+  template <class Layout>
+  static int columns(const Call& call) {
+    return call.operand_count;
+  }
+
+  template <class Layout>
+  static JAXASC_PASS void run(const Call& call, const Layout tile) {
+    JAXASC_TYPES(Layout);
+    for (int k = 0; k < call.operand_count; ++k) tile.load(tile.column(k), k, 0);
+    const auto part = [=](int k, int i) { return tile.column(k)[i]; };
+    const auto emit = [=](int i, V state, const auto& map) { tile.column(0)[i] = map(state); };
+    const auto clip = [=](int i) {
+      return ScaledClip<F, true>{part(3, i), part(0, i), part(1, i), part(2, i)};
+    };
+    if (call.options[kIsRiccati]) {
+      tile.template sweep<kForwards>(
+          V{}, [=](int i) { return Riccati<V>{part(0, i), part(1, i), part(2, i)}; }, emit);
+    } else if (call.options[kReverse]) {
+      tile.template sweep<kBackwards>(V{}, clip, emit);
+    } else {
+      tile.template sweep<kForwards>(V{}, clip, emit);
+    }
+    tile.store(0, tile.column(0), !F::never());
+  }
+};
+
+// Batcher's merge exchange. Results: the positions in descending order of value, and each
+// position's place.
 struct Sort {
   template <class Layout>
   static int columns(const Call& /*call*/) {

@@ -1,20 +1,65 @@
-"""The difference between the bills of two plans for a battery."""
+"""The inside of `jaxasc.losses`: how much more one plan costs than another."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxasc._inputs.arrays import detach
+from jaxasc._inputs.arrays import Numbers, detach
 from jaxasc._inputs.binding import bind
-from jaxasc._losses.differences import unless
-from jaxasc._numerics.floats import maximum
+from jaxasc._numerics.floats import epsilon, maximum
+from jaxasc._numerics.sweeps import following
+from jaxasc._numerics.tolerances import TERM_ULPS
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear
 from jaxasc._objectives.smooth import Quadratic
 from jaxasc._problems.tariff import Tariff, Use
 from jaxasc._solution import BatterySolution, Solution
+
+
+def unless(refused: Array | bool, message: str) -> Array:
+    """The rows that are not refused. Where the refusal can be seen, it is raised."""
+    if not isinstance(refused, jax.core.Tracer) and np.any(refused):
+        raise ValueError(message)
+    return jnp.logical_not(refused)
+
+
+def cost_at(objective: Objective, fixed: Array, ok: Array) -> Array:
+    objective, (x, rows), _ = bind(
+        objective, {"best": lax.stop_gradient(fixed), "ok": ok[..., None]}
+    )
+    objective, masked = objective._unmasked()
+    x = x + jnp.zeros_like(rows)
+    return objective._total_cost(x, masked, rows > 0, jnp.ones_like(x))
+
+
+def difference(
+    objective: Objective, best: Array, prices: Array, x: Numbers, name: str, ok: Array
+) -> Array:
+    """Measured against the prices, every variable and every prefix bound adds a part that is 0 or
+    more, so nothing large cancels. Failed rows pass no gradient, not even a NaN."""
+    best, prices = lax.stop_gradient((best, prices))
+    arguments = {name: x, "the solution": best, "its prices": prices, "its rows": ok[..., None]}
+    objective, arrays, shape = bind(objective, arguments)
+    x, best, prices, rows = (jnp.broadcast_to(each, shape) for each in arrays)
+    rows = rows > 0
+    objective, masked = objective._unmasked()
+    x, best = (jnp.where(rows, each, 1) for each in (x, best))
+    prices = jnp.where(rows & jnp.isfinite(prices), prices, 0)
+
+    divergences = objective._detached(~rows | masked, ~rows)._divergence(best, x, prices)
+    divergences = jnp.where(masked, -prices * (x - best), divergences)
+    forbidden = (x < objective._domain()) | (masked & (x > best))
+
+    # A prefix sum within rounding of the optimum's is on the same bound.
+    ahead = jnp.cumsum(x - best, -1)
+    size = jnp.cumsum(jnp.where(x == best, 0, jnp.abs(x) + jnp.abs(best)), -1)
+    noise = jnp.abs(ahead) <= TERM_ULPS * epsilon(x.dtype) * size
+    ahead -= lax.stop_gradient(jnp.where(noise, ahead, 0))
+    parts = jnp.where(forbidden, jnp.inf, divergences) + (prices - following(prices, 0)) * ahead
+    return jnp.where(rows[..., 0] if shape[-1] else ok, jnp.sum(parts, -1), jnp.nan)
 
 
 def is_billed(objective: Objective, optimum: Solution) -> bool:
@@ -86,10 +131,8 @@ def _use_of(x: Array, optimum: BatterySolution, tariff: Tariff) -> Use:
     charge = maximum(x, 0) / (tariff.hours * tariff.charge_efficiency)
     discharge = (maximum(x, 0) - x) * tariff.discharge_efficiency / tariff.hours
     grid = optimum.grid + ((charge - optimum.charge) - (discharge - optimum.discharge))
-    own, best = (
-        (grid, maximum(-grid, 0), discharge),
-        (optimum.grid, optimum._sold, optimum.discharge),
-    )
+    own = (grid, maximum(-grid, 0), discharge)
+    best = (optimum.grid, optimum._sold, optimum.discharge)
     grid, sold, discharge = (
         a + lax.stop_gradient(jnp.where(x == optimum.x, b - a, 0))
         for a, b in zip(own, best, strict=True)

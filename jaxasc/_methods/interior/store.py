@@ -1,20 +1,89 @@
-"""What is decided about a store before the method runs, and the check of its answer."""
+"""Solve a batch of stores: decide what can be known beforehand, run the method, and verify."""
+
+import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._methods.interior.constants import CHECK_ULPS, FLOOR
-from jaxasc._methods.interior.variables import Point, Program
+from jaxasc._inputs.arrays import Shape
+from jaxasc._kernel.dispatch import Deferred, Kernel, Result, Routine, run
+from jaxasc._kernel.loading import in_order
+from jaxasc._kernel.routines import recurrence
+from jaxasc._methods.interior import constants
+from jaxasc._methods.interior.mehrotra import interior_point
+from jaxasc._methods.interior.variables import Point, Program, Variables, program_of
 from jaxasc._numerics.floats import epsilon, far_out, huge, minimum, tiny
-from jaxasc._numerics.fusion import in_one_loop
-from jaxasc._numerics.maps import times
-from jaxasc._numerics.recurrences import recurrence
-from jaxasc._numerics.sweeps import following, preceding
+from jaxasc._numerics.sweeps import following, positions, preceding, times
 from jaxasc._numerics.tolerances import BOUND_ULPS, TERM_ULPS
-from jaxasc._problems.box import Box, typical_size
-from jaxasc._problems.optimality import stationary, underflow
-from jaxasc._problems.problem import Problem
-from jaxasc._status import Check, Fault
+from jaxasc._objectives.compiled import FAMILIES, term_operands
+from jaxasc._problems.box import Box, stationary, typical_size, underflow
+from jaxasc._problems.problem import Answer, Problem
+from jaxasc._status import NO_FAULT, Check, Fault, first_fault
+
+
+@dataclasses.dataclass(frozen=True)
+class StoreByInteriorPoint(Deferred):
+    results = (*(Result(),) * 3, Result("int32"), Result("int32", per_row=True))
+
+    def answer(self, store: Problem, shape: Shape) -> Answer:
+        return Answer(*run(self, store, shape, store.alpha.dtype))
+
+    def in_jax(self, store: Problem, like: Array) -> tuple[Array, ...]:
+        like, shape = jnp.zeros_like(like), like.shape
+        admitted, store = store.checks(), store.folded()[0]
+        retention = 1 if store.retention is None else store.retention
+        retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
+        in_reach, feasible = reachable(store, retention, like)
+        admitted += [*in_reach, bounded(store, retention, like)]
+        program = program_of(feasible._replace(retention=retention), like)
+        early_fault = first_fault(admitted, shape)
+        program = program._replace(size=jnp.where(early_fault == NO_FAULT, program.size, jnp.nan))
+        point = Point(*run(_InteriorPoint(True), program, shape, like.dtype))
+        met = (price for price, _ in program.prices_of(point.prices))
+        x, level = map(_within, (store, store.levels), program.variables, point[:2], met)
+        is_noise = jnp.abs(point.prices) <= epsilon(like.dtype) * program.typical_price
+        point = Point(x, level, jnp.where(is_noise, 0, point.prices))
+        fault = first_fault(verify(store, program, point), shape)
+        if any(box.objective._traits.has_pole for box in (store, store.levels)):
+            excused = (fault == NO_FAULT) | ~held_on_a_pole(store, retention, like)
+            fault = jnp.minimum(first_fault([Check(excused, Fault.HELD_ON_A_POLE)], shape), fault)
+        fault = jnp.minimum(early_fault, fault)
+
+        ends = (level <= store.floor) | (level >= store.ceiling)
+        blocks = recurrence(like, 1, preceding(ends, False)).astype(jnp.int32)
+        return Answer(x, point.prices, level, blocks, fault).failing(fault)[:5]
+
+
+def _within(box: Box, variables: Variables, value: Array, price: Array) -> Array:
+    """A variable that the method kept fixed goes to the bound that its price presses it against."""
+    bound = jnp.where(price > box.objective._slope(value), box.upper, box.lower)
+    return jnp.where(variables.movable, jnp.clip(value, box.lower, box.upper), bound)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InteriorPoint(Routine):
+    results = (Result(),) * 3
+
+    def takes(self, platform: str, operands: Program, n: int) -> bool:
+        terms = [each.smooth._terms() for each in operands.variables]
+        known = all(type(term) in FAMILIES for each in terms for term in each)
+        return platform == "cpu" and known and max(map(len, terms)) <= constants.MOST_TERMS
+
+    def in_jax(self, operands: Program, like: Array) -> Point:
+        flows, levels = (each._replace(start=each.start + like) for each in operands.variables)
+        inflow, retention = operands.inflow + like, operands.retention + like
+        size, steepest, typical = (each + like[..., :1] for each in operands[2:5])
+        return interior_point(Program(inflow, retention, size, steepest, typical, flows, levels))
+
+    def on_kernel(self, operands: Program, like: Array, kernel: Kernel) -> list[Array]:
+        variables, options = [], []
+        for each in operands.variables:
+            families, parameters = term_operands(each.smooth)
+            variables += in_order("VariableOperand", **each._asdict(), parameters=parameters)
+            options += [len(families), *families]
+        arrays = in_order("InteriorOperand", **operands._asdict(), variables=variables)
+        return kernel("interior", arrays, options)
+
 
 _VISIBLE = 1 / 64
 """A curved cost must show its curvature over this part of the row's size."""
@@ -40,8 +109,8 @@ def reachable(store: Problem, retention: Array, like: Array) -> tuple[list[Check
         return ~(_highest(like, retention, gain, ceiling) + rounding < floor)
 
     up, down = (store.floor, store.ceiling), (-store.ceiling, -store.floor)
-    both = forgiving(store.upper - store.alpha, *up), forgiving(store.alpha - store.lower, *down)
-    (rise, floor), (fall, ceiling) = in_one_loop(both)
+    rise, floor = forgiving(store.upper - store.alpha, *up)
+    fall, ceiling = forgiving(store.alpha - store.lower, *down)
     checks = store.reach_checks(reaches(rise, *up), reaches(fall, *down))
     return checks, store._replace(floor=floor, ceiling=-ceiling)
 
@@ -79,7 +148,7 @@ def held_on_a_pole(store: Problem, retention: Array, like: Array) -> Array:
     size = sum(sizes, store.typical())
 
     def is_held(box: Box, room: Array) -> Array:
-        rounding = CHECK_ULPS * epsilon(like.dtype) * (jnp.abs(box.lower) + size)
+        rounding = constants.CHECK_ULPS * epsilon(like.dtype) * (jnp.abs(box.lower) + size)
         on_a_pole = (box.objective._value(box.lower + like) == jnp.inf) & (box.lower > -jnp.inf)
         return on_a_pole & (room <= rounding)
 
@@ -88,12 +157,15 @@ def held_on_a_pole(store: Problem, retention: Array, like: Array) -> Array:
 
 
 def verify(store: Problem, program: Program, point: Point) -> list[Check]:
-    precision, size = CHECK_ULPS * epsilon(point.x.dtype), program.size_at(point.x, point.level)
+    precision, size = (
+        constants.CHECK_ULPS * epsilon(point.x.dtype),
+        program.size_at(point.x, point.level),
+    )
     primal, terms = program.primal_residual(point.x, point.level)
-    optimal, loose, unseen = jnp.abs(primal) <= precision * (terms + FLOOR * size), [], []
+    optimal, loose, unseen = jnp.abs(primal) <= precision * (terms + constants.FLOOR * size), [], []
     boxes, prices = (store, store.levels), program.prices_of(point.prices)
     for box, value, (price, scale) in zip(boxes, point[:2], prices, strict=True):
-        nudge = precision * (jnp.abs(value) + FLOOR * size)
+        nudge = precision * (jnp.abs(value) + constants.FLOOR * size)
         optimal &= stationary(
             box.objective, box.lower, box.upper, value, price, nudge, precision, scale
         )

@@ -1,1 +1,0 @@
-"""The inside of `jaxasc.losses`: how much more one plan costs than another."""

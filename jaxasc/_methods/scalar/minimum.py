@@ -1,0 +1,267 @@
+"""Find the least t, 0 or more, that minimises  f(t) + charge * t,  for a convex f.
+
+Each trial gives a tangent, which is exact at the trial's own t:
+
+    f(t) >= intercept - fall * t.
+
+The minimum is where the fall comes down to the charge. It is bracketed, and then narrowed by secant
+steps on the fall, which settle a smooth stretch, and by crossing the tangents at the bracket's
+ends, which settles a kink. For a budget, t is its price, -f the plan's value, and the fall its use.
+
+For derivatives, t moves on a smooth stretch so that the fall still equals the charge. At a kink, it
+moves so that the tangents on either side still cross there, and their two plans are mixed.
+"""
+
+import enum
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxasc._derivatives.tangents import jvp_of_moving
+from jaxasc._numerics.floats import clip, epsilon, tiny
+from jaxasc._numerics.loops import by_rows, iterate
+from jaxasc._numerics.tolerances import STEP_ULPS, USE_ULPS
+
+_TRIALS = 80
+_RAISES = 6
+"""t is raised 4, 16, 256, ... times until the minimum is bracketed: 2^62 times in all."""
+_REMOTE = 16
+"""Where t * fall is this many times the intercepts in question, it has rounded those away."""
+_NEAR_THE_MIDDLE = 1 / 16
+"""The tangents of a parabola cross in the middle. Within this part of it, f may be one."""
+
+
+class Trial(NamedTuple):
+    """f at one t. All but the plan have the shape of the batch."""
+
+    at: Array
+    fall: Array
+    intercept: Array
+    ok: Array
+    runs_off: Array
+    """f is infinite here, but may be finite at a greater t."""
+    guess: Array
+    """At a t that lies beyond the minimum."""
+    plan: Any
+    scale: Array | None = None
+    """The size of the terms in the fall. None means the fall at the bracket's low end."""
+    slack: Array | None = None
+    """Where a penalty is paid, how far rounding can move the t at which it begins. Elsewhere 0."""
+
+
+class _Step(enum.IntEnum):
+    RAISE = 0
+    SECANT = 1
+    CROSSING = 2
+    PROBE = 3
+    """Just below a minimum, to see whether a lower t is one too."""
+
+
+class Bracket(NamedTuple):
+    low: Trial
+    """It falls by more than the charge."""
+    high: Trial
+    """It does not, if `met`."""
+    last: Trial
+    met: Array
+    crossed: Array
+    """Whether the tangents at both ends are exact at the last trial."""
+    going: Array
+
+
+class _Search(NamedTuple):
+    bracket: Bracket
+    at: Array
+    step: Array
+
+
+def search(trial_at: Callable[[Array], Trial], charge: Array, mostly_kinks: bool) -> Bracket:
+    """With `mostly_kinks`, a secant step is taken only where f proves smooth."""
+
+    def advance(now: _Search, taken: Array) -> _Search:
+        trial = lax.stop_gradient(trial_at(now.at))
+        bracket, hit, replaced = _narrowed(now, trial, charge, taken)
+        at, step = _next_trial(now, bracket, hit, replaced, charge, mostly_kinks)
+        guess = jnp.where((trial.guess > tiny(at.dtype)) & (trial.guess < jnp.inf), trial.guess, 1)
+        raised = jnp.where(taken == 0, guess, trial.at * 2 ** (2 ** taken.astype(at.dtype)))
+        at = jnp.where(bracket.met, at, raised)
+        step = jnp.where(bracket.met, step, int(_Step.RAISE))
+        return _Search(bracket, jnp.where(bracket.going, at, trial.at), step)
+
+    zeros, no = jnp.zeros_like(charge), jnp.zeros_like(charge, bool)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(trial_at, zeros))
+    blank = by_rows(no, blank, blank)  # under `shard_map`, these vary as the charge does
+    start = _Search(Bracket(blank, blank, blank, no, no, ~no), zeros, zeros.astype(jnp.int32))
+    return iterate(advance, start, lambda now: now.bracket.going, _TRIALS).bracket
+
+
+def _narrowed(
+    now: _Search, trial: Trial, charge: Array, taken: Array
+) -> tuple[Bracket, Array, Trial]:
+    """The new bracket, whether the trial falls by just the charge, and the end that it replaced."""
+    old, eps = now.bracket, epsilon(charge.dtype)
+
+    def falls_by(trial: Trial, amount: Array) -> Array:
+        scale = jnp.abs(old.low.fall) if trial.scale is None else trial.scale
+        size = jnp.maximum(jnp.minimum(jnp.abs(trial.fall), jnp.abs(amount)), scale)
+        return jnp.abs(trial.fall - amount) <= USE_ULPS * eps * size + tiny(charge.dtype) ** 0.75
+
+    hit = trial.ok & falls_by(trial, charge)
+    beyond = hit | (trial.ok & (trial.fall <= charge))
+    replaced = by_rows(beyond, old.high, old.low)
+    # If no new tangent shows where the two cross, both are exact there.
+    crossed = (now.step == int(_Step.CROSSING)) & trial.ok & falls_by(trial, replaced.fall)
+    if trial.slack is not None:  # any tangent crosses a penalty's where that begins
+        crossed &= (trial.slack == 0) | (jnp.where(beyond, old.low.slack, old.high.slack) > 0)  # type: ignore[arg-type]
+    low = by_rows((~beyond & ~crossed) | (taken == 0), trial, old.low)
+    high, met = by_rows(beyond & ~crossed, trial, old.high), old.met | beyond
+    narrowest = jnp.where(falls_by(high, charge), 2 * eps**0.5, 4 * STEP_ULPS * eps) * high.at
+    done = jnp.where(met, crossed | (high.at - low.at <= narrowest), taken >= _RAISES)
+    return (
+        Bracket(low, high, trial, met, crossed, ~done & (trial.ok | trial.runs_off)),
+        hit,
+        replaced,
+    )
+
+
+def _next_trial(
+    before: _Search,
+    bracket: Bracket,
+    hit: Array,
+    replaced: Trial,
+    charge: Array,
+    mostly_kinks: bool,
+) -> tuple[Array, Array]:
+    """The first of these that applies, or else the middle of the bracket:
+
+    crossing = (low.intercept - high.intercept) / (low.fall - high.fall),
+    secant = t + (charge - fall) * (t - another t) / (fall - its fall).
+    """
+    (low, high, trial), old, eps = bracket[:3], before.bracket, epsilon(charge.dtype)
+    width, middle = high.at - low.at, low.at + (high.at - low.at) / 2
+    tangents = (low.intercept - high.intercept) / (low.fall - high.fall)
+    crossing = clip(tangents, low.at, high.at)
+    if low.slack is not None and high.slack is not None:
+        off_the_penalty = jnp.where((low.slack > 0) & (high.slack > 0), 0, low.slack - high.slack)
+        crossing = clip(crossing + off_the_penalty, low.at, high.at)
+    in_question = jnp.abs(low.intercept) + jnp.abs(high.intercept) + crossing * jnp.abs(low.fall)
+    nearer = jnp.maximum(2 * crossing, high.at * eps**0.5)
+    is_remote = (high.at * jnp.abs(high.fall) > _REMOTE * in_question) & (high.scale is None)
+    is_remote &= low.ok & (2 * nearer < high.at) & (nearer > tiny(charge.dtype) ** 0.5)
+
+    other, shortest = by_rows(old.met, replaced, low), STEP_ULPS * eps * trial.at
+    move = (charge - trial.fall) * (trial.at - other.at) / (trial.fall - other.fall)
+    move = jnp.where(trial.at >= high.at, jnp.minimum(move, -shortest), jnp.maximum(move, shortest))
+    gained = 2 * jnp.abs(trial.fall - charge) < jnp.abs(old.last.fall - charge)
+    may_be_smooth = jnp.abs(tangents - middle) <= _NEAR_THE_MIDDLE * width if mostly_kinks else True
+    by_secant = jnp.where(before.step == int(_Step.SECANT), gained, may_be_smooth) & ~hit & other.ok
+    by_secant &= (low.at < trial.at + move) & (trial.at + move < high.at)
+
+    choices = [
+        (hit & (before.step != int(_Step.PROBE)), _Step.PROBE, trial.at * (1 - eps**0.5)),
+        (by_secant, _Step.SECANT, trial.at + move),
+        (is_remote, _Step.RAISE, nearer),
+        (low.ok & (jnp.abs(tangents - crossing) <= width), _Step.CROSSING, crossing),
+    ]
+    at, step = middle, jnp.full_like(before.step, int(_Step.SECANT))
+    for chosen, kind, candidate in reversed(choices):
+        at, step = jnp.where(chosen, candidate, at), jnp.where(chosen, int(kind), step)
+    return at, step
+
+
+class Minimum(NamedTuple):
+    trial: Trial
+    """At the minimum, or the one that failed."""
+    mixed: Any
+    """The mix of the plans on either side whose fall is the charge."""
+    value: Array
+    """The least value of f(t) + charge * t."""
+    met: Array
+    has_settled: Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def minimise(
+    trial_at: Callable[[Any, Array], Trial], mostly_kinks: bool, operands: tuple[Any, Array]
+) -> Minimum:
+    """The operands are `trial_at`'s first argument and the charge. It may close over no tracer."""
+    inputs, charge = operands
+    bracket = search(functools.partial(trial_at, inputs), charge, mostly_kinks)
+    return _result(bracket, bracket.low, bracket.high, _at_the_minimum(bracket), charge)
+
+
+@functools.partial(minimise.defjvp, symbolic_zeros=True)
+def _minimise_jvp(trial_at: Any, mostly_kinks: bool, primals: Any, tangents: Any) -> Any:
+    inputs, charge = lax.stop_gradient(primals[0])
+    bracket = search(functools.partial(trial_at, inputs), charge, mostly_kinks)
+    found, is_kink = _at_the_minimum(bracket).at, _is_kink(bracket)
+    sides = [jnp.where(is_kink, end.at, found) for end in (bracket.low, bracket.high)]
+    binds = bracket.met & bracket.last.ok & (bracket.high.at > 0)
+
+    def attached(operands: Any) -> Any:
+        inputs, charge = operands
+
+        def trials_at(*places: Array) -> list[Trial]:
+            """As one batch, which compiles the plan once."""
+            trials = jax.vmap(functools.partial(trial_at, inputs))(jnp.stack(places))
+            return [jax.tree.map(operator.itemgetter(i), trials) for i in range(len(places))]
+
+        def miss(at: Array) -> Array:
+            low, high, _ = trials_at(*(side + (at - found) for side in (*sides, found)))
+            apart = (high.intercept - low.intercept) + at * (low.fall - high.fall)
+            return jnp.where(binds, jnp.where(is_kink, apart, high.fall - charge), 0)
+
+        def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+            slope = linear(jnp.ones_like(change))
+            return change * jnp.where(slope != 0, 1 / jnp.where(slope != 0, slope, 1), 0)
+
+        at = lax.custom_root(miss, found, lambda _, start: start, divide)
+        # Only t's derivative reaches the two ends, so each stays on its side of a kink.
+        moved = at - lax.stop_gradient(at)
+        low, high, middle = trials_at(*(side + moved for side in sides), at)
+        return _result(bracket, low, high, middle, charge)
+
+    return jvp_of_moving(attached, primals[0], tangents[0])
+
+
+def _is_kink(bracket: Bracket) -> Array:
+    """Whether the fall drops across the bracket much faster than t rises."""
+    low, high = bracket.low, bracket.high
+    size = jnp.abs(low.fall) + jnp.abs(high.fall)
+    if high.scale is not None:
+        size = jnp.maximum(size, high.scale)
+    jumps = low.fall - high.fall > epsilon(size.dtype) ** 0.25 * size
+    return bracket.met & low.ok & (bracket.crossed | jumps)
+
+
+def _at_the_minimum(bracket: Bracket) -> Trial:
+    return by_rows(bracket.crossed | ~bracket.met | ~bracket.last.ok, bracket.last, bracket.high)
+
+
+def _result(bracket: Bracket, low: Trial, high: Trial, middle: Trial, charge: Array) -> Minimum:
+    ok, jump = bracket.met & bracket.last.ok, low.fall - high.fall
+    mixes = ok & low.ok & (jump > 0)
+    # Each end has its own quotient, since 1 less a share near 1 would have no digits.
+    shares = [
+        jnp.where(mixes, a, b) / jnp.where(mixes, jump, 1)
+        for a, b in ((low.fall - charge, 1), (charge - high.fall, 0))
+    ]
+    shares = [share + lax.stop_gradient(clip(share, 0, 1) - share) for share in shares]
+
+    def mixed(above: Array, below: Array) -> Array:
+        if not jnp.issubdtype(above.dtype, jnp.floating):
+            return above
+        above = by_rows(ok, above, jnp.zeros_like(above))
+        below = by_rows(mixes, below, above)
+        rest, share = (jnp.expand_dims(each, range(each.ndim, above.ndim)) for each in shares)
+        return jnp.where(
+            share < rest, above + share * (below - above), below - rest * (below - above)
+        )
+
+    plan, value = jax.tree.map(mixed, (high.plan, high.intercept), (low.plan, low.intercept))
+    return Minimum(middle, plan, value, bracket.met, ~bracket.going)
