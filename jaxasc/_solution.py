@@ -1,6 +1,8 @@
 """What a solve returns."""
 
-from typing import Any, Self
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +61,7 @@ class Solution(Pytree):
     _fault: Array
     _causes: tuple[Cause, ...] = static()
 
+    _leaf_counts: ClassVar[tuple[int, ...]] = (6,)
     _is_whole = False
     """Known only until a transform rebuilds the solution. `_fault` says so too."""
 
@@ -68,6 +71,27 @@ class Solution(Pytree):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.__post_init__()
+
+    @classmethod
+    def from_leaves(cls, leaves: Iterable[Any]) -> Self:
+        """Restore a solution from its `jax.tree.leaves`, as this or any earlier release gave them.
+
+        Args:
+            leaves: in their order. What an earlier release did not have is filled in.
+        """
+        given = [jnp.asarray(leaf) for leaf in leaves]
+        if len(given) not in cls._leaf_counts:
+            counts = " or ".join(map(str, cls._leaf_counts))
+            raise ValueError(
+                f"A {cls.__name__} has {counts} leaves, but got {len(given)}. Pass all the leaves "
+                "of one solution of that class."
+            )
+        names = [each.name for each in dataclasses.fields(cls) if not each.metadata]  # type: ignore[arg-type]
+        if len(given) > len(names):
+            given[len(names) - 1 :] = [Tariff(*given[len(names) - 1 :])]  # type: ignore[list-item]
+        solution = object.__new__(cls)
+        solution.__setstate__(dict(zip(names, given, strict=False), _causes=()))
+        return solution
 
     @property
     def ok(self) -> Array:
@@ -139,6 +163,8 @@ class StorageSolution(Solution):
     _has_level_cost: bool = transient()
     """As `_is_whole`. It has no default, so read it with `vars`."""
 
+    _leaf_counts = (7,)
+
 
 class BatterySolution(StorageSolution):
     """The answers of `solve_battery`. `x` is the net flow into the store, and `value` the bill.
@@ -161,6 +187,8 @@ class BatterySolution(StorageSolution):
     """More than `-grid` in a period that both buys and sells."""
     _peak: Array = _ABSENT
     _tariff: Tariff = _ABSENT
+
+    _leaf_counts = 10, 23
 
     def __post_init__(self) -> None:
         """Format 3 had no solar power, and did not record the tariff, which so is NaN."""

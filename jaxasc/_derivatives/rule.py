@@ -219,7 +219,9 @@ def slopes_and_holds(held: ActiveSet, x: Array, box: Box) -> tuple[Array, Array]
         sides = (
             jnp.where(held.on_kink, x + side, held.harmless) for side in (-held.reach, held.reach)
         )
-        kink = box.objective._detached(~held.on_kink, ~held.ok)._kink(held.on_kink, *sides)
+        kink = box.objective._detached(~held.on_kink, ~held.ok)._kink(
+            held.on_kink, *sides, held.prices
+        )
         place = jnp.where(held.on_kink, kink, place)
     return jnp.where(held.regular, slope, 0), jnp.where(held.ok, place, 0)
 

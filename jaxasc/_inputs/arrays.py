@@ -56,6 +56,11 @@ def _as_array(value: Any, name: str) -> Any:
                 "jaxasc.torch.layer and pass the tensor as an argument, or detach it."
             )
         return untracked(value)
+    if hasattr(type(value), "_terms"):
+        raise TypeError(
+            f"{name} takes numbers, but got the objective {type(value).__name__}. spo_plus gives "
+            "its solver a Linear: pass that objective's .cost as the price."
+        )
     has_units = hasattr(type(value), "units") or hasattr(type(value), "unit")
     if has_units and (hasattr(value, "magnitude") or hasattr(value, "to_value")):
         raise TypeError(

@@ -21,17 +21,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._derivatives.rule import optimum
+from jaxasc._derivatives.tangents import jvp_of_moving
 from jaxasc._inputs.arrays import Shape
 from jaxasc._kernel.dispatch import row_zeros
 from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.scalar.basins import lowest_basin
 from jaxasc._methods.scalar.minimum import Minimum, Trial, minimise
-from jaxasc._numerics.floats import epsilon, maximum, minimum
+from jaxasc._numerics.floats import epsilon, maximum, minimum, moving_zero
 from jaxasc._numerics.sweeps import is_last, positions, positions_in
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
 from jaxasc._objectives.linear import Piecewise
 from jaxasc._problems.battery import Battery, Limits
-from jaxasc._problems.hull import Flows, hull_of, least_price
+from jaxasc._problems.hull import Flows, Hull, hull_of, least_price
 from jaxasc._problems.problem import stored
 from jaxasc._problems.tariff import Use, tariff_of
 from jaxasc._status import NO_FAULT, Check, Fault, first_fault
@@ -69,6 +70,8 @@ class Plan(NamedTuple):
     fault: Array
     flows: Flows
     overrun: Array
+    value: Array
+    """The bill."""
 
     def keeps_its_limits(self, b: Battery) -> Array:
         """But for rounding."""
@@ -103,7 +106,10 @@ def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> P
         Check(found.has_settled[..., None], Fault.SITE_UNSETTLED),
     )
     fault = jnp.where(plan.fault == NO_FAULT, first_fault(checks, shape), plan.fault)
-    return plan._replace(prices=found.prices, fault=fault)
+    # The last plan may sit on a kink, where its own bill could take a penalty's derivative.
+    moving = jnp.where(jnp.isfinite(found.value), found.value, plan.value)
+    value = lax.stop_gradient(plan.value) + moving_zero(moving)
+    return plan._replace(prices=found.prices, fault=fault, value=value)
 
 
 def _penalty(b: Battery, like: Array) -> Array:
@@ -148,9 +154,21 @@ def _plan(site: Site, shape: Shape) -> Plan:
             jnp.where(x > hull.corners[-1], hull.corners[-1], x),
         )
     within = jnp.where(within == 0, within - lax.stop_gradient(within), within)  # never -0
-    flows = hull.flows(within, prices)
+    flows = _flows((hull, within, prices))
     prices -= lax.stop_gradient(jnp.where(jnp.abs(prices) < least_price(x) ** 0.75, prices, 0))
-    return Plan(within, prices, level, blocks, fault, flows, x - within)
+    plan = Plan(within, prices, level, blocks, fault, flows, x - within, x)
+    return plan._replace(value=tariff_of(b, shape).bill(b.price, plan.use()))
+
+
+@jax.custom_jvp
+def _flows(operands: tuple[Hull, Array, Array]) -> Flows:
+    return Hull.flows(*operands)
+
+
+@functools.partial(_flows.defjvp, symbolic_zeros=True)
+def _flows_jvp(primals: Any, tangents: Any) -> tuple[Flows, Flows]:
+    changes = jvp_of_moving(lambda each: Hull.flows(*each, True), *primals, *tangents)[1]  # type: ignore[call-arg]
+    return _flows(*primals), changes
 
 
 class _Store(NamedTuple):
@@ -212,12 +230,11 @@ class _Found(NamedTuple):
 
 
 def _evaluate(site: Site, shape: Shape) -> _Found:
-    plan, b = _plan(site, shape), site.battery
+    plan = _plan(site._replace(battery=site.battery._replace(peak_price=None)), shape)
     assert site.penalty is not None
-    value = tariff_of(b._replace(peak_price=None), shape).bill(b.price, plan.use())
     # Elsewhere, the penalty would magnify a rounding error, in the value or in its gradient.
     pays = (plan.overrun != 0) & (jnp.abs(plan.prices) > site.penalty / 2)
-    value += jnp.sum(jnp.where(pays, site.penalty * jnp.abs(plan.overrun), 0), -1)
+    value = plan.value + jnp.sum(jnp.where(pays, site.penalty * jnp.abs(plan.overrun), 0), -1)
     ok = plan.fault[..., 0] == NO_FAULT
     amount = jnp.max(jnp.abs(plan.level) + jnp.abs(plan.x), -1)
     overruns = jnp.any(pays, -1)
@@ -293,7 +310,11 @@ def _best_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
 
     may_share = jnp.any(fixed.battery.may_share_with_an_import(), -1)
     basin = lowest_basin(total, span, may_share & (charge > 0) & (span > 0))
-    return _joined(minimise(trial_at, b.smoothing is None, ((site, *basin), price)))
+    found = _joined(minimise(trial_at, b.smoothing is None, ((site, *basin), price)))
+    unpaid = _peaks_worth_trying(site)[0] - (0 if b.peak_paid is None else b.peak_paid)
+    is_charged = (price > 0) & jnp.isfinite(unpaid[..., 0])
+    value = found.value + price * jnp.where(is_charged, unpaid[..., 0] + basin[0], 0)
+    return found._replace(value=jnp.where(is_charged, value, jnp.nan))
 
 
 def _peaks_worth_trying(site: Site) -> tuple[Array, Array]:

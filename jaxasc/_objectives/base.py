@@ -143,7 +143,7 @@ class Objective(Cost):
         refined = jnp.where(agree, plain - lax.stop_gradient(plain) + integral, plain)
         return jnp.where((step == 0) & jnp.isnan(refined), 0, refined)
 
-    def _kink(self, where: Array, before: Array, after: Array, /) -> Array:
+    def _kink(self, where: Array, before: Array, after: Array, price: Any, /) -> Array:
         """A function that has the derivative of the kink's position, where one lies in between.
 
         Two pieces meet there, so it moves by the gap between their changes over the jump in slope.
@@ -239,9 +239,9 @@ class Sum(Objective):
         rest = sum(term._divergence(start, end, jnp.zeros_like(price)) for term in others)
         return first._divergence(start, end, self._less_linear(price)) + rest
 
-    def _kink(self, where: Array, before: Array, after: Array) -> Array:
+    def _kink(self, where: Array, before: Array, after: Array, price: Array) -> Array:
         kink = self.terms[0]._kink if self._traits.invertible else super()._kink
-        return kink(where, before, after)
+        return kink(where, before, after, self._less_linear(price))
 
     def _slope_scale(self, x: Array) -> Array:
         return self._total(lambda term: jnp.abs(term._slope(x)) + term._slope_scale(x))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._inputs.arrays import Numbers
-from jaxasc._numerics.floats import maximum, minimum, unfused
+from jaxasc._numerics.floats import maximum, minimum, tiny, unfused
+from jaxasc._numerics.tolerances import KINK_ULPS
 from jaxasc._objectives.base import Objective, Traits
 from jaxasc._status import Check, Fault
 
@@ -98,7 +99,9 @@ class Piecewise(Objective):
         return functools.reduce(combine, (term(*piece, *per_variable) for piece in pieces))
 
     def _value(self, x: Array) -> Array:
-        return self._divergence(jnp.zeros_like(x), x, jnp.zeros_like(x))
+        # A derivative probes just beside a knot at 0, and must then measure from the same side.
+        start = jnp.where(jnp.abs(x) <= KINK_ULPS * tiny(x.dtype), lax.stop_gradient(x), 0)
+        return self._divergence(start, x, jnp.zeros_like(x))
 
     def _divergence(self, start: Array, end: Array, price: Array) -> Array:
         def rise(low: Array, high: Array, slope: Array, price: Array, *ends: Array) -> Array:
@@ -121,25 +124,16 @@ class Piecewise(Objective):
 
         return self._over_pieces(up_to_end, price, 1 / jnp.abs(self.curvature), greatest=True)
 
-    def _kink(self, where: Array, before: Array, after: Array) -> Array:
-        """Knots that coincide count by their jumps."""
-        slopes = lax.stop_gradient(self.slopes)
-        jumps = slopes[..., 1:] - slopes[..., :-1]
-        parts: Any = [(self.knots, jumps, before[..., None], after[..., None])]
-        if jumps.shape[-1] <= _FEW_PIECES:
-            each = zip(*(jnp.unstack(a, axis=-1) for a in (self.knots, jumps)), strict=True)
-            parts = [(knot, jump, before, after) for knot, jump in each]
-        weights = [
-            jnp.where((low < knot) & (knot <= high), jump, 0) for knot, jump, low, high in parts
-        ]
-        moments = [
-            w * jnp.where(w > 0, knot, 0) for w, (knot, *_) in zip(weights, parts, strict=True)
-        ]
-        total, moment = (
-            sum((a.sum(-1) if a.ndim > after.ndim else a for a in each), jnp.zeros_like(after))
-            for each in (weights, moments)
-        )
-        return moment / lax.stop_gradient(jnp.where(where, total, 1))
+    def _kink(self, where: Array, before: Array, after: Array, price: Array) -> Array:
+        """Of several knots that coincide, the one whose jump holds the price."""
+        price, place = price - self.curvature * after, jnp.zeros_like(after)
+        is_first = jnp.ones_like(where)
+        for k in range(self.knots.shape[-1]):
+            knot, left, right = self.knots[..., k], self.slopes[..., k], self.slopes[..., k + 1]
+            is_here = (before < knot) & (knot <= after) & (left < right)
+            place = jnp.where(is_here & (is_first | (left < price)), knot, place)
+            is_first &= ~is_here
+        return place
 
     def _gentlest_slope(self, x: Array) -> Array:
         least = jnp.min(jnp.where(self.slopes == 0, jnp.inf, jnp.abs(self.slopes)), -1)

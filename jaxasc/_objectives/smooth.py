@@ -127,6 +127,8 @@ class Power(Objective):
 class Log(Objective):
     """`-weight * log(offset + x)`, with `weight >= 0`, for `x >= -offset`.
 
+    An offset of `inf` masks its variable: it stays at 0, or a higher lower bound, and costs nothing.
+
     Args:
         offset: a channel's noise, in water-filling.
         weight: 0 or more.
@@ -156,6 +158,10 @@ class Log(Objective):
 
     def _domain(self) -> Array:
         return -self.offset
+
+    def _unmasked(self) -> tuple[Self, Array]:
+        masked = self.offset == jnp.inf
+        return self._replace(offset=jnp.where(masked, 0, self.offset)), masked
 
 
 class Entropy(Objective):

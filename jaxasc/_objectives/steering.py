@@ -19,6 +19,13 @@ class Steering(Objective):
     def _value(self, x: Array) -> Array:
         return self.price * x + self.curvature / 2 * (x - self.center) ** 2
 
+    @property
+    def cost(self) -> Array:
+        raise TypeError(
+            "extra is a whole objective, and not a price, so solve_battery cannot take it. For "
+            "batteries under one limit, use solve_network with a Store(shared=True)."
+        )
+
     def _pull(self, own: Array) -> Array:
         """A curvature that is not valid stays so."""
         return lax.stop_gradient(jnp.where(own >= 0, maximum(self.curvature - own, 0), 0))
@@ -43,8 +50,6 @@ class Steering(Objective):
                 pull = self._pull(curvature)
                 curved = [term._replace(curvature=curvature + pull)]
                 linear = [*linear, Linear(-pull * self.center)]
-            case [term] if term._traits.invertible:  # the other families curve by themselves
-                pass
             case _:
                 curved.append(Quadratic(self.center, self.curvature))
         return Objective._sum_of([*curved, *linear])
@@ -55,6 +60,11 @@ def split_steering(objective: Objective) -> tuple[Objective, Objective] | None:
     steering = [term for term in objective._terms() if isinstance(term, Steering)]
     if not steering:
         return None
+    if steering[1:]:
+        raise ValueError(
+            "One subject_to is inside another. Use one call, with a usage that concatenates the "
+            "constraints of both."
+        )
     own = [term for term in objective._terms() if term is not steering[0]]
     return steering[0]._added_to(own), Objective._sum_of(
         own or [Linear(jnp.zeros_like(steering[0].curvature))]

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._numerics.floats import clip, quotient
+from jaxasc._numerics.floats import clip, moving_zero, quotient
 from jaxasc._numerics.sweeps import is_last
 from jaxasc._objectives.linear import Linear
 from jaxasc._objectives.smooth import Quadratic
@@ -48,7 +48,9 @@ def _fit(y: Array, weight: Array, least: Array | float, most: Array | float) -> 
     """
     left_out = (weight == 0) | (y == -jnp.inf)
     y = jnp.where(left_out, 0, jnp.where(y == jnp.inf, jnp.nan, y))
-    (inverse, weight_scale), y_scale = _balanced(weight), moderating(y)
+    kept = {"axis": -1, "keepdims": True, "where": ~left_out}
+    lowest, highest = jnp.min(y, initial=jnp.inf, **kept), jnp.max(y, initial=-jnp.inf, **kept)  # type: ignore[arg-type]
+    (inverse, weight_scale), y_scale = _balanced(weight), moderating(jnp.maximum(-lowest, highest))
     room = jnp.where(left_out, 0, jnp.full_like(y, jnp.inf))
 
     def bound(total: Array | float) -> Array:
@@ -57,7 +59,9 @@ def _fit(y: Array, weight: Array, least: Array | float, most: Array | float) -> 
 
     cost = Quadratic(0.0, jnp.where(left_out, 1, inverse)) + Linear(y * y_scale)
     prices = solve_nested(cost, bound(least), bound(most), lower=-room, upper=room).prices
-    return jnp.where(jnp.all(left_out, -1, keepdims=True), jnp.nan, prices / y_scale)
+    # Rounding must not take the fit outside its data.
+    within = lax.stop_gradient(jnp.clip(prices / y_scale, lowest, highest))
+    return jnp.where(lowest <= highest, within + moving_zero(prices / y_scale), jnp.nan)
 
 
 def isotonic(increasing: bool, y: Array, weight: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._numerics.floats import clip, epsilon, huge, largest, maximum, minimum, tiny
-from jaxasc._numerics.tolerances import KINK_ULPS
+from jaxasc._numerics.tolerances import KINK_ULPS, TIE_ULPS
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._problems.box import Box
 
@@ -34,6 +34,7 @@ class ActiveSet(NamedTuple):
     """How far from x the pieces on either side of a kink are probed."""
     offset: Array | None = None
     """From x to a point on the piece whose slope is nearer to the price."""
+    prices: Array | None = None
 
     def roles(self) -> Array:
         flags = self.regular, self.at_lower, self.at_upper
@@ -80,13 +81,22 @@ class Subgradients(NamedTuple):
         at_lower = (x <= box.lower) & ~at_upper
         free = ok & ~at_lower & ~at_upper
         on_kinks: tuple[Array, ...] = ()
+        yields: Array | bool = False
         if kinks is not None:
             to_left = at_upper | (~at_lower & (prices - left < right - prices))
             beside = jnp.where(to_left, kinks.before, kinks.after)
-            on_kinks = free & kinks.jumps, kinks.reach, jnp.where(ok & kinks.jumps, beside - x, 0)
-            slope, free = jnp.where(to_left, left, right), free & ~kinks.jumps
+            slope = jnp.where(to_left, left, right)
+            # A kink with a multiplier of 0 can move away, and x would stay where it is.
+            rounding = TIE_ULPS * epsilon(dtype) * (jnp.abs(prices) + curvature * box.typical())
+            rounding += 2 * curvature * kinks.reach
+            yields = free & kinks.jumps & (jnp.abs(slope - prices) <= rounding)
+            offset = jnp.where(ok & kinks.jumps, beside - x, 0)
+            on_kinks = free & kinks.jumps & ~yields, kinks.reach, offset, prices
+            free &= ~kinks.jumps
 
-        distance = jnp.where(slope == prices, 0, jnp.abs(slope - prices))
+        # x can pass through such a kink, but not through a bound, so it takes a change first.
+        distance = jnp.where(slope == prices, 0, jnp.abs(slope - prices)) + tiny(dtype)
+        distance = jnp.where(yields, 0, distance)
         distance = jnp.where(movable, minimum(distance, largest(dtype) / 2), largest(dtype))
         compliance = jnp.where(regular & free, inverse(curvature), -distance)
         harmless = jnp.zeros_like(x) if box.objective._traits.quadratic else box.inside()

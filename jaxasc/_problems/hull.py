@@ -13,13 +13,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasc._inputs.arrays import detach
 from jaxasc._numerics.floats import (
     clip,
     epsilon,
     far_out,
+    interior_point,
     interpolate,
     maximum,
     minimum,
+    moving_zero,
     quotient,
     tiny,
 )
@@ -77,6 +80,11 @@ class Hull(NamedTuple):
             high = jnp.where(touches & ~is_passed, power, high)
         return low, high
 
+    def _worth(self, x: Array, prices: Array) -> Array:
+        """The price, less what smoothing adds to every slope."""
+        b = self.battery
+        return prices if b.smoothing is None else prices - b.smoothing * x / b.duration
+
     def mix(self, x: Array, prices: Array) -> Mix:
         """On a corner, a change of x goes to the piece whose slope is nearer to the price."""
         left, right, inner = self.slopes[0], self.slopes[-1], self.corners[1:-1]
@@ -84,7 +92,8 @@ class Hull(NamedTuple):
             left = jnp.where(corner < x, slope, left)
         for corner, slope in zip(inner[::-1], self.slopes[-2::-1], strict=True):
             right = jnp.where(corner > x, slope, right)
-        nearer = right - prices < prices - left
+        worth = self._worth(x, prices)
+        nearer = right - worth < worth - left
         rightwards = (x < self.corners[-1]) & (nearer | (x <= self.corners[0]))
         powers = self._chord([(corner < x) | ((corner == x) & rightwards) for corner in inner])
         low, high = map(self.battery.stored, powers)
@@ -95,8 +104,12 @@ class Hull(NamedTuple):
         charges = (x > 0) | ((x == 0) & jnp.where(low < high, low >= 0, nearer))
         return Mix(powers, (rest, share), charges)
 
-    def flows(self, x: Array, prices: Array) -> Flows:
-        """Each is a sum of terms that are 0 or more, so it is exactly 0 where it should be."""
+    def flows(self, x: Array, prices: Array, for_derivatives: bool = False) -> Flows:
+        """Each is a sum of terms that are 0 or more, so it is exactly 0 where it should be.
+
+        But the grid's power has a kink at every corner. So `for_derivatives`, a period that lies
+        on one piece is taken from inside that piece, where the flows change just as they do at x.
+        """
         b, ((low, high), shares, charges) = self.battery, self.mix(x, prices)
         both_ways, rate = (low < 0) & (high > 0), x / b.duration
         charge = jnp.where(
@@ -105,11 +118,13 @@ class Hull(NamedTuple):
         discharge = jnp.where(
             both_ways, -shares[0] * low, jnp.where(charges, 0, -rate) * b.discharge_efficiency
         )
-        # A battery with no choice of power still passes the derivative of x to the grid.
-        power = charge - discharge
-        low = jnp.where(
-            low < high, low, lax.stop_gradient(low) + (power - lax.stop_gradient(power))
-        )
+        if for_derivatives:
+            is_shared = _curtails_all(b, low) != _curtails_all(b, high)
+            for corner in self.powers[1:-1]:
+                is_shared |= (low < corner) & (corner < high)
+            inside = lax.stop_gradient(interior_point(low, high)) + moving_zero(charge - discharge)
+            low, high = (jnp.where(is_shared, each, inside) for each in (low, high))
+            shares = detach(shares[0], ~is_shared), detach(shares[1], ~is_shared)
         grids = [_grid(b, each) for each in (low, high)]
 
         def mean(values: list[Array]) -> Array:
@@ -134,8 +149,7 @@ class Hull(NamedTuple):
         curtailing more, for as long as the grid is at that limit."""
         b, (powers, shares, _) = self.battery, self.mix(x, prices)
         assert b.import_max is not None
-        worth = prices if b.smoothing is None else prices - b.smoothing * x / b.duration
-        total = jnp.zeros_like(x)
+        worth, total = self._worth(x, prices), jnp.zeros_like(x)
         for power, share in zip(powers, shares, strict=True):
             gain = jnp.where(
                 power < 0, worth / b.discharge_efficiency + b.wear, worth * b.charge_efficiency
@@ -213,9 +227,9 @@ def hull_of(b: Battery) -> Hull:
         rates = [
             _rate(b, *piece, *ends) for piece, ends in zip(pieces, pairwise(powers), strict=True)
         ]
-    own = [
-        _slope(b, rate, jnp.greater(end, 0)) for rate, (_, end) in zip(rates, pieces, strict=True)
-    ]
+    charges = [jnp.greater(end, 0) for _, end in pieces]
+    charges[1] = jnp.greater_equal(turns[0], 0)  # if it is empty, its end moves as if it charged
+    own = [_slope(b, *each) for each in zip(rates, charges, strict=True)]
     widths = [end - begin for begin, end in pairwise(map(b.stored, powers))]
     return Hull(b, powers, list(map(b.stored, exact)), *_isotonic(own, widths))
 
@@ -232,7 +246,7 @@ def _turns(b: Battery) -> tuple[Array, Array]:
 def _rate(b: Battery, begin: Array | float, end: Array | float, low: Array, high: Array) -> Array:
     """What a unit of power costs between two turns. `low` and `high` are within the limits."""
     (first, second), sells, buys = _turns(b), b.selling >= 0, b.price >= 0
-    free = -_CURTAILING * least_price(low)  # it would have been curtailed
+    free = _unless_smoothed(b, -_CURTAILING * least_price(low))  # it would have been curtailed
     before, after = end <= first, begin >= second
     between = jnp.where(buys, jnp.where(sells, b.selling, free), b.price)
     rate = jnp.where(
@@ -256,9 +270,14 @@ def _slope(b: Battery, rate: Array, charges: Array) -> Array:
     slope = jnp.where(charges, rate / b.charge_efficiency, (rate - b.wear) * b.discharge_efficiency)
     metered = jnp.where(charges, 1 / b.charge_efficiency, b.discharge_efficiency)
     friction = IDLE_ULPS * epsilon(rate.dtype) * jnp.abs(slope) + least_price(rate) * metered
-    if b.smoothing is not None:
-        friction = jnp.where(b.smoothing > 0, 0, friction)
-    return slope + lax.stop_gradient(jnp.where(charges, friction, -friction))
+    return slope + lax.stop_gradient(_unless_smoothed(b, jnp.where(charges, friction, -friction)))
+
+
+def _unless_smoothed(b: Battery, tie_breaker: Array | float) -> Array | float:
+    """Smoothing leaves no ties, and there a tiny slope would give a tiny flow."""
+    if b.smoothing is None:
+        return tie_breaker
+    return jnp.where(b.smoothing > 0, jnp.zeros_like(b.smoothing), tie_breaker)
 
 
 def _isotonic(slopes: list[Array], widths: list[Array]) -> tuple[list[Array], list[Array]]:

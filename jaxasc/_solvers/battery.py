@@ -81,8 +81,10 @@ def solve_battery(
 
     Flows and their limits are powers, and levels are energies. Where the cost is not convex, as at
     negative prices, the battery may spend a part of a period at one power and the rest at another.
-    The grid's limits and its peak then count both. Among plans of equal cost, it takes one with the
-    least `charge + discharge`, and then curtails the least. Arguments broadcast to (..., n).
+    The grid's limits and its peak then count both. A meter that nets each period bills more than
+    `value` for such a plan: to run one way at a time, use `excludes` in `solve_network`. Among
+    plans of equal cost, it takes one with the least `charge + discharge`, and then curtails the
+    least. Arguments broadcast to (..., n).
 
     Args:
         price: of a unit bought from the grid. It may be negative.
@@ -150,7 +152,7 @@ def _solve(
         x=plan.x,
         prices=plan.prices,
         blocks=plan.blocks,
-        value=tariff.bill(battery.price, use),
+        value=plan.value,
         status=fault[..., 0],
         _fault=fault[..., 0],
         _causes=(),

@@ -33,6 +33,8 @@ def check_one_for_a_row(value: Numbers, name: str) -> None:
         raise ValueError(
             f"{name} has shape {shape}, but it is one number for each row. Give it a "
             f"last axis of length 1, as in {name}[..., None]."
+            + " For a peak in each month, use solve_network with a Peak."
+            * name.startswith("peak")
         )
 
 

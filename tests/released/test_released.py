@@ -121,3 +121,18 @@ def test_a_stored_battery_is_a_whole_one_of_today(defaults):
     np.testing.assert_array_equal(old.curtailed, new.curtailed)
     # A checkpoint keeps the leaves alone, and then an old fault must not pass for a new one.
     assert "earlier release" in message(jax.tree.structure(new).unflatten(jax.tree.leaves(old)))
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(a, name) for a in RECORDS for name, paths in RECORDS[a]["leaves"].items() if ".x" in paths],
+)
+def test_a_checkpoint_is_restored_from_its_leaves(release, name):
+    whole, recorded = stored(release)[name], RECORDS[release]["leaves"][name]
+    saved = [np.asarray(a) for a in jax.tree.leaves(whole)[: len(recorded)]]
+    restored = type(whole).from_leaves(saved)
+    assert jax.tree.structure(restored) == jax.tree.structure(whole)
+    np.testing.assert_equal(leaves(restored), leaves(whole))
+    assert (message(restored) is None) == bool(whole.ok.all())
+    with pytest.raises(ValueError, match="leaves, but got 5"):
+        type(whole).from_leaves(saved[:5])

@@ -245,3 +245,63 @@ def test_a_block_that_just_fills_keeps_a_ceiling_inside_it(method):
     cost = jaxasc.Quadratic([0.8818359375, 0], [1.4794921875, 0])
     solution = jaxasc.solve_nested(cost, -np.inf, [first, first + fixed], **bounds)
     np.testing.assert_allclose(solution.x, [first, fixed], rtol=1e-14)
+
+
+@pytest.mark.parametrize("method", ["auto", "bisection"])
+def test_a_channel_with_no_gain_is_masked(method):
+    def plan(offset):
+        solution = jaxasc.solve(jaxasc.Log(offset), [0, 0, 3], method=method)
+        return solution.value, solution.x
+
+    (value, x), gradient = jax.value_and_grad(plan, has_aux=True)(np.array([1, np.inf, 2]))
+    np.testing.assert_allclose([*x, value, *gradient], [2, 0, 1, -np.log(9), -1 / 3, 0, -1 / 3])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_worth_on_the_last_level(dtype):
+    rng = np.random.default_rng(0)
+    weight, worth = dtype([[[0.001]], [[0.29]]]).repeat(200, 1)
+    weight[1:] *= dtype(10 ** rng.uniform(-3, 0, (199, 1)))
+    level_cost = jaxasc.Linear(-worth * dtype([0, 1]))
+    cost = jaxasc.Quadratic(0, weight)
+    plan = jaxasc.solve_storage(cost, level_cost, lower=0, upper=4, level_max=1)
+    assert plan.ok.all()
+    np.testing.assert_allclose(plan.x, 0.5, rtol=300 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(plan.value[0], -0.28975, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_fit_stays_within_its_data(dtype):
+    y = dtype([[0, 1, 1], *np.random.default_rng(0).choice([0, 0.1, 0.7], (200, 3))])
+    for fit in jaxasc.ops.isotonic(y), jaxasc.ops.total_variation(y, 0.05):
+        assert np.all((y.min(1, keepdims=True) <= fit) & (fit <= y.max(1, keepdims=True)))
+    assert jaxasc.ops.isotonic(y)[0].tolist() == [0, 1, 1]
+
+
+def test_dead_ends_name_the_way():
+    def fleet(extra):
+        return jaxasc.solve_battery(np.ones(2) + extra.cost, 1, 1)
+
+    def twice(outer):
+        def plan(inner):
+            return jaxasc.solve(jaxasc.Linear([[1, 2, 5], [1, 3, 4]]) + outer + inner, [0, 0, 2], 2)
+
+        return jaxasc.subject_to(plan, lambda x: x[:, 0].sum(), upper=2)[0]
+
+    for call, message in [
+        (lambda: jaxasc.subject_to(fleet, np.sum, upper=1), r"Store\(shared=True\)"),
+        (lambda: jaxasc.subject_to(twice, lambda x: x[:, 1].sum(), upper=1), "inside another"),
+        (
+            lambda: jaxasc.losses.spo_plus(lambda p: jaxasc.solve_battery(p, 1, 1), [1], [2]),
+            r"\.cost",
+        ),
+        (lambda: jaxasc.solve_battery([1, 2], 1, 1, peak_price=[1, 2]), "with a Peak"),
+        (
+            lambda: jaxasc.solve_battery(
+                [1, 2, 3], 2, 0.5, level_min=[0.1, 2, 2]
+            ).raise_for_status(),
+            "starts below its reserve.*soft",
+        ),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()

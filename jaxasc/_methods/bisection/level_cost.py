@@ -25,7 +25,7 @@ from jaxasc._methods.bisection.find import Find
 from jaxasc._numerics.floats import epsilon, huge
 from jaxasc._numerics.loops import iterate
 from jaxasc._numerics.sweeps import following
-from jaxasc._numerics.tolerances import MULTIPLIER_ULPS
+from jaxasc._numerics.tolerances import MULTIPLIER_ULPS, TIE_ULPS
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear
 from jaxasc._problems.box import typical_size
@@ -89,7 +89,13 @@ class _Store(NamedTuple):
         terms += self.onward * following(terms, 0) + typical
         margin = MULTIPLIER_ULPS * epsilon(prices.dtype) * terms
         multiplier = self.cost - level_prices(problem.retention, prices)
-        on_floor, on_ceiling = found.level <= problem.floor, found.level >= problem.ceiling
+        # A cut cost presses so lightly that its level can stop a rounding short of the bound.
+        near = TIE_ULPS * epsilon(prices.dtype) * (jnp.abs(found.level) + jnp.abs(found.x))
+        on_floor = found.level <= problem.floor + jnp.where(now.cut > 0, near, 0)
+        on_ceiling = found.level >= problem.ceiling - jnp.where(now.cut < 0, near, 0)
+        level = jnp.where(
+            on_floor, problem.floor, jnp.where(on_ceiling, problem.ceiling, found.level)
+        )
 
         holds = jnp.where(now.cut > 0, on_floor, on_ceiling) & (now.cut * multiplier >= -margin)
         holds |= (now.cut == 0) | (on_floor & on_ceiling)
@@ -99,6 +105,7 @@ class _Store(NamedTuple):
         fault = first_fault([Check(~bad, Fault.LEVEL_COST_TOO_LARGE)], shape)
         answer = found._replace(
             prices=prices,
+            level=level,
             active=jnp.where(now.cut != 0, now.cut.astype(jnp.int8), found.active),  # type: ignore[arg-type]
             fault=jnp.where(found.ok, fault, found.fault),
         )

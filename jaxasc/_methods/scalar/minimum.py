@@ -34,6 +34,8 @@ _REMOTE = 16
 """Where t * fall is this many times the intercepts in question, it has rounded those away."""
 _NEAR_THE_MIDDLE = 1 / 16
 """The tangents of a parabola cross in the middle. Within this part of it, f may be one."""
+_CLEAR_OF_A_KINK = 0.7
+"""Derivatives take each side of a kink at a relative distance of epsilon to this power, or more."""
 
 
 class Trial(NamedTuple):
@@ -200,7 +202,11 @@ def _minimise_jvp(trial_at: Any, mostly_kinks: bool, primals: Any, tangents: Any
     inputs, charge = lax.stop_gradient(primals[0])
     bracket = search(functools.partial(trial_at, inputs), charge, mostly_kinks)
     found, is_kink = _at_the_minimum(bracket).at, _is_kink(bracket)
-    sides = [jnp.where(is_kink, end.at, found) for end in (bracket.low, bracket.high)]
+    # Each side of a kink is taken well within its piece, whose derivatives it then surely has.
+    clear = epsilon(found.dtype) ** _CLEAR_OF_A_KINK * jnp.maximum(found, bracket.last.guess)
+    below, above = (jnp.maximum(jnp.abs(end.at - found) / 2, clear) for end in bracket[:2])
+    ends = jnp.maximum(found - below, found / 2), found + above
+    sides = [jnp.where(is_kink, end, found) for end in ends]
     binds = bracket.met & bracket.last.ok & (bracket.high.at > 0)
 
     def attached(operands: Any) -> Any:
@@ -233,8 +239,8 @@ def _is_kink(bracket: Bracket) -> Array:
     """Whether the fall drops across the bracket much faster than t rises."""
     low, high = bracket.low, bracket.high
     size = jnp.abs(low.fall) + jnp.abs(high.fall)
-    if high.scale is not None:
-        size = jnp.maximum(size, high.scale)
+    if low.scale is not None and high.scale is not None:
+        size = jnp.maximum(size, jnp.maximum(low.scale, high.scale))
     jumps = low.fall - high.fall > epsilon(size.dtype) ** 0.25 * size
     return bracket.met & low.ok & (bracket.crossed | jumps)
 

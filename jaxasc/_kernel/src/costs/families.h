@@ -132,6 +132,7 @@ template <class P>
 struct Log : Family<P> {
   JAXASC_FAMILY(2);
   static constexpr bool kCheap = true;
+  static constexpr int kMask = 1;
   V offset, weight, cached;
 
   JAXASC_INLINE V slope(V x) const { return weight == 0 ? V{} : -weight / F::abs(offset + x); }
