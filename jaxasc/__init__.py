@@ -10,10 +10,12 @@ from jaxasc._objectives.base import Objective
 from jaxasc._objectives.custom import Custom
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Entropy, Exponential, Log, Power, Quadratic, Reciprocal
-from jaxasc._solution import BatterySolution, Solution, StorageSolution
+from jaxasc._problems.components import Flow, Peak, Store
+from jaxasc._solution import BatterySolution, NetworkSolution, Solution, StorageSolution
 from jaxasc._solvers.battery import solve_battery
 from jaxasc._solvers.budget import within_budget
 from jaxasc._solvers.nested import paper_trace, solve, solve_nested
+from jaxasc._solvers.network import solve_network
 from jaxasc._solvers.side_constraints import subject_to
 from jaxasc._solvers.storage import solve_storage
 from jaxasc._status import Status
@@ -25,9 +27,12 @@ __all__ = [
     "Custom",
     "Entropy",
     "Exponential",
+    "Flow",
     "Linear",
     "Log",
+    "NetworkSolution",
     "Objective",
+    "Peak",
     "Piecewise",
     "Power",
     "Quadratic",
@@ -35,6 +40,7 @@ __all__ = [
     "Solution",
     "Status",
     "StorageSolution",
+    "Store",
     "Trace",
     "kernels",
     "losses",
@@ -43,6 +49,7 @@ __all__ = [
     "solve",
     "solve_battery",
     "solve_nested",
+    "solve_network",
     "solve_storage",
     "subject_to",
     "within_budget",

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,60 @@ class _StoredCauses(tuple[Cause, ...]):
         return 0
 
 
-class Solution(Pytree):
+class _Outcome(Pytree):
+    """What every solution says of its rows. Each class lists these two among its own fields."""
+
+    if TYPE_CHECKING:
+        status: Array = dataclasses.field(init=False)
+        _fault: Array = dataclasses.field(init=False)
+
+    @property
+    def ok(self) -> Array:
+        """Whether each row is `Status.SOLVED`."""
+        return self.status == int(Status.SOLVED)
+
+    def raise_for_status(self) -> None:
+        """Raise `ValueError` if any row failed, naming the first few, the causes and remedies."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError(
+                "raise_for_status() cannot see the statuses under jit or vmap. Return the solution "
+                "and call it outside, or mask with solution.ok."
+            )
+        ok = untracked(self.ok)
+        if ok.all():
+            return
+        failed, fault = np.argwhere(~np.asarray(ok)), np.asarray(untracked(self._fault))
+        failed = failed[np.argsort(np.isin(fault[~np.asarray(ok)], _BY_ANOTHER_ROW), kind="stable")]
+        lines = [f"{len(failed)} of {fault.size} rows failed."] if fault.ndim else []
+        for row in map(tuple, failed[:_ROWS_NAMED].tolist()):
+            code, index = divmod(int(fault[row]), MAX_VARIABLES)
+            status = Status(np.asarray(untracked(self.status))[row])
+            name = f"row {row[0] if len(row) == 1 else row}" if row else "The problem"
+            lines.append(
+                f"{name} is {status.name} {self._place(index)}: {self._message(code, status)}"
+            )
+        raise ValueError("\n  ".join(lines))
+
+    def _place(self, index: int) -> str:
+        return f"at index {index}"
+
+    def _message(self, code: int, status: Status) -> str:
+        return MESSAGES.get(code * MAX_VARIABLES, _UNKNOWN_CAUSE)
+
+    def __repr__(self) -> str:
+        codes, status = untracked(self.status), describe(self.status)
+        if isinstance(codes, jax.Array | np.ndarray) and not isinstance(codes, jax.core.Tracer):
+            tally = zip(*np.unique(np.asarray(codes), return_counts=True), strict=True)
+            status = ", ".join(
+                f"{count} {Status(code).name}" if codes.ndim else Status(code).name
+                for code, count in tally
+            )
+        names = (name for name in vars(self) if name != "status" and not name.startswith("_"))
+        fields = (f"{name}={describe(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({status}; {', '.join(fields)})"
+
+
+class Solution(_Outcome):
     """The answers to a batch of problems. A pytree.
 
     A row that failed has NaN in `x`, `prices` and `value`, -1 in `blocks`, and zero derivatives.
@@ -93,35 +146,10 @@ class Solution(Pytree):
         solution.__setstate__(dict(zip(names, given, strict=False), _causes=()))
         return solution
 
-    @property
-    def ok(self) -> Array:
-        """Whether each row is `Status.SOLVED`."""
-        return self.status == int(Status.SOLVED)
-
-    def raise_for_status(self) -> None:
-        """Raise `ValueError` if any row failed, naming the first few, the causes and remedies."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError(
-                "raise_for_status() cannot see the statuses under jit or vmap. Return the solution "
-                "and call it outside, or mask with solution.ok."
-            )
-        ok = untracked(self.ok)
-        if ok.all():
-            return
-        failed, fault = np.argwhere(~np.asarray(ok)), np.asarray(untracked(self._fault))
-        failed = failed[np.argsort(np.isin(fault[~np.asarray(ok)], _BY_ANOTHER_ROW), kind="stable")]
-        lines = [f"{len(failed)} of {fault.size} rows failed."] if fault.ndim else []
-        for row in map(tuple, failed[:_ROWS_NAMED].tolist()):
-            code, index = divmod(int(fault[row]), MAX_VARIABLES)
-            status = Status(np.asarray(untracked(self.status))[row])
-            name = f"row {row[0] if len(row) == 1 else row}" if row else "The problem"
-            lines.append(f"{name} is {status.name} at index {index}: {self._message(code, status)}")
-        raise ValueError("\n  ".join(lines))
-
     def _message(self, code: int, status: Status) -> str:
         if 0 <= code < len(self._causes) and self._causes[code].status == status:
             return self._causes[code].message
-        return MESSAGES.get(code * MAX_VARIABLES, _UNKNOWN_CAUSE)
+        return super()._message(code, status)
 
     def _failing(self, fault: Array) -> Self:
         """With these faults, of shape (...), and no answer in the rows that have one."""
@@ -131,18 +159,6 @@ class Solution(Pytree):
             return jnp.where(ok, field, jnp.nan if is_float(field) else -1)
 
         return jax.tree.map(or_failed, self)._replace(status=status_of(fault), _fault=fault)
-
-    def __repr__(self) -> str:
-        codes, status = untracked(self.status), describe(self.status)
-        if isinstance(codes, jax.Array | np.ndarray) and not isinstance(codes, jax.core.Tracer):
-            tally = zip(*np.unique(np.asarray(codes), return_counts=True), strict=True)
-            status = ", ".join(
-                f"{count} {Status(code).name}" if codes.ndim else Status(code).name
-                for code, count in tally
-            )
-        names = (name for name in vars(self) if name != "status" and not name.startswith("_"))
-        fields = (f"{name}={describe(getattr(self, name))}" for name in names)
-        return f"{type(self).__name__}({status}; {', '.join(fields)})"
 
 
 class StorageSolution(Solution):
@@ -199,3 +215,50 @@ class BatterySolution(StorageSolution):
             vars(self).update(
                 curtailed=0 * abs(grid), _sold=(abs(grid) - grid) / 2, _peak=rows, _tariff=unknown
             )
+
+
+class NetworkSolution(_Outcome):
+    """The answers of `solve_network`. A pytree. A row that failed has NaN, and zero derivatives.
+
+    Attributes:
+        x: each flow by name, of shape (..., n).
+        level: each store's content at the end of each period, by name.
+        prices: for each store, what a unit more of inflow would save in each period.
+        value: the optimal cost, with the peaks' charges, of shape (...).
+        bound: no plan costs less than this. Without `least` or `excludes`, it is `value`.
+        status: a `Status` code, of shape (...).
+
+    >>> solve_network({"tank": Store(level_min=[0, 3])}, {"fill": Flow({"tank": 1}, upper=1)}).ok.item()
+    False
+    """
+
+    x: dict[str, Array]
+    level: dict[str, Array]
+    prices: dict[str, Array]
+    value: Array
+    bound: Array
+    status: Array
+    _fault: Array
+    _nodes: Array
+
+    @classmethod
+    def from_leaves(
+        cls, leaves: Iterable[Any], stores: Iterable[str], flows: Iterable[str]
+    ) -> Self:
+        """Restore a solution from its `jax.tree.leaves`.
+
+        Args:
+            leaves: in their order.
+            stores: the names of the stores, in any order.
+            flows: those of the flows.
+        """
+        level: Any = dict.fromkeys(stores, 0)
+        fields: Any = [dict.fromkeys(flows, 0), level, level, *[0] * 5]
+        return jax.tree.unflatten(jax.tree.structure(cls(*fields)), map(jnp.asarray, leaves))
+
+    def _place(self, index: int) -> str:
+        names = [f"store {a!r}" for a in sorted(self.level)] + [
+            f"flow {a!r}" for a in sorted(self.x)
+        ]
+        owner, period = divmod(index, next(iter(self.level.values())).shape[-1])
+        return f"in {names[owner]}, at index {period}"

@@ -19,7 +19,7 @@ from jaxasc._losses import bill_difference, cost_at, difference, is_billed, unle
 from jaxasc._numerics.floats import moving_zero
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.linear import Linear
-from jaxasc._solution import Solution, StorageSolution
+from jaxasc._solution import NetworkSolution, Solution, StorageSolution
 from jaxasc._status import HAS_LEVEL_COST
 
 __all__ = ["fenchel_young", "regret", "spo_plus"]
@@ -118,7 +118,7 @@ def spo_plus(
     """
     _, costs, _ = bind(Linear(0.0), {"predicted": predicted, "actual": actual})
     predicted, actual = jnp.broadcast_arrays(*costs)
-    best = solver(Linear(actual)) if best is None else _untracked(best)
+    best = _untracked(solver(Linear(actual)) if best is None else best)
     masked = jnp.maximum(predicted, actual) == jnp.inf
     exaggerated = Linear(jnp.where(masked, jnp.inf, 2 * predicted - actual))
     # A battery's selling price may follow these costs, and then has a part in the gradient.
@@ -130,6 +130,11 @@ def spo_plus(
 
 
 def _untracked(plan: Any) -> Any:
+    if isinstance(plan, NetworkSolution):
+        raise TypeError(
+            "The losses do not take a network. Its value has gradients, so write the loss from "
+            "that: the manual's page on networks has a recipe for regret and for SPO+."
+        )
     if not isinstance(plan, Solution):
         return plan
     return plan._replace(**vars(jax.tree.map(untracked, plan)))

@@ -1,14 +1,16 @@
 """Draw a solution. Needs the `plot` extra, which is matplotlib."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxasc._inputs.arrays import Numbers, as_numbers, common_shape, untracked
 from jaxasc._inputs.labels import check_order, labelled_axes
-from jaxasc._solution import BatterySolution, Solution, StorageSolution
+from jaxasc._problems.components import Flow
+from jaxasc._solution import BatterySolution, NetworkSolution, Solution, StorageSolution
 
 try:
     from matplotlib import pyplot
@@ -24,7 +26,7 @@ _ANSWER, _LOW, _HIGH = "tab:blue", "tab:green", "tab:red"
 
 
 def solution(
-    solution: Solution,
+    solution: Solution | NetworkSolution,
     alpha: Numbers = None,
     beta: Numbers = None,
     *,
@@ -37,11 +39,13 @@ def solution(
     level_max: Numbers = math.inf,
     import_max: Numbers = math.inf,
     export_max: Numbers = math.inf,
+    flows: Mapping[str, Flow] | None = None,
 ) -> Figure:
     """Draw one row: x within its bounds, its level or running total likewise, and the prices.
 
     Pass the bounds that the solver was given; those left out are not drawn. A battery's charge,
-    discharge, grid and curtailed power are drawn beside x.
+    discharge, grid and curtailed power are drawn beside x. A network gets a panel for the levels
+    of its stores, and one for the flows of each bus.
 
     Args:
         solution: of any solver.
@@ -56,6 +60,8 @@ def solution(
         level_max: its greatest levels, or a battery's capacity.
         import_max: the limit on a battery's grid.
         export_max: the limit on what it feeds in.
+        flows: those of `solve_network`, which say what reaches each bus. Without them, all the
+            flows share one panel.
 
     Returns:
         The matplotlib figure, to show, save or change.
@@ -63,7 +69,8 @@ def solution(
     >>> len(solution(solve_battery([10, 50], 1, 1), level_max=1).axes)
     3
     """
-    shape = tuple(solution.x.shape)
+    fields = vars(solution)
+    shape = tuple(jax.tree.leaves([solution.x, fields.get("level")])[0].shape)
     if row is None and math.prod(shape[:-1]) != 1:
         raise ValueError(f"This solution is a batch of shape {shape[:-1]}. Choose one with row=.")
     given = {"alpha": alpha, "beta": beta, "lower": lower, "upper": upper}
@@ -72,8 +79,9 @@ def solution(
     given |= {"import_max": import_max, "export_max": export_max}
     check_order(labelled_axes(given))
 
-    def pick(name: str) -> np.ndarray:
-        values = np.asarray(as_numbers(untracked((vars(solution) | given)[name]), name), float)
+    def pick(name: str, values: Numbers = None) -> np.ndarray:
+        values = (fields | given)[name] if values is None else values
+        values = np.asarray(as_numbers(untracked(values), name), float)
         common_shape({"the solution": shape, name: values.shape})
         whole = np.broadcast_to(values, shape)
         chosen = whole if row is None else whole[row]
@@ -83,9 +91,11 @@ def solution(
             )
         return chosen.ravel()
 
-    x, prices, blocks = pick("x"), pick("prices"), pick("blocks")
-    if np.isnan(x).any():
+    if not pick("ok", solution.ok[..., None]).all():
         raise ValueError("This row was not solved. solution.raise_for_status() tells why.")
+    if isinstance(solution, NetworkSolution):
+        return _draw_network(solution, flows, pick)
+    x, prices, blocks = pick("x"), pick("prices"), pick("blocks")
     caps = pick("upper" if beta is None else "beta")
     if isinstance(solution, StorageSolution):
         label, path = "level", np.concatenate([[np.nan], pick("level")])
@@ -120,6 +130,39 @@ def solution(
     bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axes in (top, middle, bottom):
         _mark_blocks(axes, edges[1:-1][np.diff(blocks) != 0])
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def _draw_network(
+    plan: NetworkSolution, flows: Mapping[str, Flow] | None, pick: Callable[..., np.ndarray]
+) -> Figure:
+    """A bus is a store that stays empty. What reaches it is stacked above 0, and the rest below."""
+    levels, x = ({name: pick(name, a) for name, a in each.items()} for each in (plan.level, plan.x))
+    panels = (
+        {"flows": x}
+        if flows is None
+        else {
+            bus: {a: pick(a, b.into[bus]) * x[a] for a, b in flows.items() if bus in b.into}
+            for bus, level in levels.items()
+            if not level.any()
+        }
+    )
+    size = {"figsize": (8, 1 + 2.5 * (len(panels) + 1)), "layout": "constrained"}
+    figure, grid = pyplot.subplots(len(panels) + 1, sharex=True, squeeze=False, **size)
+    edges = np.arange(len(next(iter(levels.values()))) + 1) - 0.5
+    for axes, (bus, gains) in zip(grid[:, 0], panels.items(), strict=False):
+        above = below = np.zeros(len(edges) - 1)
+        for name, gain in gains.items():
+            base = np.where(gain > 0, above, below)
+            axes.stairs(base + gain, edges, baseline=base, fill=True, alpha=0.8, label=name)
+            above, below = above + np.maximum(gain, 0), below + np.minimum(gain, 0)
+        axes.set(ylabel=bus, ylim=(1.05 * below.min(), 1.05 * above.max() or 1))
+    for name, level in levels.items():
+        if level.any():
+            grid[-1, 0].plot(edges[1:], level, label=name)
+    grid[-1, 0].set(ylabel="level", xlabel="period")
+    for axes in (each for each in grid[:, 0] if each.has_data()):
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 

@@ -153,6 +153,8 @@ def detach(value: jax.Array, where: jax.Array) -> jax.Array:
 
 def describe(value: Any) -> str:
     """A parameter in a few characters: its numbers if they are few, else its type and shape."""
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{name!r}: {describe(each)}' for name, each in value.items())}}}"
     value = untracked(value)
     if isinstance(value, jax.core.Tracer) or np.size(value) > 8:
         return (

@@ -40,6 +40,10 @@ class Closure:
         results = core.jaxpr_as_fun(self.traced)(*inputs, *jax.tree.leaves(arguments))
         return self.structure.unflatten(results)
 
+    def with_any_types(self, inputs: Sequence[Any], *arguments: Any) -> Any:
+        given = zip([*inputs, *arguments], self.traced.in_avals, strict=True)
+        return self([each.astype(type_.dtype) for each, type_ in given])
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Closure) and self._key == other._key
 

@@ -1,5 +1,6 @@
 """One primitive for all row-wise work. It lowers to a kernel where it can, and else to JAX."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -13,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import AxisType
 
-from jaxasc._inputs.arrays import Shape
+from jaxasc._inputs.arrays import Shape, is_float
 from jaxasc._inputs.compiling import compiled_call
 from jaxasc._kernel import calling, loading
 from jaxasc._kernel.gpu import compiling, devices
@@ -23,7 +24,8 @@ from jaxasc._kernel.gpu.nvrtc import Unavailable
 class Result(NamedTuple):
     dtype: str | None = None
     """None for the float type of the problem."""
-    per_row: bool = False
+    length: int | None = None
+    """None for that of a row."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +42,8 @@ class Kernel:
 
     def length(self, result: int) -> int:
         """A result that the program does not use is empty."""
-        return 1 if self.results[result].per_row else self.like.shape[-1] * (result in self.wanted)
+        length = self.results[result].length or self.like.shape[-1]
+        return length * (result in self.wanted or self.results[result].length == 1)
 
     def __call__(
         self,
@@ -77,7 +80,12 @@ class Routine:
     compiled: bool
     """Whether a kernel may stand in for the JAX implementation."""
 
-    results: ClassVar[Sequence[Result]]
+    in_float64: ClassVar[bool] = False
+    """It computes so whatever the operands' type and the x64 flag, and rounds its results."""
+
+    @property
+    def results(self) -> Sequence[Result]:
+        raise NotImplementedError
 
     def check(self, shape: Shape) -> None:
         """Refuse a batch while tracing."""
@@ -135,7 +143,7 @@ _rowwise_p.multiple_results = True
 
 
 def _result_type(like: Any, result: Result) -> Any:
-    shape = (*like.shape[:-1], 1) if result.per_row else like.shape
+    shape = (*like.shape[:-1], result.length or like.shape[-1])
     return like.update(shape=shape, dtype=jnp.dtype(result.dtype or like.dtype), weak_type=False)
 
 
@@ -219,8 +227,11 @@ def _lower(
     )
 
     def compute(like: Array, *leaves: Array) -> list[Array]:
-        operands = tree.unflatten(leaves)
-        results = None
+        given = jax.typeof(like)
+        if routine.in_float64:
+            like, *wide = (a.astype(float) if is_float(a) else a for a in (like, *leaves))
+            leaves = tuple(wide)
+        operands, results = tree.unflatten(leaves), None
         if on_kernel:
             architecture: Any = devices.architecture() if platform == "cuda" else None
             kernel = Kernel(like, routine.results, wanted, _partitions(ctx), architecture)
@@ -230,7 +241,7 @@ def _lower(
                 devices.warn_once(devices.message(*error.args))
         if results is None:
             results = routine.in_jax(operands, like)
-        types = (_result_type(jax.typeof(like), routine.results[i]) for i in wanted)
+        types = (_result_type(given, routine.results[i]) for i in wanted)
         return [
             jnp.broadcast_to(results[i], each.shape).astype(each.dtype)
             for i, each in zip(wanted, types, strict=True)
@@ -245,7 +256,10 @@ def _lower(
             *arrays
         )
 
-    with jax.disable_jit(False), jax.numpy_rank_promotion("allow"):
+    with jax.disable_jit(False), jax.numpy_rank_promotion("allow"), contextlib.ExitStack() as stack:
+        if routine.in_float64:
+            stack.enter_context(jax.enable_x64(True))
+            stack.enter_context(jax.numpy_dtype_promotion("standard"))
         return mlir.lower_fun(on_any_mesh)(ctx, *values)
 
 

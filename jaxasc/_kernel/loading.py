@@ -42,7 +42,7 @@ def _in_python(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z\d])", "_", name[1:]).upper()
 
 
-def in_order(table: str, **given: Any) -> list[Any]:
+def in_order(table: str, /, **given: Any) -> list[Any]:
     """The given values, in that table's order. A list stands for its entries."""
     values = [given[name] for name in names(table)]
     return [each for value in values for each in (value if isinstance(value, list) else [value])]

@@ -149,6 +149,19 @@ class Custom(Objective):
         )
 
 
+class CustomInBoth(Custom):
+    """One that is traced in float64 too, for a method that always computes so."""
+
+    def __post_init__(self) -> None:
+        pass
+
+    def _bound(self, shape: Shape, dtype: np.dtype, values: list[Any]) -> Objective:
+        own = super()._bound(shape, dtype, values)
+        with jax.enable_x64(True):
+            wide: Any = super()._bound(shape, np.dtype(np.float64), values)
+        return own._replace(in_float64=wide.closure)
+
+
 class Traced(Objective):
     """A `Custom` once the problem's shape is known: a pytree with no hidden state."""
 
@@ -163,6 +176,7 @@ class Traced(Objective):
     """That of its x: one row, or the whole batch if it closes over one."""
     on_explicit_axes: bool = static()
     """The steps that were traced under such a mesh run under no other."""
+    in_float64: Closure | None = static(default=None)
 
     _family = Traits(kinked=True, trusted=False)
 
@@ -178,6 +192,8 @@ class Traced(Objective):
         rank, outer = x.ndim - 1, x.ndim - len(self.shape)
         batch = jnp.broadcast_shapes(*(a.shape[:outer] for a in (x, *self.params, *self.constants)))
         apply: Callable[..., Array] = self.closure
+        if self.in_float64 is not None and x.dtype == np.float64:
+            apply = self.in_float64.with_any_types
         for level in reversed(range(outer)):
             mapped = tuple(None if each.shape[level] == 1 else 0 for each in self.constants)
             apply = jax.vmap(apply, (mapped, *[0] * (1 + len(self.params))))

@@ -11,7 +11,7 @@ from jaxasc._derivatives.rule import Method, optimum
 from jaxasc._inputs.arrays import Numbers, Shape, as_numbers
 from jaxasc._objectives.steering import split_steering
 from jaxasc._problems.problem import Problem
-from jaxasc._solution import Solution
+from jaxasc._solution import NetworkSolution, Solution
 from jaxasc._status import MAX_VARIABLES, MESSAGES, NO_FAULT, Fault, status_of
 
 
@@ -69,6 +69,11 @@ def sample_of(plan: Callable[[], Any], caller: str) -> Any:
 
 def _check_plan(solution: Any, caller: str) -> Solution:
     """What a user's plan returned, if one more constraint can be put on it."""
+    if isinstance(solution, NetworkSolution):
+        raise TypeError(
+            f"{caller} does not take a network, which can hold the constraint itself: add a Store "
+            "that counts what is used, with a level_max."
+        )
     if not isinstance(solution, Solution):
         raise TypeError(
             f"plan returned {type(solution).__name__}, but {caller} needs the whole Solution. "

@@ -95,8 +95,8 @@ int failures(jaxasc::Solver solver, int rows, int n) {
   // The same store, with a cost on the level whose slope is 0 at the answer.
   Batch<T> interior(Routine::kInterior, rows, n, {1, 0, 1, 0});
   interior.each([=](int e) { return -demand(kKept)(e); }).all(kKept).all(1).all(1).all(1);
-  interior.all(-9).all(9).all(0).all(0, 0).all(0, 0).each(center).all(1);
-  interior.all(0).all(inf).all(1).all(0, 0).all(0, 0).each(level).all(1);
+  interior.all(-9).all(9).all(0).all(1).all(0, 0).all(0, 0).each(center).all(1);
+  interior.all(0).all(inf).all(1).all(1).all(0, 0).all(0, 0).each(level).all(1);
 
   int count = 0;
   for (Batch<T>* each : {&quadratic, &entropy, &leaky, &interior}) count += !each->gives(solver, x);

@@ -31,7 +31,7 @@
 
 namespace jaxasc {
 
-constexpr int kInterface = 6;
+constexpr int kInterface = 7;
 constexpr int kMaxRank = 6;
 constexpr int kMaxOperands = 40;
 constexpr int kMaxResults = 10;

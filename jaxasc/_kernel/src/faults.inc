@@ -80,6 +80,12 @@ FAULT(SIDE_BOUNDS_NOT_VALID, 67, "A side constraint's bound is NaN, or its lower
 FAULT(USAGE_NOT_LINEAR, 68, "usage is not linear in x, or is not finite. Move any constant in it to lower and upper.")
 FAULT(OTHER_ROW_INVALID, 69, "Another row that shares the side constraints failed by itself. Mend that one.")
 
+// INVALID_INPUT: networks.
+FAULT(COEFFICIENT_NOT_FINITE, 70, "An entry of into or feeds is NaN or infinite. Give it a finite value.")
+FAULT(PEAK_NOT_VALID, 71, "A Peak's price is negative, or its price or paid is NaN or infinite. Give finite numbers, with a price of 0 or more.")
+FAULT(LEAST_OUT_OF_RANGE, 72, "least is negative, NaN or infinite. Give 0 or more.")
+FAULT(SWITCHED_WITHOUT_BOUNDS, 73, "A flow that least or excludes can turn off needs a lower of 0 or more, and a finite upper. Give its true limit.")
+
 // INFEASIBLE.
 FAULT(FINAL_ABOVE_CAPACITY, 82, "final exceeds capacity, or level_max. Reduce it.")
 FAULT(WINDOW_CROSSES, 83, "level_min exceeds level_max or capacity. Reduce it.")
@@ -105,10 +111,13 @@ FAULT(OVER_BUDGET, 102, "No price brings the plan within its budget. Raise the b
 FAULT(SIDE_CONSTRAINTS_UNMET, 103, "No plan meets all the side constraints. Widen lower and upper.")
 FAULT(OTHER_ROW_INFEASIBLE, 104, "Another row that shares the side constraints failed by itself. Mend that one.")
 FAULT(HELD_ON_A_POLE, 105, "The bounds hold this x or its level on a pole of its cost, so every plan costs infinitely much. Widen them, or raise the cost's offset.")
+FAULT(BALANCE_UNMET, 106, "No plan keeps this within its bounds up to this period. Widen them or those of the flows that reach it, or add a costly flow that makes up the difference.")
+FAULT(NO_WAY_TO_SWITCH, 107, "Every plan breaks a least or an excludes, of this flow or another. Reduce least, or widen the bounds on the levels.")
 
 // UNBOUNDED.
 FAULT(ENDLESS_PROFIT, 110, "The profit has no limit. Give a finite capacity, charge_max or discharge_max.")
 FAULT(RUNS_OFF, 111, "The cost keeps falling as this variable runs off to infinity. Bound it, or the total.")
+FAULT(NETWORK_RUNS_OFF, 112, "The cost keeps falling as this runs off to infinity. Give it a finite bound.")
 
 // INACCURATE.
 FAULT(UNRESOLVED, 114, "The cost's slope overflows or underflows here. Rescale the problem, or use float64.")
@@ -122,3 +131,5 @@ FAULT(BUDGET_UNSETTLED, 121, "The budget's price did not settle. Check that plan
 FAULT(SITE_UNSETTLED, 122, "The search for the peak, or for the cyclic level, did not settle. Rescale the problem, or use float64.")
 FAULT(SIDE_CONSTRAINTS_UNSETTLED, 123, "The prices of the side constraints did not settle. Check that plan adds extra to a convex cost, and changes nothing else. Rescale the problem, or use float64.")
 FAULT(OTHER_ROW_INACCURATE, 124, "Another row that shares the side constraints failed by itself. Mend that one.")
+FAULT(NETWORK_NOT_CONVERGED, 125, "The interior point method did not converge here. The network may be barely feasible, or its numbers too far apart. Widen its bounds, or soften its penalties.")
+FAULT(OUT_OF_NODES, 126, "The search over least and excludes ended before it proved a plan to be within gap of the best. Raise gap or max_nodes, or tighten the flows' upper bounds.")

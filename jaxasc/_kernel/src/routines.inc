@@ -3,7 +3,7 @@
 // call.h makes an enumeration of each, and loading.py reads the same names in lower case. A plural
 // at the end of a table stands for any number of entries.
 
-TABLE(Routine, kFind, kBlocks, kSort, kInterior, kRecurrence)
+TABLE(Routine, kFind, kBlocks, kSort, kInterior, kRecurrence, kNetwork, kMoves)
 
 TABLE(Kind, kNested, kAscending, kStored)
 // The parameters are those of the family, and then the cost of a Linear, if one is added.
@@ -16,8 +16,12 @@ TABLE(BlocksOperand, kCompliance, kShares, kActive, kDual, kPrimal, kExtras)
 TABLE(BlocksResult, kMoves, kPrices, kLevels)
 
 // Each kind of variable has a VariableOperand. Its options are a count of terms, and their families.
-TABLE(InteriorOperand, kInflow, kRetention, kSize, kSteepestPrice, kTypicalPrice, kVariables)
-TABLE(VariableOperand, kLower, kUpper, kStart, kKnots, kJumps, kParameters)
+TABLE(InteriorOperand, kInflow, kCoefficients, kSize, kSteepestPrice, kTypicalPrice, kVariables)
+TABLE(VariableOperand, kLower, kUpper, kStart, kUnit, kKnots, kJumps, kParameters)
+// A network has one kind of variable, and then a table of its entries. For kMoves, the last option
+// is the number of steps.
+TABLE(NetworkOption, kPeriods, kBalances, kEntries, kWidth, kCoarseness, kTerms)
+TABLE(MovesOperand, kWeights, kCurvature, kCoefficients, kDual, kPrimal, kTable)
 
 // The operands are the parts of the map.
 TABLE(RecurrenceOption, kIsRiccati, kReverse)

@@ -36,7 +36,9 @@ from jaxasc._status import Check, Fault, first_fault
 _FOR_A_SEARCH, _FOR_BOTH_SIDES, _FOR_A_LEAK = 12, 3, 6
 """How many numbers a GPU's thread keeps at once for each variable: see `Call.state`."""
 _INTEGERS = {"blocks": "int32", "fault": "int32", "active": "int8", "roles": "int8"}
-RESULTS = tuple(Result(_INTEGERS.get(name), name == "fault") for name in names("FindResult"))
+RESULTS = tuple(
+    Result(_INTEGERS.get(name), 1 if name == "fault" else None) for name in names("FindResult")
+)
 
 
 def find(problem: Problem, like: Array, search: Callable[[Problem], Bracket] = search) -> Answer:

@@ -1,4 +1,4 @@
-"""A primal-dual interior point method, for stores with a curved or kinked cost on the level."""
+"""A primal-dual interior point method, for networks, and for stores with a curved level cost."""
 
 from jaxasc._kernel.loading import constants_in
 

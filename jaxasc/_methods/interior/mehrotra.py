@@ -7,6 +7,7 @@
 5. Step length: most of the way to the boundary, and less if the cost outgrows its model.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,6 @@ from jax import Array
 
 from jaxasc._methods.interior import barrier, constants
 from jaxasc._methods.interior.barrier import Iterate
-from jaxasc._methods.interior.newton_system import factor
 from jaxasc._methods.interior.polish import Best, polish
 from jaxasc._methods.interior.variables import Point, Program, Variables, row_mean
 from jaxasc._numerics.floats import epsilon, huge
@@ -24,12 +24,12 @@ from jaxasc._numerics.loops import by_rows, iterate
 
 class _State(NamedTuple):
     iterates: tuple[Iterate, ...]
-    """The flows and the levels."""
+    """Of each kind of variable."""
     prices: Array
 
 
 class _Model(NamedTuple):
-    """The flows or the levels, linearised."""
+    """One kind of variable, linearised."""
 
     slope: Array
     curvature: Array
@@ -45,6 +45,7 @@ class _Residuals(NamedTuple):
     mu: Array
     relative_mu: Array
     relative_residual: Array
+    diverged: Array
 
 
 class _Attempts(NamedTuple):
@@ -54,12 +55,11 @@ class _Attempts(NamedTuple):
 
 
 def interior_point(program: Program) -> Point:
-    """Get near, and polish. Rows that do not settle get nearer and try again."""
+    """Get near, and polish. Rows that do not settle get nearer and try again. A row that
+    diverges gives its last iterate, which shows why."""
     program, units = program.in_its_own_units()
     mu, eps = program.size * program.steepest_price, epsilon(program.size.dtype)
-    first_target = (
-        constants.FIRST_TARGET_32 if mu.dtype == jnp.float32 else constants.FIRST_TARGET_64
-    )
+    first_target = program.system.tuning.first_target
 
     def attempt(last: _Attempts, attempts: Array) -> _Attempts:
         target = first_target ** (constants.TIGHTENING ** attempts.astype(mu.dtype))
@@ -68,28 +68,29 @@ def interior_point(program: Program) -> Point:
         def advance(now: tuple[_State, Array], taken: Array) -> tuple[_State, Array]:
             residuals = _residuals(program, now[0])
             far = residuals.relative_residual > jnp.maximum(target, constants.RESIDUAL_ULPS * eps)
-            going = now[1] & (far | (residuals.relative_mu > target))
+            going = now[1] & ~residuals.diverged & (far | (residuals.relative_mu > target))
             return by_rows(going, _step(program, now[0], residuals, taken), now[0]), going
 
         state, _ = iterate(
             advance, last[:2], lambda now: now[1], constants.ITERATIONS, freeze=False
         )
-        size, models, *_ = _residuals(program, state)
-        x, level = (
+        size, models, *_, diverged = _residuals(program, state)
+        held = tuple(
             barrier.onto_active_set(each, at, model.price_scale / size + model.curvature)
             for each, at, model in zip(program.variables, state.iterates, models, strict=True)
         )
-        best, settled = polish(program, Point(x, level, state.prices), size, last.going, last.best)
+        runaway = Point(tuple(at.value for at in state.iterates), state.prices)
+        best = Best(by_rows(last.going & diverged, runaway, last.best.point), last.best.error)
+        point = Point(held, state.prices)
+        best, settled = polish(program, point, size, last.going & ~diverged, best)
         return _Attempts(state, jnp.isfinite(size) & ~settled, best)
 
     iterates = tuple(barrier.centred(each, mu) for each in program.variables)
     state = _State(iterates, jnp.zeros_like(program.inflow))
-    first = Point(program.flows.start, program.levels.start, state.prices)
+    first = Point(tuple(each.start for each in program.variables), state.prices)
     start = _Attempts(state, jnp.isfinite(mu), Best(first, jnp.full_like(mu, jnp.inf)))
-    x, level, prices = iterate(
-        attempt, start, lambda now: now.going, constants.ATTEMPTS, False
-    ).best.point
-    return Point(x * units.amount, level * units.amount, prices * units.price)
+    point = iterate(attempt, start, lambda now: now.going, constants.ATTEMPTS, False).best.point
+    return Point(tuple(a * units.amount for a in point.values), point.prices * units.price)
 
 
 def _by_row(values: Array, like: Array) -> Array:
@@ -103,9 +104,9 @@ def _mean_over_inequalities(iterates: tuple[Iterate, ...], terms: list[Array]) -
 
 def _residuals(program: Program, state: _State) -> _Residuals:
     """What is only rounding counts as 0. Chasing it would block the steps of tiny slacks."""
-    x, level = (at.value for at in state.iterates)
-    size, eps = program.size_at(x, level), epsilon(x.dtype)
-    primal, terms = program.primal_residual(x, level)
+    values, tuning = tuple(at.value for at in state.iterates), program.system.tuning
+    size, eps = program.size_at(values), epsilon(program.size.dtype)
+    primal, terms = program.primal_residual(values)
     primal = jnp.where(jnp.abs(primal) <= eps * terms, 0, primal)
 
     def model_of(each: Variables, at: Iterate, price: tuple[Array, Array]) -> _Model:
@@ -114,8 +115,8 @@ def _residuals(program: Program, state: _State) -> _Residuals:
         dual = jnp.where(each.movable & ~(jnp.abs(dual) <= eps * price[1]), dual, 0)
         # The upper limit only keeps the Newton system finite.
         hessian = jnp.minimum(
-            curvature + barrier.curvature(at) + unit * eps,
-            jnp.minimum(unit / eps**4, huge(x.dtype)),
+            curvature + barrier.curvature(at) + unit * tuning.least_curvature,
+            jnp.minimum(unit / eps**4, huge(size.dtype)),
         )
         return _Model(
             slope, curvature, price[1], dual, jnp.where(each.movable, hessian, unit / eps)
@@ -124,28 +125,31 @@ def _residuals(program: Program, state: _State) -> _Residuals:
     models = list(map(model_of, program.variables, state.iterates, program.prices_of(state.prices)))
     products = [at.slacks * at.multipliers for at in state.iterates]
     relative = [a / model.price_scale[..., None] for a, model in zip(products, models, strict=True)]
-    duals = sum(jnp.abs(a.dual_residual) / (a.price_scale + size * a.curvature) for a in models)
+    duals = [jnp.abs(a.dual_residual) / (a.price_scale + size * a.curvature) for a in models]
     mu, relative_mu = (_mean_over_inequalities(state.iterates, a) for a in (products, relative))
-    return _Residuals(
-        size, models, primal, mu, relative_mu / size, row_mean(jnp.abs(primal) / size + duals)
-    )
+    residual = row_mean(jnp.abs(primal)) / size + sum(map(row_mean, duals))
+    steepest = jnp.max(jnp.abs(state.prices), -1, keepdims=True) / program.steepest_price
+    diverged = jnp.maximum(size / program.size, steepest) > tuning.farthest
+    return _Residuals(size, models, primal, mu, relative_mu / size, residual, diverged)
 
 
 def _step(program: Program, state: _State, residuals: _Residuals, taken: Array) -> _State:
     models, mu = residuals.models, residuals.mu
-    give = constants.GIVE_ULPS * epsilon(mu.dtype) * residuals.size / models[0].price_scale
-    factors = factor(program.retention, models[0].hessian, models[1].hessian, give)
+    price_scale = jnp.abs(state.prices) + program.typical_price
+    give = constants.GIVE_ULPS * epsilon(mu.dtype) * residuals.size / price_scale
+    solve = program.factor(tuple(model.hessian for model in models), give)
 
     def newton(wanted: list[Array]) -> tuple[list[Iterate], Array, Array]:
         """The direction if each s * z is to change by `wanted`, and the longest step along it."""
         parts = list(zip(state.iterates, wanted, models, program.variables, strict=True))
         duals = [model.dual_residual + barrier.right_side(at, a) for at, a, model, _ in parts]
-        *moves, d_prices = factors.solve(duals[0], duals[1], residuals.primal)
+        moves, d_prices = solve(tuple(duals), residuals.primal)
         changes = [
             barrier.direction(at, a, jnp.where(each.movable, move, 0))
             for move, (at, a, _, each) in zip(moves, parts, strict=True)
         ]
-        return changes, d_prices, jnp.minimum(*map(barrier.longest_step, state.iterates, changes))
+        lengths = map(barrier.longest_step, state.iterates, changes)
+        return changes, d_prices, functools.reduce(jnp.minimum, lengths)
 
     products = [at.slacks * at.multipliers for at in state.iterates]
     affine, _, longest = newton([-each for each in products])
@@ -189,7 +193,7 @@ def _line_search(
 
     def halve(now: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
         parts = zip(program.variables, state.iterates, residuals.models, changes, strict=True)
-        going = ~(row_mean(jnp.add(*(excess(*each, now[0]) for each in parts))) <= 0)
+        going = jnp.logical_not(sum(row_mean(excess(*each, now[0])) for each in parts) <= 0)
         return jnp.where(going, now[0] / 2, now[0]), going
 
     return iterate(halve, (length, jnp.isfinite(length)), lambda now: now[1], constants.HALVINGS)[0]

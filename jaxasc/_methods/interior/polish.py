@@ -5,14 +5,14 @@ multiplier takes the wrong sign leaves it, and only such a step brings it back. 
 periods whose multipliers are all 0 would hand one error to and fro.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._methods.interior import constants
-from jaxasc._methods.interior.newton_system import factor
-from jaxasc._methods.interior.variables import Point, Program, Variables
+from jaxasc._methods.interior.variables import Arrays, Point, Program, Variables
 from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.loops import by_rows, iterate
 
@@ -34,8 +34,8 @@ class Best(NamedTuple):
 
 class _Polishing(NamedTuple):
     point: Point
-    stopped: tuple[Array, Array]
-    """The flows and the levels that the last step held, or ended at."""
+    stopped: Arrays
+    """The variables that the last step held, or ended at."""
     best: Best
     settled: Array
 
@@ -48,6 +48,7 @@ def _stationarity(
     size: Array,
     is_first: Array,
     stopped: Array,
+    proximal: float,
 ) -> _Stationarity:
     slope, curvature = each.slope_and_curvature(value, size)
     at, eps = value[..., None], epsilon(size.dtype)
@@ -68,7 +69,7 @@ def _stationarity(
 
     met = jnp.abs(miss) <= constants.SLOPE_ULPS * rounding
     held = (least < most) & (is_first | (met & stopped))
-    unit, proximal = price_scale / size, eps**constants.PROXIMAL_POWER
+    unit = price_scale / size
     hessian = jnp.where(held, unit / proximal, curvature + unit * proximal)
     residual = jnp.where(held | (jnp.abs(miss) <= rounding), 0, miss)
     return _Stationarity(jnp.abs(miss) / rounding, held, residual, hessian)
@@ -89,19 +90,21 @@ def polish(
 ) -> tuple[Best, Array]:
     """The best point, and whether it meets the KKT conditions to rounding."""
 
+    proximal = epsilon(size.dtype) ** program.system.tuning.proximal_power
+
     def step(now: _Polishing, taken: Array) -> _Polishing:
-        x, level, prices = now.point
-        primal, terms = program.primal_residual(x, level)
+        values, prices = now.point
+        primal, terms = program.primal_residual(values)
         # The point's own size, as in the check: polishing can shrink it to nothing.
-        rounding = epsilon(x.dtype) * (terms + constants.FLOOR * program.size_at(x, level))
-        flows, levels = (
-            _stationarity(each, value, *price, size, taken == 0, stopped)
-            for each, value, price, stopped in zip(
-                program.variables, (x, level), program.prices_of(prices), now.stopped, strict=True
-            )
+        rounding = epsilon(size.dtype) * (terms + constants.FLOOR * program.size_at(values))
+        kinds = zip(program.variables, values, program.prices_of(prices), now.stopped, strict=True)
+        parts = (
+            _stationarity(each, value, *price, size, taken == 0, stopped, proximal)
+            for each, value, price, stopped in kinds
         )
+        errors, held, duals, hessians = zip(*parts, strict=True)
         primal_error = jnp.max(jnp.abs(primal) / rounding, -1, keepdims=True)
-        dual_error = jnp.max(jnp.maximum(flows.error, levels.error), -1, keepdims=True)
+        dual_error = jnp.max(functools.reduce(jnp.maximum, errors), -1, keepdims=True)
         met = primal_error <= jnp.where(
             taken < constants.STRICT_STEPS, constants.BALANCE_ULPS, constants.SLOPE_ULPS
         )
@@ -110,17 +113,12 @@ def polish(
         is_better = ~now.settled & (met | (error < now.best.error))
         best = by_rows(is_better, Best(now.point, error), now.best)
 
-        dx, ds, d_prices = factor(program.retention, flows.hessian, levels.hessian).solve(
-            flows.dual_residual,
-            levels.dual_residual,
-            jnp.where(jnp.abs(primal) <= constants.BALANCE_ULPS * rounding, 0, primal),
-        )
-        x, x_stopped = _within_piece(program.flows, x, dx, flows.held)
-        level, level_stopped = _within_piece(program.levels, level, ds, levels.held)
-        moved = Point(x, level, prices + d_prices)
-        return _Polishing(moved, (x_stopped, level_stopped), best, now.settled | met)
+        primal = jnp.where(jnp.abs(primal) <= constants.BALANCE_ULPS * rounding, 0, primal)
+        moves, d_prices = program.factor(hessians, jnp.zeros_like(primal))(duals, primal)
+        steps = map(_within_piece, program.variables, values, moves, held)
+        values, stopped = zip(*steps, strict=True)
+        return _Polishing(Point(values, prices + d_prices), stopped, best, now.settled | met)
 
-    start = _Polishing(point, (jnp.zeros_like(point.x, bool),) * 2, best, ~rows)
-    return iterate(step, start, lambda now: ~now.settled, constants.POLISH_STEPS + 1, freeze=False)[
-        2:
-    ]
+    start = _Polishing(point, tuple(jnp.zeros_like(a, bool) for a in point.values), best, ~rows)
+    last = iterate(step, start, lambda now: ~now.settled, constants.POLISH_STEPS + 1, freeze=False)
+    return last.best, last.settled

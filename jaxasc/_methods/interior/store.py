@@ -1,21 +1,22 @@
 """Solve a batch of stores: decide what can be known beforehand, run the method, and verify."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxasc._inputs.arrays import Shape
 from jaxasc._kernel.dispatch import Deferred, Kernel, Result, Routine, run
-from jaxasc._kernel.loading import in_order
 from jaxasc._kernel.routines import recurrence
 from jaxasc._methods.interior import constants
 from jaxasc._methods.interior.mehrotra import interior_point
-from jaxasc._methods.interior.variables import Point, Program, Variables, program_of
+from jaxasc._methods.interior.newton_system import StoreSystem
+from jaxasc._methods.interior.variables import Point, Program, Variables, program_of, variables_of
 from jaxasc._numerics.floats import epsilon, far_out, huge, minimum, tiny
 from jaxasc._numerics.sweeps import following, positions, preceding, times
 from jaxasc._numerics.tolerances import BOUND_ULPS, TERM_ULPS
-from jaxasc._objectives.compiled import FAMILIES, term_operands
+from jaxasc._objectives.compiled import FAMILIES
 from jaxasc._problems.box import Box, stationary, typical_size, underflow
 from jaxasc._problems.problem import Answer, Problem
 from jaxasc._status import NO_FAULT, Check, Fault, first_fault
@@ -23,7 +24,7 @@ from jaxasc._status import NO_FAULT, Check, Fault, first_fault
 
 @dataclasses.dataclass(frozen=True)
 class StoreByInteriorPoint(Deferred):
-    results = (*(Result(),) * 3, Result("int32"), Result("int32", per_row=True))
+    results = (*(Result(),) * 3, Result("int32"), Result("int32", length=1))
 
     def answer(self, store: Problem, shape: Shape) -> Answer:
         return Answer(*run(self, store, shape, store.alpha.dtype))
@@ -35,14 +36,15 @@ class StoreByInteriorPoint(Deferred):
         retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
         in_reach, feasible = reachable(store, retention, like)
         admitted += [*in_reach, bounded(store, retention, like)]
-        program = program_of(feasible._replace(retention=retention), like)
+        kinds = [variables_of(box, like) for box in (feasible, feasible.levels)]
+        program = program_of(StoreSystem(retention), -store.alpha, kinds, like)
         early_fault = first_fault(admitted, shape)
         program = program._replace(size=jnp.where(early_fault == NO_FAULT, program.size, jnp.nan))
-        point = Point(*run(_InteriorPoint(True), program, shape, like.dtype))
-        met = (price for price, _ in program.prices_of(point.prices))
-        x, level = map(_within, (store, store.levels), program.variables, point[:2], met)
-        is_noise = jnp.abs(point.prices) <= epsilon(like.dtype) * program.typical_price
-        point = Point(x, level, jnp.where(is_noise, 0, point.prices))
+        *values, prices = run(_InteriorPoint(True), program, shape, like.dtype)
+        met = (price for price, _ in program.prices_of(prices))
+        x, level = map(_within, (store, store.levels), program.variables, values, met)
+        is_noise = jnp.abs(prices) <= epsilon(like.dtype) * program.typical_price
+        point = Point((x, level), jnp.where(is_noise, 0, prices))
         fault = first_fault(verify(store, program, point), shape)
         if any(box.objective._traits.has_pole for box in (store, store.levels)):
             excused = (fault == NO_FAULT) | ~held_on_a_pole(store, retention, like)
@@ -69,20 +71,14 @@ class _InteriorPoint(Routine):
         known = all(type(term) in FAMILIES for each in terms for term in each)
         return platform == "cpu" and known and max(map(len, terms)) <= constants.MOST_TERMS
 
-    def in_jax(self, operands: Program, like: Array) -> Point:
-        flows, levels = (each._replace(start=each.start + like) for each in operands.variables)
-        inflow, retention = operands.inflow + like, operands.retention + like
-        size, steepest, typical = (each + like[..., :1] for each in operands[2:5])
-        return interior_point(Program(inflow, retention, size, steepest, typical, flows, levels))
+    def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
+        system = StoreSystem(operands.system.retention + like)
+        values, prices = interior_point(operands._replace(system=system).spread(like, like))
+        return *values, prices
 
-    def on_kernel(self, operands: Program, like: Array, kernel: Kernel) -> list[Array]:
-        variables, options = [], []
-        for each in operands.variables:
-            families, parameters = term_operands(each.smooth)
-            variables += in_order("VariableOperand", **each._asdict(), parameters=parameters)
-            options += [len(families), *families]
-        arrays = in_order("InteriorOperand", **operands._asdict(), variables=variables)
-        return kernel("interior", arrays, options)
+    def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> list[Array]:
+        costs = [each.smooth for each in operands.variables]
+        return kernel("interior", *operands.for_the_kernel(operands.system.retention, costs))
 
 
 _VISIBLE = 1 / 64
@@ -157,14 +153,12 @@ def held_on_a_pole(store: Problem, retention: Array, like: Array) -> Array:
 
 
 def verify(store: Problem, program: Program, point: Point) -> list[Check]:
-    precision, size = (
-        constants.CHECK_ULPS * epsilon(point.x.dtype),
-        program.size_at(point.x, point.level),
-    )
-    primal, terms = program.primal_residual(point.x, point.level)
+    size = program.size_at(point.values)
+    precision = constants.CHECK_ULPS * epsilon(size.dtype)
+    primal, terms = program.primal_residual(point.values)
     optimal, loose, unseen = jnp.abs(primal) <= precision * (terms + constants.FLOOR * size), [], []
     boxes, prices = (store, store.levels), program.prices_of(point.prices)
-    for box, value, (price, scale) in zip(boxes, point[:2], prices, strict=True):
+    for box, value, (price, scale) in zip(boxes, point.values, prices, strict=True):
         nudge = precision * (jnp.abs(value) + constants.FLOOR * size)
         optimal &= stationary(
             box.objective, box.lower, box.upper, value, price, nudge, precision, scale

@@ -1,22 +1,27 @@
-"""The flows, or the levels, in the method's terms: a smooth cost, two bounds, and hinges."""
+"""A problem in the method's terms: variables with a smooth cost, two bounds and hinges, and the
+linear system of their balances."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxasc._kernel.loading import in_order
 from jaxasc._methods.interior import constants
 from jaxasc._numerics.floats import clip, epsilon, huge, power_of_two_below
-from jaxasc._numerics.sweeps import following, preceding
 from jaxasc._objectives.base import Objective, derivative
+from jaxasc._objectives.compiled import term_operands
 from jaxasc._objectives.linear import Linear, Piecewise
 from jaxasc._objectives.smooth import Quadratic
 from jaxasc._problems.box import Box, nearest_to_zero, typical_size
-from jaxasc._problems.problem import Problem
+
+Arrays = tuple[Array, ...]
 
 
 class Units(NamedTuple):
-    """Powers of two, for each row."""
+    """Powers of two."""
 
     amount: Array
     price: Array
@@ -33,9 +38,10 @@ class Variables(NamedTuple):
     start: Array
     knots: Array
     jumps: Array
-    smooth: Objective
+    smooth: Any
+    """An objective, or as much of one as the method uses."""
     units: Units | None = None
-    """Those of all the arrays above, while the method runs. `smooth` keeps the user's."""
+    """Those of all the arrays above. `smooth` keeps the user's."""
 
     @property
     def movable(self) -> Array:
@@ -45,14 +51,17 @@ class Variables(NamedTuple):
     def is_quadratic(self) -> bool:
         return self.smooth._traits.quadratic
 
+    def slope(self, value: Array) -> Array:
+        amount, price = self.units or (1, 1)
+        return self.smooth._slope(value * amount) / price
+
     def slope_and_curvature(self, value: Array, size: Array) -> tuple[Array, Array]:
         """Of the smooth part, taken just inside the bounds, where there may be a pole."""
         inset = jnp.minimum(
             epsilon(value.dtype) * constants.FLOOR * size, (self.upper - self.lower) / 2
         )
         at = clip(value, self.lower + inset, self.upper - inset)
-        amount, price = self.units or (1, 1)
-        slope, curvature = derivative(lambda v: self.smooth._slope(v * amount) / price, at)
+        slope, curvature = derivative(self.slope, at)
         return jnp.where(self.movable, slope, 0), jnp.where(self.movable, curvature, 0)
 
     def slope_scale(self, value: Array) -> Array:
@@ -62,31 +71,57 @@ class Variables(NamedTuple):
     def measured_in(self, units: Units) -> "Variables":
         lower, upper, start = (each / units.amount for each in self[:3])
         knots, jumps = self.knots / units.amount[..., None], self.jumps / units.price[..., None]
+        units = Units(*map(jnp.multiply, units, self.units or (1, 1)))
         return Variables(lower, upper, start, knots, jumps, self.smooth, units)
 
 
 class Point(NamedTuple):
-    x: Array
-    level: Array
+    values: Arrays
+    """Of each kind of variable."""
     prices: Array
 
 
+class Tuning(NamedTuple):
+    """What suits a linear system: see constants.h."""
+
+    first_target: float
+    least_curvature: float
+    proximal_power: float
+    farthest: float
+
+
+class System(Protocol):
+    """The balances A z + inflow = 0, where z is every kind of variable."""
+
+    @property
+    def tuning(self) -> Tuning: ...
+
+    def imbalance(self, values: Arrays, inflow: Array) -> tuple[Array, Array]:
+        """What each balance has left over, and the size of its terms."""
+
+    def prices_of(self, prices: Array, typical: Array) -> Sequence[tuple[Array, Array]]:
+        """For each kind: the price that it meets, which is A' p, and the scale of that price.
+
+        Scales are local, so that a penalty in one period loosens no tolerance in another.
+        """
+
+    def factor(
+        self, hessians: Arrays, movable: Arrays, give: Array
+    ) -> Callable[[Arrays, Array], tuple[Arrays, Array]]:
+        """From (dual, primal) to (dz, dp), where H dz - A' dp = dual, A dz + give dp = -primal."""
+
+
 class Program(NamedTuple):
-    """A store as the method sees it, with a guess at each row's scales."""
+    """A problem, with a guess at each row's scales."""
 
     inflow: Array
-    retention: Array
     size: Array
     """Of the variables. A row is left alone if this is NaN."""
     steepest_price: Array
     typical_price: Array
     """This leaves penalties out."""
-    flows: Variables
-    levels: Variables
-
-    @property
-    def variables(self) -> tuple[Variables, Variables]:
-        return self.flows, self.levels
+    system: System
+    variables: tuple[Variables, ...]
 
     def in_its_own_units(self) -> tuple["Program", Units]:
         """A barrier's curvature reaches the square of a penalty over μ, which in the user's units
@@ -94,26 +129,44 @@ class Program(NamedTuple):
         middle = jnp.sqrt(self.steepest_price) * jnp.sqrt(self.typical_price)
         amount, price = units = Units(power_of_two_below(self.size), power_of_two_below(middle))
         scales = self.size / amount, self.steepest_price / price, self.typical_price / price
-        flows, levels = (each.measured_in(units) for each in self.variables)
-        return Program(self.inflow / amount, self.retention, *scales, flows, levels), units
+        variables = tuple(each.measured_in(units) for each in self.variables)
+        return Program(self.inflow / amount, *scales, self.system, variables), units
 
-    def primal_residual(self, x: Array, level: Array) -> tuple[Array, Array]:
-        """What flows in less what the level gains, and the size of those terms."""
-        kept = self.retention * preceding(level, 0)
-        terms = jnp.abs(kept) + jnp.abs(x) + jnp.abs(self.inflow) + jnp.abs(level)
-        return (kept - level) + (x + self.inflow), terms
+    def spread(self, like: Array, balances: Array) -> "Program":
+        """With every row's own copy of what the method changes."""
+        scales = (each + like[..., :1] for each in self[1:4])
+        variables = tuple(each._replace(start=each.start + like) for each in self.variables)
+        return Program(self.inflow + balances, *scales, self.system, variables)  # type: ignore[call-arg]
 
-    def prices_of(self, prices: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """For the flows and for the levels: the price that each meets, and its scale.
+    def for_the_kernel(
+        self, coefficients: Array, costs: Sequence[Objective]
+    ) -> tuple[list[Array], list[int]]:
+        """The operands and the options."""
+        variables, options = [], []
+        for each, cost in zip(self.variables, costs, strict=True):
+            families, parameters = term_operands(cost)
+            one = jnp.ones((1,) * self.size.ndim, self.size.dtype)
+            more = {"parameters": parameters, "unit": each.units.amount if each.units else one}
+            variables += in_order("VariableOperand", **each._asdict(), **more)
+            options += [len(families), *families]
+        given = self._asdict() | {"coefficients": coefficients, "variables": variables}
+        return in_order("InteriorOperand", **given), options
 
-        Scales are local, so that a penalty in one period loosens no tolerance in another.
-        """
-        later, scale = following(self.retention * prices, 0), jnp.abs(prices) + self.typical_price
-        return (prices, scale), (later - prices, jnp.abs(later) + scale)
+    def primal_residual(self, values: Arrays) -> tuple[Array, Array]:
+        return self.system.imbalance(values, self.inflow)
 
-    def size_at(self, x: Array, level: Array) -> Array:
+    def prices_of(self, prices: Array) -> Sequence[tuple[Array, Array]]:
+        return self.system.prices_of(prices, self.typical_price)
+
+    def factor(
+        self, hessians: Arrays, give: Array
+    ) -> Callable[[Arrays, Array], tuple[Arrays, Array]]:
+        return self.system.factor(hessians, tuple(a.movable for a in self.variables), give)
+
+    def size_at(self, values: Arrays) -> Array:
         """The point's own size, and a little of the guess in case that is 0."""
-        return row_mean(jnp.abs(x) + jnp.abs(level)) + epsilon(x.dtype) ** 0.5 * self.size
+        total = functools.reduce(jnp.add, map(jnp.abs, values))
+        return row_mean(total) + epsilon(total.dtype) ** 0.5 * self.size
 
 
 def row_mean(values: Array) -> Array:
@@ -124,9 +177,8 @@ def _over_hinges(values: Array) -> Array:
     return sum(jnp.unstack(values, axis=-1), jnp.zeros(values.shape[:-1], values.dtype))
 
 
-def program_of(store: Problem, like: Array) -> Program:
+def program_of(system: System, inflow: Array, kinds: Sequence[Variables], like: Array) -> Program:
     """Each variable starts well within its bounds, or is fixed if they leave it no room."""
-    both = [_variables(box, like) for box in (store, store.levels)]
 
     def mean_size(values: Array) -> Array:
         """Of the entries that have one."""
@@ -138,15 +190,14 @@ def program_of(store: Problem, like: Array) -> Program:
         return jnp.where((first > 0) & ((first < second) | (second == 0)), first, second)
 
     def measures(each: Variables) -> list[Array]:
-        newton_step = jnp.divide(*derivative(each.smooth._slope, each.start + like))
+        newton_step = jnp.divide(*derivative(each.slope, each.start + like))
         knots = _over_hinges(jnp.abs(each.knots))
         return [each.start, each.upper - each.lower, each.lower, each.upper, knots, newton_step]
 
-    inflow, *sizes = map(mean_size, [store.alpha, *measures(both[0]), *measures(both[1])])
-    starts, widths, *marks, steps = zip(sizes[:6], sizes[6:], strict=True)
-    size = jnp.maximum(inflow + sum(starts), least_of(*widths))
+    starts, widths, *marks, steps = zip(*(map(mean_size, measures(a)) for a in kinds), strict=True)
+    size = jnp.maximum(mean_size(inflow) + sum(starts), functools.reduce(least_of, widths))
     # With no width to go by, the size is that of the other bounds, the knots or a Newton step.
-    for fallback in sum(map(sum, marks)), least_of(*steps), 1:
+    for fallback in sum(map(sum, marks)), functools.reduce(least_of, steps), 1:
         size = jnp.where(size > 0, size, fallback)
 
     def started(each: Variables) -> Variables:
@@ -162,17 +213,19 @@ def program_of(store: Problem, like: Array) -> Program:
         slope, curvature = each.slope_and_curvature(each.start + like, size)
         return jnp.abs(slope) + size * curvature / 4, _over_hinges(jnp.abs(each.jumps))
 
-    flows, levels = map(started, both)
-    (flow, flow_jumps), (level, level_jumps) = steepness(flows), steepness(levels)
-    steepest = mean_size(flow + flow_jumps) + mean_size(level + level_jumps)
-    typical = least_of(typical_size(jnp.where(flow > 0, flow, flow_jumps)), typical_size(level))
-    typical = jnp.where(typical > 0, typical, typical_size(level_jumps))
+    variables = tuple(map(started, kinds))
+    slopes, jumps = zip(*map(steepness, variables), strict=True)
+    steepest = functools.reduce(jnp.add, map(mean_size, map(jnp.add, slopes, jumps)))
+    # A hinge on a later kind, which is a store's level, is most likely a penalty.
+    gentle = jnp.where(slopes[0] > 0, slopes[0], jumps[0]), *slopes[1:]
+    typical = functools.reduce(least_of, map(typical_size, gentle))
+    for each in jumps[1:]:
+        typical = jnp.where(typical > 0, typical, typical_size(each))
     steepest, typical = jnp.where(steepest > 0, steepest, 1), jnp.where(typical > 0, typical, 1)
-    assert store.retention is not None
-    return Program(-store.alpha, store.retention, size, steepest, typical, flows, levels)
+    return Program(inflow, size, steepest, typical, system, variables)
 
 
-def _variables(box: Box, like: Array) -> Variables:
+def variables_of(box: Box, like: Array) -> Variables:
     smooth: list[Objective] = []
     none = jnp.zeros((1,) * like.ndim + (0,), like.dtype)
     knots, jumps = [none], [none]

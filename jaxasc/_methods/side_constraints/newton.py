@@ -76,6 +76,8 @@ _RESIDUAL = 0.1
 """The part of the gradient that conjugate gradients may leave."""
 _BESIDE_THE_MOVE = 0.01
 """A step need only be accurate to this part of the distance that x has moved from the center."""
+_LEAP = 64
+"""A step that is trusted changes the charges by at most about this many times the prices."""
 RUNAWAY = 1024
 """Charges this many times the prices suggest that no plan meets the constraints."""
 
@@ -163,7 +165,11 @@ def proximal_step(
             )
             trust = jnp.clip(now.trust * jnp.clip(now.line.step, 0.25, 4), 2.0**-10, 16)
             violation = jnp.max(jnp.abs(gradient) / scales.reach) / (trust * size)
-            damping = scales.lengths * compliance * jnp.maximum(violation, eps**0.5)
+            # Near a corner, Entropy gives almost nothing, and a step would go to any price.
+            softness = jnp.maximum(
+                compliance, size / (_LEAP * jnp.maximum(price_scale, scales.price))
+            )
+            damping = scales.lengths * softness * jnp.maximum(violation, eps**0.5)
             diagonal = compliance * coupling.squared_lengths(jnp.where(free, probes, 0))
             tolerance = jnp.where(converged, 2, jnp.where(exact, _RESIDUAL**4, _RESIDUAL)).astype(
                 x.dtype

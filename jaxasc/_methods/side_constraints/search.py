@@ -96,7 +96,7 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
         may_end = is_strong & (stopped | (pace.strong_steps > _PATIENCE))
         is_infeasible, is_done = lax.cond(
             may_end | ~is_tame,
-            lambda: _verdicts(coupling, found, is_tame),
+            lambda: _verdicts(coupling, found, is_tame, first.price),
             lambda: (is_tame & False,) * 2,
         )
         return found._replace(
@@ -122,7 +122,9 @@ def _scales(coupling: Coupling, probes: Array, x: Array, own_prices: Array, valu
     return Scales(size, price, lengths, reach)
 
 
-def _verdicts(coupling: Coupling, found: Found, is_tame: Array) -> tuple[Array, Array]:
+def _verdicts(
+    coupling: Coupling, found: Found, is_tame: Array, plain_price: Array
+) -> tuple[Array, Array]:
     """Whether the point shows that no plan is feasible, or that its own is optimal. Either takes
     one solve with no pull: at its prices, or at those magnified until the cost is lost in them."""
     point, eps = found.point, epsilon(found.center.dtype)
@@ -134,7 +136,7 @@ def _verdicts(coupling: Coupling, found: Found, is_tame: Array) -> tuple[Array, 
     terms = jnp.abs(point.prices) @ jnp.abs(used) + jnp.vdot(jnp.abs(charge), jnp.abs(least.x))
     is_a_ray = point.prices @ (used - coupling.bound(point.prices, used)) > USAGE_ULPS * eps * terms
     return ~is_tame & is_a_ray, is_tame & is_feasible(coupling, found, point.x) & _closes_the_gap(
-        found, charge, least
+        found, charge, least, plain_price
     )
 
 
@@ -149,11 +151,13 @@ def is_feasible(coupling: Coupling, found: Found, x: Array) -> Array:
     )
 
 
-def _closes_the_gap(found: Found, charge: Array, least: Any) -> Array:
+def _closes_the_gap(found: Found, charge: Array, least: Any, plain_price: Array) -> Array:
     """Whether x is as cheap, with its charges, as the best plan at those charges."""
     x = found.point.x
     value = found.point.value
-    price = found.point.price_scale
+    # A strong pull adds to the point's own prices, and must not excuse a gap.
+    unpulled = plain_price + typical_price(least.prices) + jnp.mean(jnp.abs(charge))
+    price = jnp.minimum(found.point.price_scale, unpulled)
     eps = epsilon(charge.dtype)
     # A row with no bounds of its own can run off for a rounding error. It must have stopped.
     runs_off = ~least.ok[..., None]

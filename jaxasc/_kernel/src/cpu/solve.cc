@@ -4,7 +4,10 @@
 #include "cpu/routines.h"
 #include "cpu/tiles.h"
 #include "derivatives/blocks.h"
+#include "derivatives/network.h"
 #include "interior/mehrotra.h"
+#include "interior/network.h"
+#include "interior/store.h"
 
 namespace jaxasc::JAXASC_TARGET {
 
@@ -15,7 +18,11 @@ Outcome solve(const Call& call, const Pool& pool) {  // NOLINT(misc-use-internal
     case Routine::kBlocks:
       return run_job<Blocks>(call, pool);
     case Routine::kInterior:
-      return run_job<Interior>(call, pool);
+      return run_job<Interior<Store>>(call, pool);
+    case Routine::kNetwork:
+      return rows_across_lanes<Interior<Network>, Doubles>(call, pool);
+    case Routine::kMoves:
+      return rows_across_lanes<Moves, Doubles>(call, pool);
     case Routine::kRecurrence:
       return run_job<Recurrence>(call, pool);
     default:

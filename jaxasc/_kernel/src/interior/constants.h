@@ -51,6 +51,14 @@ constexpr double kFloor = 0.0625;
 // The backward error that the final check allows.
 constexpr int kCheckUlps = 64;
 // The kernel takes a sum of so many built-in terms as one cost.
-constexpr int kMostTerms = 4;
+constexpr int kMostTerms = 6;
+
+// A network is solved through its normal equations, which square the range of the curvatures. So
+// they have a floor, and the polish a milder power. Its polish costs more, so it starts nearer.
+constexpr double kNetworkCurvature = 1e-9, kNetworkProximalPower = 0.375, kNetworkTarget = 1e-10;
+// A pivot is at least this much of its diagonal entry, below which it would be rounding alone.
+constexpr int kPivotUlps = 8;
+// Prices, or amounts, of so many times their guess are on their way to infinity.
+constexpr double kDiverged = 1e12;
 
 }  // namespace jaxasc

@@ -7,11 +7,11 @@ namespace jaxasc::JAXASC_TARGET {
 
 // Sets the Newton system's terms for one kind of variable, and leaves 1 in `dual_residual` where a
 // variable is held. Returns the error, in roundings.
-template <class Layout>
-JAXASC_PASS auto stationarity(const Program<Layout>& program, const Variables<Layout>& each,
-                              bool is_level, typename Layout::V size, bool is_first) {
+template <class Layout, class System>
+JAXASC_PASS auto stationarity(const System& program, const Variables<Layout>& each,
+                              bool tag, typename Layout::V size, bool is_first) {
   JAXASC_TYPES(Layout);
-  const T proximal = std::pow(F::kEpsilon, T(kProximalPower));
+  const T proximal = std::pow(F::kEpsilon, System::kProximal);
   each.template slope_and_curvature<true>(each.polished, size, each.slope, each.curvature);
   return program.tile.reduce(V{}, Most{}, [&](int i) {
     const V value = each.polished[i], curvature = each.curvature[i];
@@ -24,7 +24,7 @@ JAXASC_PASS auto stationarity(const Program<Layout>& program, const Variables<La
     });
     const V least = value <= each.lower[i] ? F::all(-F::kInf) : left;
     const V most = value >= each.upper[i] ? F::all(F::kInf) : right;
-    const Two<V> price = program.price_of(is_level, program.polished_prices, i);
+    const Two<V> price = program.price_of(tag, program.polished_prices, i);
     const V excess = price.first - each.slope[i], miss = excess - clip(excess, least, most);
     const V terms = F::is_finite(each.slope_terms[i]) ? each.slope_terms[i] : V{};
     V reach = F::kEpsilon * (F::abs(value) + T(kFloor) * size);
@@ -60,42 +60,49 @@ JAXASC_PASS void step_within_pieces(const Variables<Layout>& each) {
   });
 }
 
+template <class System, class Mask>
+JAXASC_PASS void keep_as_best(const System& program, Mask rows) {
+  program.each_kind([&](const auto& each, auto /*tag*/) {
+    program.tile.each([&](int i) { each.best[i] = rows ? each.polished[i] : each.best[i]; });
+  });
+  program.balances.each([&](int i) {
+    program.best_prices[i] = rows ? program.polished_prices[i] : program.best_prices[i];
+  });
+}
+
 // Takes the polished point to the optimum, if it is near, and keeps the best that it meets. Returns
 // the rows that got there.
-template <class Layout>
-JAXASC_PASS auto polish(const Program<Layout>& program, typename Layout::V size,
+template <class Layout, class System>
+JAXASC_PASS auto polish(const System& program, typename Layout::V size,
                         typename Layout::F::Mask rows, typename Layout::V& least_error) {
   JAXASC_TYPES(Layout);
-  const auto &flows = program.flows, &levels = program.levels;
+  constexpr auto kPolished = &Variables<Layout>::polished;
   Mask settled = !rows;
   for (int count = 0;; ++count) {
-    const V own_size = program.size_at(flows.polished, levels.polished, program.polished_prices);
-    const V primal_error = program.tile.reduce(V{}, Most{}, [&](int i) {
-      const Two<V> off = program.imbalance(flows.polished, levels.polished, i);
+    const V own_size = program.measure(kPolished, program.polished_prices);
+    const V primal_error = program.balances.reduce(V{}, Most{}, [&](int i) {
+      const Two<V> off = program.imbalance(kPolished, i);
       const V rounding = F::kEpsilon * (off.second + T(kFloor) * own_size);
       program.primal_residual[i] =
           F::abs(off.first) <= T(kBalanceUlps) * rounding ? V{} : off.first;
       return minimum(F::abs(off.first) / rounding, F::all(F::kInf));
     });
-    const V dual_error = maximum(stationarity(program, flows, false, size, count == 0),
-                                 stationarity(program, levels, true, size, count == 0));
+    V dual_error{};
+    program.each_kind([&](const auto& each, auto tag) {
+      dual_error = maximum(stationarity(program, each, tag, size, count == 0), dual_error);
+    });
     const Mask met = (primal_error <= T(count < kStrictSteps ? kBalanceUlps : kSlopeUlps)) &
                      (dual_error <= T(kSlopeUlps));
     const V error = maximum(primal_error, dual_error);
     const Mask is_better = (met | (error < least_error)) & !settled;
     least_error = is_better ? error : least_error;
-    program.tile.each([&](int i) {
-      flows.best[i] = is_better ? flows.polished[i] : flows.best[i];
-      levels.best[i] = is_better ? levels.polished[i] : levels.best[i];
-      program.best_prices[i] = is_better ? program.polished_prices[i] : program.best_prices[i];
-    });
+    keep_as_best(program, is_better);
     settled |= met;
     if (count == kPolishSteps || !P::any(!settled)) return settled;
     program.factor(V{});
     program.solve();
-    program.tile.each([&](int i) { program.polished_prices[i] += program.d_prices[i]; });
-    step_within_pieces(flows);
-    step_within_pieces(levels);
+    program.balances.each([&](int i) { program.polished_prices[i] += program.d_prices[i]; });
+    program.each_kind([](const auto& each, auto /*tag*/) { step_within_pieces(each); });
   }
 }
 

@@ -16,7 +16,7 @@ template <class Layout>
 struct Variables : VariableOperand {
   JAXASC_TYPES(Layout);
   using Col = Column<P>;
-  static constexpr int kOwnColumns = 12;
+  static constexpr int kOwnColumns = 13;
 
   // One that does not exist has a slack of 1 and a multiplier of 0. Division is slow, so each
   // iteration keeps the inverses.
@@ -35,9 +35,9 @@ struct Variables : VariableOperand {
   bool is_quadratic = true;
   Term<P> terms[kMostTerms] = {};
   Col lower, upper, value, slope, curvature, dual_residual, hessian, right_side, move, polished,
-      best, slope_terms;
+      best, slope_terms, unit;
   V* inequalities;                    // each variable's lie together
-  V amount_unit{}, per_price_unit{};  // the terms keep the user's units
+  mutable V amount_unit{}, per_price_unit{};  // with `unit`, these lead to the units of the terms
 
   static Cursor after(const Call& call, Cursor at) {
     at.column +=
@@ -56,7 +56,7 @@ struct Variables : VariableOperand {
         knots(call.operands[at.operand + kKnots].pieces),
         term_count(call.options[at.option]) {
     for (Col* each : {&lower, &upper, &value, &slope, &curvature, &dual_residual, &hessian,
-                      &right_side, &move, &polished, &best, &slope_terms}) {
+                      &right_side, &move, &polished, &best, &slope_terms, &unit}) {
       *each = tile.column(at.column++);
     }
     inequalities = tile.column(at.column).at;
@@ -64,6 +64,7 @@ struct Variables : VariableOperand {
     tile.load(lower, at.operand + kLower, 0);
     tile.load(upper, at.operand + kUpper, 0);
     tile.load(value, at.operand + kStart, 0);
+    tile.load(unit, at.operand + kUnit, 1);
     for (int k = 0; k < knots; ++k) {
       tile.load(slope, at.operand + kKnots, 0, k);
       tile.load(curvature, at.operand + kJumps, 0, k);
@@ -86,7 +87,7 @@ struct Variables : VariableOperand {
     }
   }
 
-  JAXASC_PASS void measure_in(V amount, V price) {
+  JAXASC_PASS void measure_in(V amount, V price) const {
     amount_unit = amount;
     per_price_unit = 1 / price;
     tile.each([&, per_amount = 1 / amount](int i) {
@@ -133,15 +134,17 @@ struct Variables : VariableOperand {
       terms[t].visit([&](auto at) {
         tile.each([&](int i) {
           const V inset = minimum(F::kEpsilon * T(kFloor) * size, (upper[i] - lower[i]) / 2);
-          const V inside = clip(of[i], lower[i] + inset, upper[i] - inset) * amount_unit;
-          const V own = movable(i) ? at(i).slope(inside) * per_price_unit : V{};
+          const V amount = amount_unit * unit[i], per_price = per_price_unit * unit[i];
+          const V inside = clip(of[i], lower[i] + inset, upper[i] - inset) * amount;
+          // A network's term is NaN for the variables that lack it.
+          const Mask counts = movable(i) & F::is_number(terms[t].parameter(0, i));
+          const V own = counts ? at(i).slope(inside) * per_price : V{};
           slopes[i] = (t > 0 ? slopes[i] : V{}) + own;
-          curvatures[i] =
-              (t > 0 ? curvatures[i] : V{}) +
-              (movable(i) ? at(i).curvature(inside) * amount_unit * per_price_unit : V{});
+          curvatures[i] = (t > 0 ? curvatures[i] : V{}) +
+                          (counts ? at(i).curvature(inside) * amount * per_price : V{});
           if (kWithTerms)
             slope_terms[i] = (t > 0 ? slope_terms[i] : V{}) + F::abs(own) +
-                             at(i).slope_scale(inside) * per_price_unit;
+                             (counts ? at(i).slope_scale(inside) * per_price : V{});
         });
       });
     }

@@ -23,6 +23,13 @@ class Rows {
   Rows(const Call& call, std::int64_t first, V* scratch)
       : call_(call), n_(call.n), first_(first), scratch_(scratch) {}
 
+  // The same rows, for operands and results of another length. Take columns from the first tile.
+  [[nodiscard]] Rows of_length(int n) const {
+    Rows other = *this;
+    other.n_ = n;
+    return other;
+  }
+
   [[nodiscard]] int n() const { return n_; }
   [[nodiscard]] Column<P> column(int k) const { return {scratch_ + vectors(n_, k)}; }
   template <int kWhich>
