@@ -7,7 +7,7 @@ CXX_FILES := $(wildcard jaxasc/_kernel/src/*.h jaxasc/_kernel/src/*/* tests/*/*.
 KERNEL_SOURCES := $(filter jaxasc/%,$(CXX_FILES)) $(wildcard jaxasc/_kernel/src/*.inc) jaxasc/_kernel/CMakeLists.txt
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo battery depot pictures test test-slow campaign lint docs sanitize cross wheel emulators bench cuda gpu has-gpu device
+.PHONY: demo battery depot home pictures test test-slow campaign lint docs sanitize cross wheel emulators bench cuda gpu has-gpu device
 
 demo: $(VENV)/has-examples $(KERNEL)
 	$(BIN)/python -m examples.solar
@@ -18,12 +18,15 @@ battery: $(VENV)/has-examples $(KERNEL)
 depot: $(VENV)/has-examples $(KERNEL)
 	$(BIN)/python -m examples.depot
 
-pictures: demo battery depot
+home: $(VENV)/has-examples $(KERNEL)
+	$(BIN)/python -m examples.size_battery
+
+pictures: demo battery depot home
 	$(BIN)/python -m examples.operators
 	{ sed -n '/^```python/,/^```$$/{/^```/!p}' docs/tutorial.md; \
 	  for name in plan day learning; do echo "$$name""_figure.savefig('out/tutorial_$$name.png', dpi=70)"; done; \
 	} | $(BIN)/python -
-	cp out/solar.png out/battery.png out/depot.png out/operators.png out/tutorial_*.png docs/
+	cp out/solar.png out/battery.png out/depot.png out/home.png out/operators.png out/tutorial_*.png docs/
 
 # $(call tests,which). pytest exits with 5 if TESTS holds none that need the optimiser.
 tests = $(PYTEST) -m "$(1) and not optimised" $(TESTS) && \
@@ -36,7 +39,7 @@ test-slow: $(VENV)/has-test $(KERNEL)
 	$(call tests,slow)
 
 campaign: $(VENV)/has-test $(VENV)/has-cuda-test $(KERNEL)
-	for name in allocations stores real_stores sites side_constraints accelerator; do \
+	for name in allocations stores real_stores sites side_constraints networks accelerator; do \
 	  $(BIN)/python -m tests.campaigns.$$name || exit 1; done
 	CAMPAIGN=1 $(PYTEST) tests/gpu
 	OPTIMISE=1 $(PYTEST)

@@ -17,23 +17,37 @@ import numpy as np
 from matplotlib import pyplot
 
 import jaxasc
-from benchmarks import battery, cases, instances, operators, pytorch, sites, stores
+from benchmarks import battery, cases, instances, networks, operators, pytorch, sites, stores
 from benchmarks.comparison import Comparison
 from benchmarks.timing import best_times
 
-GROUPS = {
-    "c": cases.against_c,
-    "layers": cases.against_layers,
-    "battery": battery.against_layers,
-    "stores": stores.against_solvers,
-    "sites": sites.against_highs,
-    "depots": sites.side_constraints,
-    "pytorch": pytorch.against_layers,
-    "operators": operators.against_packages,
-    "optax": cases.against_optax,
-    "itself": cases.against_itself,
-    "variants": stores.against_itself,
+TOPICS = {
+    "Allocations": {"c": cases.against_c, "layers": cases.against_layers},
+    "Stores and sites": {
+        "battery": battery.against_layers,
+        "stores": stores.against_solvers,
+        "sites": sites.against_highs,
+    },
+    "Networks": {"networks": networks.against_solvers, "switched": networks.switched},
+    "Side constraints": {"depots": sites.side_constraints},
+    "PyTorch": {"pytorch": pytorch.against_layers},
+    "Operators": {"operators": operators.against_packages, "optax": cases.against_optax},
+    "What each option costs": {"itself": cases.against_itself, "variants": stores.against_itself},
 }
+GROUPS = [name for groups in TOPICS.values() for name in groups]
+HEADLINES = [
+    ("standard, float64, with gradient", "cvxpylayers"),
+    ("standard, float64, with gradient", "Moreau, `ipm`"),
+    ("standard, float64", "heap.c"),
+    ("leaky battery, 4096 days, float32", "Moreau, `ipm`"),
+    ("a site, 4096 days, float32", "HiGHS"),
+    ("a home with three stores, 4096 days", "HiGHS"),
+    ("500 homes on a feeder that binds", "HiGHS"),
+    ("PyTorch, 32 × 24, float64, with gradient", "Moreau's layer, `active_set`"),
+    ("PyTorch, 32 × 24, `entmax`, float32, with gradient", "entmax, `entmax15`"),
+    ("`sparsemax`, float32", "entmax, `sparsemax`"),
+]
+"""The cases and the rivals that open the page."""
 HEADER = [
     "| Case | jaxasc, ns per variable | Error | Against | Its ns | Its error | Result |",
     "|---|--:|--:|---|--:|--:|--:|",
@@ -61,6 +75,15 @@ def measure(comparison: Comparison) -> tuple[str, float]:
         rival.errors(),
     )
     return f"| {' | '.join([comparison.case, *cells, result])} |", speed_up
+
+
+def tables(rows: dict[str, list[str]]) -> Iterator[str]:
+    """From each topic's rows. A headline stands only at the top."""
+    named = {tuple(row[2:].split(" | ")[:4:3]): row for each in rows.values() for row in each}
+    first = [named[each] for each in HEADLINES if each in named]
+    others = {topic: [row for row in each if row not in first] for topic, each in rows.items()}
+    for topic, each in ({"Ten figures": first} | others).items():
+        yield from ("", f"## {topic}", "", *HEADER, *each) if each else ()
 
 
 def first_calls() -> Iterator[str]:
@@ -120,37 +143,31 @@ def main() -> None:
         parser.error(f"there is no group {unknown.pop()!r}")
     jax.config.update("jax_enable_x64", True)
 
-    lines: list[str] = []
+    rows: dict[str, list[str]] = {topic: [] for topic in TOPICS}
     speed_ups: dict[str, float] = {}
-
-    def report(*more: str) -> None:
-        lines.extend(more)
-        print(*more, sep="\n", flush=True)
-
-    report(
+    for topic, own in TOPICS.items():
+        for comparison in (each for name in own if name in groups for each in own[name]()):
+            row, speed_up = measure(comparison)
+            print(row, flush=True)
+            rows[topic].append(row)
+            if not comparison.internal:
+                speed_ups[f"{comparison.case}: {comparison.rival.name}".replace("`", "")] = speed_up
+    lines = [
         "# Benchmark results",
         "",
         f"Written by `make bench`. {machine()}",
         "[The method](benchmarks.md) says what is timed, and in which precision, on how many",
         "threads and on how many rows each rival runs.",
-        "",
-        *HEADER,
-    )
-    for comparison in (
-        each for name, group in GROUPS.items() if name in groups for each in group()
-    ):
-        row, speed_up = measure(comparison)
-        report(row)
-        if not comparison.internal:
-            speed_ups[f"{comparison.case}: {comparison.rival.name}".replace("`", "")] = speed_up
+        *tables(rows),
+    ]
     if "compile" in groups:
-        report("", *first_calls(), "", largest_published_optimum())
-        report("", stores.solves_for_a_budget())
+        lines += ["", "## First calls, memory and solves", "", *first_calls()]
+        lines += ["", largest_published_optimum(), "", stores.solves_for_a_budget()]
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     if speed_ups:
         draw(speed_ups).savefig(arguments.output / "results.png")
-        report("", "![Speed against each rival](results.png)")
+        lines += ["", "![Speed against each rival](results.png)"]
     (arguments.output / "results.md").write_text("\n".join(lines) + "\n")
 
 

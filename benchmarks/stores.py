@@ -156,6 +156,6 @@ def solves_for_a_budget() -> str:
         jax.effects_barrier()
         counts += [len(calls)] * bool(binds)
     return (
-        f"`within_budget` holds that battery to 1.5 MWh a day in {np.mean(counts):.1f} solves on "
-        f"average, and {max(counts)} at most, on the {len(counts)} of 512 days where that binds."
+        f"`within_budget` holds the leaky battery to 1.5 MWh a day in {np.mean(counts):.1f} solves "
+        f"on average, and {max(counts)} at most, on the {len(counts)} of 512 days where that binds."
     )

@@ -179,7 +179,7 @@ class StorageSolution(Solution):
     _has_level_cost: bool = transient()
     """As `_is_whole`. It has no default, so read it with `vars`."""
 
-    _leaf_counts = (7,)
+    _leaf_counts: ClassVar[tuple[int, ...]] = (7,)
 
 
 class BatterySolution(StorageSolution):
@@ -228,8 +228,8 @@ class NetworkSolution(_Outcome):
         bound: no plan costs less than this. Without `least` or `excludes`, it is `value`.
         status: a `Status` code, of shape (...).
 
-    >>> solve_network({"tank": Store(level_min=[0, 3])}, {"fill": Flow({"tank": 1}, upper=1)}).ok.item()
-    False
+    >>> solve_network({"tank": Store(inflow=[1, 2])}, {}).level["tank"].tolist()
+    [1.0, 3.0]
     """
 
     x: dict[str, Array]

@@ -148,7 +148,7 @@ def _draw_network(
             if not level.any()
         }
     )
-    size = {"figsize": (8, 1 + 2.5 * (len(panels) + 1)), "layout": "constrained"}
+    size: Any = {"figsize": (8, 1 + 2.5 * (len(panels) + 1)), "layout": "constrained"}
     figure, grid = pyplot.subplots(len(panels) + 1, sharex=True, squeeze=False, **size)
     edges = np.arange(len(next(iter(levels.values()))) + 1) - 0.5
     for axes, (bus, gains) in zip(grid[:, 0], panels.items(), strict=False):

@@ -216,11 +216,11 @@ def slopes_and_holds(held: ActiveSet, x: Array, box: Box) -> tuple[Array, Array]
     slope = box.objective._detached(~held.regular, ~held.ok)._slope(_probe(held, x, held.regular))
     place = jnp.where(held.at_upper, box.upper, jnp.where(held.at_lower, box.lower, 0))
     if held.on_kink is not None and held.reach is not None:
-        sides = (
+        before, after = (
             jnp.where(held.on_kink, x + side, held.harmless) for side in (-held.reach, held.reach)
         )
         kink = box.objective._detached(~held.on_kink, ~held.ok)._kink(
-            held.on_kink, *sides, held.prices
+            held.on_kink, before, after, held.prices
         )
         place = jnp.where(held.on_kink, kink, place)
     return jnp.where(held.regular, slope, 0), jnp.where(held.ok, place, 0)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._methods.interior.network import Found, solve
+from jaxasc._methods.interior.network import solve
 from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.loops import by_rows, iterate
 from jaxasc._numerics.sweeps import preceding, times
@@ -46,6 +46,14 @@ class _Tree(NamedTuple):
     nodes: Array
     fault: Array
     going: Array
+
+
+class _Plan(NamedTuple):
+    values: list[Array]
+    prices: list[Array]
+    """Those that the variables meet."""
+    value: Array
+    fault: Array
 
 
 def search(
@@ -103,18 +111,20 @@ def _in_pools(step: Callable[[Any, _Tree], _Tree], problem: Any, start: _Tree) -
 def _visit(coarseness: int, max_nodes: int, problem: Any, tree: _Tree) -> _Tree:
     network, with_cuts, gap = problem
 
-    def attempt(network: Network, wanted: Array) -> tuple[Found, Array]:
+    def attempt(network: Network, wanted: Array) -> _Plan:
         like = jnp.zeros_like(tree.best) + jnp.zeros(network.pattern.lengths[0])
         fault = jnp.where(wanted, NO_FAULT, Fault.OUT_OF_NODES).astype(jnp.int32)
-        found = solve(network._replace(fault=fault), like, coarseness)
-        return found, network.value(found.values, found.fault == NO_FAULT)[..., None]
+        z, prices, fault = solve(network._replace(fault=fault), like, coarseness)
+        values = network.pattern.split(z)
+        met = network.balances.transposed(network.pattern.split_balances(prices))
+        return _Plan(values, met, network.value(values, fault == NO_FAULT)[..., None], fault)
 
-    relaxed, value = attempt(with_cuts.held(tree.states), tree.going)
-    solved, values = relaxed.fault == NO_FAULT, relaxed.values[: len(network.boxes)]
-    # A relaxation that fails proves nothing, so its branch keeps its parent's bound.
+    relaxed = attempt(with_cuts.held(tree.states), tree.going)
+    solved, values, value = relaxed.fault == NO_FAULT, relaxed.values, relaxed.value
+    # A relaxation that fails proves nothing, so it branches with its parent's bound.
     bound = jnp.where(is_fault(relaxed.fault, Fault.BALANCE_UNMET), jnp.inf, tree.bound)
     bound = jnp.where(solved, value, bound)
-    worths = map(jnp.multiply, with_cuts.balances.transposed(relaxed.prices), relaxed.values)
+    worths = map(jnp.multiply, relaxed.prices, values)
     terms = jnp.sum(sum(map(jnp.abs, worths)), -1, keepdims=True)
     rounding = jnp.where(solved, OPTIMALITY_ULPS * epsilon(value.dtype) * terms, 0)
 
@@ -123,13 +133,15 @@ def _visit(coarseness: int, max_nodes: int, problem: Any, tree: _Tree) -> _Tree:
 
     states = _rounded(network, tree.states, values)
     rounded = network.held(states)
-    plan, cost = attempt(rounded, solved & may_gain(bound, tree.best))
-    best, best_states = by_rows(cost < tree.best, (cost, states), (tree.best, tree.best_states))
+    plan = attempt(rounded, tree.going & may_gain(bound, tree.best))
+    best, best_states = by_rows(
+        plan.value < tree.best, (plan.value, states), (tree.best, tree.best_states)
+    )
 
     moved, losses = _losses(network, rounded, plan, values)
     moved = jnp.where(tree.states == OPEN, moved, 0)
     losses = jnp.where(moved > 0, jnp.nan_to_num(losses), -1)
-    branches = solved & may_gain(bound, best) & jnp.any(moved > 0, -1, keepdims=True)
+    branches = may_gain(bound, best) & jnp.any(moved > 0, -1, keepdims=True)
     chosen = jnp.arange(moved.shape[-1]) == jnp.argmax(losses, -1, keepdims=True)
     deeper = (
         jnp.where(chosen, states, tree.states),
@@ -152,8 +164,9 @@ def _visit(coarseness: int, max_nodes: int, problem: Any, tree: _Tree) -> _Tree:
         jnp.minimum(tree.closed, done),
     )
     *path, bound, closed = by_rows(branches, deeper, back)
-    fault = jnp.where(tree.nodes == 0, relaxed.fault, tree.fault)
-    going = (branches | (depth > 0)) & (tree.nodes + 1 < max_nodes)
+    is_decided = (tree.nodes == 0) & (relaxed.fault < Fault.UNRESOLVED)  # by a certificate
+    fault = jnp.where(is_decided, relaxed.fault, tree.fault)
+    going = ~is_decided & (branches | (depth > 0)) & (tree.nodes + 1 < max_nodes)
     return _Tree(*path, best_states, best, bound, closed, tree.nodes + 1, fault, going)  # type: ignore[call-arg]
 
 
@@ -176,15 +189,14 @@ def _rounded(network: Network, states: Array, values: list[Array]) -> Array:
 
 
 def _losses(
-    network: Network, rounded: Network, plan: Found, values: list[Array]
+    network: Network, rounded: Network, plan: _Plan, values: list[Array]
 ) -> tuple[Array, Array]:
     """For each switch: how far the relaxed values are from either state, and what rounding lost.
     If the rounding has no plan, its prices are a certificate, and point to the cause as well."""
-    prices = network.balances.transposed(plan.prices)
 
     def loss(variable: int) -> Array:
         box, x = rounded.boxes[variable], values[variable]
-        multiplier = box.objective._slope(plan.values[variable]) - prices[variable]
+        multiplier = box.objective._slope(plan.values[variable]) - plan.prices[variable]
         lost = jnp.maximum(multiplier * (jnp.clip(x, box.lower, box.upper) - x), 0)
         return jnp.where(box.lower > box.upper, jnp.inf, lost)
 

@@ -33,13 +33,12 @@ class Factors(NamedTuple):
 
 
 def factor(band: Array, least: Array) -> Factors:
-    """`band[i, d]` is the entry d below the diagonal in column i. No pivot is less than `least`,
-    and one of 0 leaves its equation out."""
+    """`band[i, d]` is the entry d below the diagonal in column i. A pivot that is no more
+    than `least` is lost in rounding, and its equation is left out."""
 
     def step(pending: Array, column: tuple[Array, Array]) -> tuple[Array, Factors]:
         reduced = column[0] - pending[:, 0]
-        pivot = jnp.maximum(reduced[0], column[1])
-        inverse = jnp.where(pivot > 0, 1 / pivot, 0)
+        inverse = jnp.where(reduced[0] > column[1], 1 / reduced[0], 0)
         ratios = reduced[1:] * inverse
         pending = pending[1:, 1:] + ratios[:, None] * reduced[None, 1:]
         widths = [(0, 1), (0, 1), *[(0, 0)] * (pending.ndim - 2)]

@@ -127,7 +127,7 @@ class Power(Objective):
 class Log(Objective):
     """`-weight * log(offset + x)`, with `weight >= 0`, for `x >= -offset`.
 
-    An offset of `inf` masks its variable: it stays at 0, or a higher lower bound, and costs nothing.
+    An offset of `inf` masks its variable: it stays at 0, or at a higher bound, and costs nothing.
 
     Args:
         offset: a channel's noise, in water-filling.

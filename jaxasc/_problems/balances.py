@@ -143,7 +143,7 @@ class Balances(Pytree):
         return self._replace(coefficients=tuple(scaled))
 
     def solver(self, weights: Array, give: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
-        """From (dual, primal) to (dz, dp), where dz = W (dual + A' dp), A dz + give dp = -primal."""
+        """From (dual, primal) to (dz, dp): dz = W (dual + A' dp), A dz + give dp = -primal."""
         prices_for = self._factor(self.pattern.split(weights), give)
 
         def solve(dual: Array, primal: Array) -> tuple[Array, Array]:
@@ -156,7 +156,7 @@ class Balances(Pytree):
         """Each row's own balances are a band. The shared ones are a border, whose Schur complement
         is dense."""
         pattern, zeros = self.pattern, jnp.zeros_like(weights[0])
-        end, least = pattern.rows * pattern.own * pattern.n, _PIVOT_ULPS * epsilon(zeros.dtype)
+        end, eps = pattern.rows * pattern.own * pattern.n, epsilon(zeros.dtype)
 
         def down(joined: Array) -> Array:
             """The own balances on the first axis, and the rows on the last."""
@@ -173,8 +173,8 @@ class Balances(Pytree):
             term = jnp.where(jnp.arange(pattern.n) < pattern.n - pattern.entries[j].lag, term, 0)
             diagonals[depth][balance] += preceding(term, 0) if lag else term
         diagonal, *others = (down(pattern.joined_balances(each)) for each in diagonals)
-        diagonal += down(give)
-        own = banded.factor(jnp.stack([diagonal, *others], 1), least * diagonal)
+        diagonal = (diagonal + down(give)) * (1 + _PIVOT_ULPS * eps)
+        own = banded.factor(jnp.stack([diagonal, *others], 1), eps * diagonal)
         if not pattern.shared:
             return lambda side: across(own.backwards(own.forwards(down(side))))
 
@@ -186,12 +186,12 @@ class Balances(Pytree):
         count = pattern.shared * pattern.n
         columns = jax.vmap(column)(jnp.eye(count, dtype=zeros.dtype))
         border = jax.vmap(own.forwards, 1, 1)(down(columns))
-        corner = jnp.moveaxis(columns[..., end:], -1, 0)
-        corner += jnp.einsum("st,...s->st...", jnp.eye(count), give[..., end:])
+        corner, (i, below) = jnp.moveaxis(columns[..., end:], -1, 0), np.ogrid[:count, : count + 1]
         schur = corner - jnp.einsum("is...r,it...r->st...", border * own.inverse[:, None], border)
-        i, depth = np.ogrid[:count, : count + 1]
-        band = jnp.concatenate([schur, 0 * schur])[i + depth, i]
-        shared = banded.factor(band, least * corner[i[:, 0], i[:, 0]])
+        diagonal, gives = corner[i[:, 0], i[:, 0]], jnp.moveaxis(give[..., end:], -1, 0)
+        band = jnp.concatenate([schur, 0 * schur])[i + below, i]
+        band = band.at[:, 0].add(gives + _PIVOT_ULPS * eps * diagonal)
+        shared = banded.factor(band, eps * diagonal)
 
         def solve(side: Array) -> Array:
             reduced = own.forwards(down(side))

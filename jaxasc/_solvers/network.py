@@ -240,8 +240,7 @@ class _Solve(Deferred):
         return Result(), Result(length=self.balances), Result("int32", 1)
 
     def in_jax(self, network: Network, like: Array) -> tuple[Array, ...]:
-        values, prices, fault = solve(network, jnp.zeros_like(like), self.coarseness)
-        return network.pattern.joined(values), network.pattern.joined_balances(prices), fault
+        return solve(network, jnp.zeros_like(like), self.coarseness)
 
 
 @dataclasses.dataclass(frozen=True)

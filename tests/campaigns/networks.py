@@ -9,20 +9,21 @@ import sys
 import jax
 import numpy as np
 
+from benchmarks import network_model
 from jaxasc import Status, solve_network
 from tests.helpers import networks
 
 KINDS = {
-    "linear": ({}, networks.by_highs, 1e-11),
+    "linear": ({}, network_model.by_highs, 1e-11),
     "curved": ({"curved": True}, networks.by_clarabel, 1e-7),
-    "switched": ({"switched": True}, networks.by_highs, 1e-6),
+    "switched": ({"switched": True}, network_model.by_highs, 1e-6),
 }
 """The options, the judge, and how far the values may differ: Clarabel's error, or the gap."""
 PERIODS = 6
 
 
 def keeps_the_rules(flows, x, row):
-    for name, flow in networks.row_of(flows, row).items():
+    for name, flow in network_model.row_of(flows, row).items():
         own = x[name][row]
         yield np.all((flow.lower <= own) & (own <= flow.upper))
         yield flow.least is None or np.all((own == 0) | (own >= flow.least))

@@ -168,9 +168,8 @@ def main(rows, kinds):
     total = 0
     for kind in kinds or KINDS:
         wrong, checked = mistakes(kind, 0, rows)
-        print(
-            f"{kind}: {len(wrong)} of {checked} wrong, in {len({a[0] for a in wrong})} of {rows} rows"
-        )
+        spoilt = len({each[0] for each in wrong})
+        print(f"{kind}: {len(wrong)} of {checked} wrong, in {spoilt} of {rows} rows")
         for each in wrong[:3]:
             print(" ", *each)
         total += len(wrong)

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import jaxasc
+from benchmarks import network_model
+from examples import homes
 from jaxasc import (
     Custom,
     Entropy,
@@ -23,8 +25,9 @@ from jaxasc import (
     Store,
     solve_network,
 )
+from jaxasc._status import NO_FAULT
 from tests.campaigns import networks as campaign
-from tests.helpers import networks, paths
+from tests.helpers import paths
 
 
 def site(load, price, capacity, power, efficiency=1.0, into=(), **buying):
@@ -144,12 +147,12 @@ def test_by_hand(name):
 
 
 def assert_as_highs(network, plan, n, rows, tolerance):
-    best = [networks.by_highs(network, n, row).value for row in range(rows)]
+    best = [network_model.by_highs(network, n, row).value for row in range(rows)]
     np.testing.assert_allclose(plan.value[:rows], best, rtol=tolerance, atol=tolerance)
 
 
 def test_real_days_with_a_peak(instruction_set):
-    network = networks.home(**networks.days(32, first=130), peaks=[Peak(90, paid=1)])
+    network = homes.home(**homes.days(32, first=130), peaks=[Peak(90, paid=1)])
     plan = solve_network(*network)
     assert_as_highs(network, plan, 24, 32, 1e-11)
     # Some optimum has more than half of the flows on a bound, and none may be just beside one.
@@ -161,7 +164,7 @@ def test_real_days_with_a_peak(instruction_set):
 @pytest.mark.optimised
 @pytest.mark.usefixtures("defaults")
 def test_real_days_in_float32_as_users_run_them():
-    network = jax.tree.map(np.float32, networks.home(**networks.days(16, first=180)))
+    network = jax.tree.map(np.float32, homes.home(**homes.days(16, first=180)))
     plan = jax.jit(solve_network)(*network)
     assert plan.value.dtype == np.float32
     assert_as_highs(network, plan, 24, 16, 1e-4)
@@ -184,10 +187,10 @@ def test_random_networks_in_round_numbers(kind, seed):
 
 @pytest.mark.slow
 def test_a_fleet_on_a_feeder_that_binds():
-    days = networks.days(6)
-    network = networks.home(**days | {"price": days["price"][:1]}, feeder=9.0)
-    plan, rows = solve_network(*network), [networks.row_of(network, row) for row in range(6)]
-    best = networks.for_highs(networks.model_of(rows, 24))()
+    days = homes.days(6)
+    network = homes.home(**days | {"price": days["price"][:1]}, feeder=9.0)
+    plan, rows = solve_network(*network), [network_model.row_of(network, row) for row in range(6)]
+    best = network_model.for_highs(network_model.model_of(rows, 24))()
     np.testing.assert_allclose(plan.value.sum(), best.value, rtol=1e-11)
     assert plan.level["feeder"].shape == plan.prices["feeder"].shape == (1, 24)
     np.testing.assert_allclose(
@@ -324,7 +327,8 @@ def test_what_does_not_take_a_network_says_so():
 def test_a_solution_is_stored_whole():
     plan = solve_network(*car([0, 3], [1, 2], 2))
     leaves = jax.tree.leaves(plan)
-    assert [each.tolist() for each in leaves[:6]] == [[2, 1], [2, 3], [2, 2], 4, 4, 0]
+    np.testing.assert_allclose(np.concatenate(leaves[:3]), [2, 1, 2, 3, 2, 2], rtol=1e-15)
+    assert [each.item() for each in leaves[3:]] == [4, 4, 0, NO_FAULT, 1]
     for copy in (
         pickle.loads(pickle.dumps(plan)),
         NetworkSolution.from_leaves(leaves, ["car"], ["plug"]),

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxasc
+from examples import homes
 from jaxasc import Flow, Linear, Peak, Piecewise, Quadratic, Store, solve_network
-from tests.helpers import networks
 from tests.helpers.differences import assert_close, assert_derivatives, moved
 
 
@@ -75,14 +75,14 @@ def both_sides(fields, inputs, direction, step):
 
 def test_real_days_where_most_have_a_kink():
     """The value's derivative lies between the one-sided ones, and x keeps the balances."""
-    days, rng = networks.days(64, first=140), np.random.default_rng(0)
+    days, rng = homes.days(64, first=140), np.random.default_rng(0)
     direction = {name: 0 * each for name, each in days.items()} | {
         "load": rng.normal(size=(64, 24))
     }
     direction["water"] = rng.normal(size=(64, 24))
 
     def fields(days):
-        plan = solve_network(*networks.home(**days))
+        plan = solve_network(*homes.home(**days))
         x = plan.x
         return plan.value, x["buy"] + x["discharge"] - x["sell"] - x["curtail"] - x["charge"] - x[
             "plug"
@@ -123,6 +123,7 @@ def test_the_choices_are_held():
     assert_close(jacobian, (np.float32([1, 0, 0]), np.float32([-1, 1, 0])))
 
 
+@pytest.mark.usefixtures("defaults")
 def test_through_pytorch():
     torch = pytest.importorskip("torch")
     needed = torch.tensor([[5.0], [13.0]], requires_grad=True)

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 import pytest
 
+from benchmarks import network_model
+from examples import homes
 from jaxasc import Flow, Linear, Status, Store, solve_network
 from tests.campaigns import networks as campaign
-from tests.helpers import networks
 
 
 def car(least_level, most_level, price, upper=11.0, **options):
@@ -68,17 +69,17 @@ def test_random_networks_in_round_numbers():
 
 @pytest.mark.slow
 def test_real_days_with_negative_prices_and_flat_ones():
-    days = networks.days(40, first=140)
+    days = homes.days(40, first=140)
     days["price"][32:] = 50
     assert days["price"].min() < -100
-    network = networks.home(**days, switched=True)
+    network = homes.home(**days, switched=True)
     plan = solve_network(*network)
-    best = np.array([networks.by_highs(network, 24, row).value for row in range(40)])
+    best = np.array([network_model.by_highs(network, 24, row).value for row in range(40)])
     np.testing.assert_allclose(plan.value, best, rtol=1e-6)
     assert np.all(plan.bound <= best + 1e-9 * np.abs(best))
     assert np.all(plan.value - plan.bound <= 1e-6 * np.abs(plan.value))
     assert all(all(campaign.keeps_the_rules(network[1], plan.x, row)) for row in range(40))
 
     # A row's answer does not depend on its neighbours.
-    shuffled = solve_network(*networks.home(**jax.tree.map(lambda a: a[::-1], days), switched=True))
+    shuffled = solve_network(*homes.home(**jax.tree.map(lambda a: a[::-1], days), switched=True))
     np.testing.assert_array_equal(shuffled.x["plug"][::-1], plan.x["plug"])

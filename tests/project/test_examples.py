@@ -7,7 +7,16 @@ import pytest
 from scipy import optimize
 
 import jaxasc
-from examples import applications, battery, depot, learn_bounds, operators, solar
+from examples import (
+    applications,
+    battery,
+    depot,
+    homes,
+    learn_bounds,
+    operators,
+    size_battery,
+    solar,
+)
 from tests.helpers import oracles
 
 NOISE, USERS = np.array([0.1, 0.4, 0.5, 1.2]), np.array([0.2, 1.5, 0.1, 0.3, 0.4])
@@ -113,3 +122,12 @@ def test_the_depot_example(defaults):
     assert costs[-1] < costs[0]
     assert plans.sum(1).max() <= connections[-1] * (1 + 1e-5) < connections[0]
     assert len(depot.draw(nights, connections, costs, plans).axes) == 3
+
+
+@pytest.mark.slow
+def test_the_battery_is_sized_to_a_minimum(defaults):
+    year = homes.days(8, first=100)
+    capacities, costs = size_battery.size_battery(year, 60)
+    for capacity in capacities[-1] * np.float32([0.7, 1.3]):
+        bills = jaxasc.solve_network(*homes.home(**year, capacity=capacity)).value / 1000
+        assert bills.mean() + size_battery.RENT * capacity > costs[-1]

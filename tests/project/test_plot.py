@@ -41,3 +41,16 @@ def test_a_site_shows_its_limits_and_what_was_curtailed(defaults):
         [[-1, -2, -1], [-2] * 3, [0, 1, 0]],
         atol=1e-6,
     )
+
+
+def test_a_network_shows_each_bus_and_the_levels(defaults):
+    stores = {"meter": jaxasc.Store(level_max=0, inflow=[0, -1]), "battery": jaxasc.Store()}
+    flows = {
+        "buy": jaxasc.Flow({"meter": 1}, jaxasc.Linear([1, 9])),
+        "charge": jaxasc.Flow({"meter": -2, "battery": 1}),
+        "discharge": jaxasc.Flow({"meter": 1, "battery": -1}),
+    }
+    bus, levels = jaxasc.plot.solution(jaxasc.solve_network(stores, flows), flows=flows).axes
+    steps = [patch.get_data() for patch in bus.patches]
+    np.testing.assert_allclose([a.values - a.baseline for a in steps], [[2, 0], [-2, 0], [0, 1]])
+    np.testing.assert_allclose([line.get_ydata() for line in levels.lines], [[1, 0]])

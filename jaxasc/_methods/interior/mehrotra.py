@@ -108,6 +108,11 @@ def _residuals(program: Program, state: _State) -> _Residuals:
     size, eps = program.size_at(values), epsilon(program.size.dtype)
     primal, terms = program.primal_residual(values)
     primal = jnp.where(jnp.abs(primal) <= eps * terms, 0, primal)
+    prices = program.prices_of(state.prices)
+    products = [at.slacks * at.multipliers for at in state.iterates]
+    relative = [a / scale[..., None] for a, (_, scale) in zip(products, prices, strict=True)]
+    mu, relative_mu = (_mean_over_inequalities(state.iterates, a) for a in (products, relative))
+    flat = jnp.clip(relative_mu / size, eps, tuning.least_curvature)
 
     def model_of(each: Variables, at: Iterate, price: tuple[Array, Array]) -> _Model:
         (slope, curvature), unit = each.slope_and_curvature(at.value, size), price[1] / size
@@ -115,18 +120,15 @@ def _residuals(program: Program, state: _State) -> _Residuals:
         dual = jnp.where(each.movable & ~(jnp.abs(dual) <= eps * price[1]), dual, 0)
         # The upper limit only keeps the Newton system finite.
         hessian = jnp.minimum(
-            curvature + barrier.curvature(at) + unit * tuning.least_curvature,
+            curvature + barrier.curvature(at) + unit * flat,
             jnp.minimum(unit / eps**4, huge(size.dtype)),
         )
         return _Model(
             slope, curvature, price[1], dual, jnp.where(each.movable, hessian, unit / eps)
         )
 
-    models = list(map(model_of, program.variables, state.iterates, program.prices_of(state.prices)))
-    products = [at.slacks * at.multipliers for at in state.iterates]
-    relative = [a / model.price_scale[..., None] for a, model in zip(products, models, strict=True)]
+    models = list(map(model_of, program.variables, state.iterates, prices))
     duals = [jnp.abs(a.dual_residual) / (a.price_scale + size * a.curvature) for a in models]
-    mu, relative_mu = (_mean_over_inequalities(state.iterates, a) for a in (products, relative))
     residual = row_mean(jnp.abs(primal)) / size + sum(map(row_mean, duals))
     steepest = jnp.max(jnp.abs(state.prices), -1, keepdims=True) / program.steepest_price
     diverged = jnp.maximum(size / program.size, steepest) > tuning.farthest

@@ -86,9 +86,7 @@ class _Costs(Pytree):
 
     def _of_each(self, name: str, x: Array) -> Array:
         parts = zip(self.parts, self.shares, self.pattern.split(x), strict=True)
-        return self.pattern.joined(
-            share * getattr(cost, name)(a) + 0 * a for cost, share, a in parts
-        )
+        return self.pattern.joined(share * getattr(cost, name)(a) for cost, share, a in parts)
 
     _slope = functools.partialmethod(_of_each, "_slope")
     _slope_scale = functools.partialmethod(_of_each, "_slope_scale")
@@ -140,10 +138,10 @@ class _InteriorPoint(Routine):
 
 
 class Found(NamedTuple):
-    """In a problem that failed, the values and the prices are the method's last."""
+    """Joined. In a problem that failed, the values and the prices are the method's last."""
 
-    values: list[Array]
-    prices: list[Array]
+    values: Array
+    prices: Array
     fault: Array
 
 
@@ -165,15 +163,14 @@ def solve(network: Network, like: Array, coarseness: int) -> Found:
 
     is_noise = jnp.abs(prices) <= epsilon(like.dtype) * program.typical_price
     point = Point((z,), jnp.where(is_noise, 0, prices))
-    values = list(map(jnp.multiply, pattern.split(z), amounts))
-    fault = fault_of(pattern, _verify(network, program, point, amounts), rank)
+    fault = fault_of(pattern, _verify(network, program, point, amounts, totals), rank)
     fault = lax.cond(
         jnp.any((fault != NO_FAULT) & (early == NO_FAULT)),
         lambda: jnp.minimum(fault, _diagnosis(network, program, point, fault != NO_FAULT)),
         lambda: fault,
     )
-    own_prices = list(map(jnp.divide, pattern.split_balances(point.prices), totals))
-    return Found(values, own_prices, jnp.where(early == NO_FAULT, fault, early))
+    prices = point.prices / pattern.joined_balances(totals)
+    return Found(z * unit, prices, jnp.where(early == NO_FAULT, fault, early))
 
 
 def _joined(network: Network) -> Variables:
@@ -184,7 +181,7 @@ def _joined(network: Network) -> Variables:
     def padded(each: Array) -> Array:
         return jnp.pad(each, [*[(0, 0)] * (each.ndim - 1), (0, hinges - each.shape[-1])])
 
-    lower, upper, start = (pattern.joined(each[k] for each in parts) for k in range(3))
+    lower, upper, start = map(pattern.joined, zip(*(each[:3] for each in parts), strict=True))
     knots = pattern.joined((padded(each.knots) for each in parts), 1)
     jumps = pattern.joined((a * padded(b.jumps) for a, b in zip(shares, parts, strict=True)), 1)
     costs = _Costs(tuple(each.smooth for each in parts), shares, pattern)
@@ -192,21 +189,32 @@ def _joined(network: Network) -> Variables:
 
 
 def _verify(
-    network: Network, program: Program, point: Point, amounts: list[Array]
+    network: Network, program: Program, point: Point, amounts: list[Array], totals: list[Array]
 ) -> Iterator[tuple[int, Check]]:
-    """The balances, and the optimality conditions with the costs as the user gave them."""
-    pattern, size = network.pattern, program.size_at(point.values)
-    precision = constants.CHECK_ULPS * epsilon(size.dtype)
-    primal, terms = program.primal_residual(point.values)
-    holds = pattern.split_balances(jnp.abs(primal) <= precision * (terms + constants.FLOOR * size))
-    for owner, met in zip(network.owners, holds, strict=True):
-        yield owner, Check(met, Fault.NETWORK_NOT_CONVERGED)
-    columns = map(pattern.split, (*point.values, *program.prices_of(point.prices)[0]))
-    for box, role, unit, z, price, scale in zip(
-        network.boxes, network.roles, amounts, *columns, strict=True
+    """The balances and the optimality conditions, in the user's own terms."""
+    pattern, system = network.pattern, NetworkSystem(network.balances, program.system.coarseness)  # type: ignore[attr-defined]
+    values = list(map(jnp.multiply, pattern.split(point.values[0]), amounts))
+    prices = list(map(jnp.divide, pattern.split_balances(point.prices), totals))
+    floor = constants.FLOOR * network.by_row(program.size_at(point.values))
+    precision, typical = (
+        constants.CHECK_ULPS * epsilon(floor.dtype),
+        network.by_row(program.typical_price),
+    )
+    gains, sizes = system.balances.times(values), system.sizes.times(list(map(jnp.abs, values)))
+    for owner, inflow, unit, gain, terms in zip(
+        network.owners, network.inflows, totals, gains, sizes, strict=True
     ):
-        nudge = precision * (jnp.abs(z) + constants.FLOOR * network.by_row(size)) * unit
-        z, price, scale = z * unit, price / (unit * role.share), scale / (unit * role.share)
+        allowed = precision * (system.coarseness * (terms + jnp.abs(inflow)) + floor * unit)
+        yield owner, Check(jnp.abs(gain + inflow) <= allowed, Fault.NETWORK_NOT_CONVERGED)
+    worths, scales = (
+        system.balances.transposed(prices),
+        system.sizes.transposed(list(map(jnp.abs, prices))),
+    )
+    for box, role, unit, z, worth, scale in zip(
+        network.boxes, network.roles, amounts, values, worths, scales, strict=True
+    ):
+        nudge = precision * (jnp.abs(z) + floor * unit)
+        price, scale = worth / role.share, (scale + typical / unit) / role.share
         met = stationary(box.objective, box.lower, box.upper, z, price, nudge, precision, scale)
         met &= (box.lower <= z) & (z <= box.upper) & (jnp.abs(z) < far_out(z.dtype))
         trusted = box.objective._traits.trusted

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxasc._kernel.loading import in_order
 from jaxasc._methods.interior import constants
@@ -134,9 +134,9 @@ class Program(NamedTuple):
 
     def spread(self, like: Array, balances: Array) -> "Program":
         """With every row's own copy of what the method changes."""
-        scales = (each + like[..., :1] for each in self[1:4])
+        size, steepest, typical = (each + like[..., :1] for each in self[1:4])
         variables = tuple(each._replace(start=each.start + like) for each in self.variables)
-        return Program(self.inflow + balances, *scales, self.system, variables)  # type: ignore[call-arg]
+        return Program(self.inflow + balances, size, steepest, typical, self.system, variables)
 
     def for_the_kernel(
         self, coefficients: Array, costs: Sequence[Objective]
@@ -189,16 +189,18 @@ def program_of(system: System, inflow: Array, kinds: Sequence[Variables], like: 
     def least_of(first: Array, second: Array) -> Array:
         return jnp.where((first > 0) & ((first < second) | (second == 0)), first, second)
 
-    def measures(each: Variables) -> list[Array]:
-        newton_step = jnp.divide(*derivative(each.slope, each.start + like))
-        knots = _over_hinges(jnp.abs(each.knots))
-        return [each.start, each.upper - each.lower, each.lower, each.upper, knots, newton_step]
+    def with_no_width() -> Array:
+        """The size of the other bounds and the knots, or else that of a Newton step."""
+        marks = ((a.lower, a.upper, _over_hinges(jnp.abs(a.knots))) for a in kinds)
+        steps = (jnp.divide(*derivative(each.slope, each.start + like)) for each in kinds)
+        found = jnp.where(usual > 0, usual, sum(sum(map(mean_size, each)) for each in marks))
+        found = jnp.where(found > 0, found, functools.reduce(least_of, map(mean_size, steps)))
+        return jnp.where(found > 0, found, 1)
 
-    starts, widths, *marks, steps = zip(*(map(mean_size, measures(a)) for a in kinds), strict=True)
-    size = jnp.maximum(mean_size(inflow) + sum(starts), functools.reduce(least_of, widths))
-    # With no width to go by, the size is that of the other bounds, the knots or a Newton step.
-    for fallback in sum(map(sum, marks)), functools.reduce(least_of, steps), 1:
-        size = jnp.where(size > 0, size, fallback)
+    width = functools.reduce(least_of, (mean_size(each.upper - each.lower) for each in kinds))
+    usual = jnp.maximum(mean_size(inflow) + sum(mean_size(each.start) for each in kinds), width)
+    usual += like[..., :1]
+    size = lax.cond(jnp.all(usual > 0), lambda: usual, with_no_width)
 
     def started(each: Variables) -> Variables:
         margin = jnp.minimum(each.upper / 2 - each.lower / 2, size)

@@ -21,7 +21,8 @@ struct Balances : NetworkOption {
     return tile.of_length(call.options[kPeriods] * call.options[kBalances]);
   }
   static int columns(const Call& call) {
-    const int each = call.options[kEntries] + (call.options[kBalances] * (call.options[kWidth] + 2));
+    const int each =
+        call.options[kEntries] + (call.options[kBalances] * (call.options[kWidth] + 2));
     return int(std::int64_t{each} * call.options[kPeriods] / call.n) + 1;
   }
 
@@ -75,11 +76,13 @@ struct Balances : NetworkOption {
         }
       }
     }
-    rows.each([&](int i) { diagonal[i] = band[i * height] += give(i); });
+    rows.each([&](int i) {
+      diagonal[i] = band[i * height] =
+          (band[i * height] + give(i)) * (1 + (kPivotUlps * F::kEpsilon));
+    });
     rows.each([&](int i) {
       const Col column{&band[i * height]};
-      const V pivot = maximum(column[0], kPivotUlps * F::kEpsilon * diagonal[i]);
-      const V inverse = column[0] = pivot > 0 ? 1 / pivot : V{};
+      const V inverse = column[0] = column[0] > F::kEpsilon * diagonal[i] ? 1 / column[0] : V{};
       for (int d = 1, reach = minimum(width, size - 1 - i); d <= reach; ++d) {
         const V ratio = column[d] * inverse;
         for (int k = d; k <= reach; ++k) column[(d * height) + k - d] -= ratio * column[k];

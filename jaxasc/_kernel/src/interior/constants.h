@@ -54,9 +54,9 @@ constexpr int kCheckUlps = 64;
 constexpr int kMostTerms = 6;
 
 // A network is solved through its normal equations, which square the range of the curvatures. So
-// they have a floor, and the polish a milder power. Its polish costs more, so it starts nearer.
+// they have a floor until mu is less, and the polish a milder power and a nearer start.
 constexpr double kNetworkCurvature = 1e-9, kNetworkProximalPower = 0.375, kNetworkTarget = 1e-10;
-// A pivot is at least this much of its diagonal entry, below which it would be rounding alone.
+// The diagonal is raised by this much, so that rounding leaves the matrix positive definite.
 constexpr int kPivotUlps = 8;
 // Prices, or amounts, of so many times their guess are on their way to infinity.
 constexpr double kDiverged = 1e12;

@@ -44,7 +44,8 @@ class Mehrotra : System {
       hold_active_set();
       const System& program = *this;
       if (P::any(going & diverged_)) keep_as_best(program, going & diverged_);
-      going = F::is_finite(size_) & !polish<Layout>(program, size_, going & !diverged_, least_error);
+      going =
+          F::is_finite(size_) & !polish<Layout>(program, size_, going & !diverged_, least_error);
       target = maximum(std::pow(target, T(kTightening)), kLeastTarget);
     }
     store_best();
@@ -58,7 +59,8 @@ class Mehrotra : System {
       layout.each([&](int i) { values[i] *= unit; });
       layout.store(result++, values, !F::never());
     };
-    this->each_kind([&](const auto& each, auto /*tag*/) { store(tile, each.best, this->amount_unit); });
+    this->each_kind(
+        [&](const auto& each, auto /*tag*/) { store(tile, each.best, this->amount_unit); });
     store(balances, this->best_prices, this->price_unit);
   }
 
@@ -83,6 +85,7 @@ class Mehrotra : System {
     });
     diverged_ = (size > System::kFarthest * this->guessed_size) |
                 (primal.second > System::kFarthest * this->steepest_price);
+    const V flat = clip(relative_mu_, F::all(F::kEpsilon), F::all(System::kFlat));
     Sums sums{};
     this->each_kind([&](const auto& each, auto tag) {
       each.slope_and_curvature(each.value, size, each.slope, each.curvature);
@@ -92,11 +95,12 @@ class Mehrotra : System {
         const V dual = price.first - each.slope[i] - barriers.slope, unit = price.second * per_size;
         each.dual_residual[i] =
             (each.movable(i) & !(F::abs(dual) <= F::kEpsilon * price.second)) ? dual : V{};
-        const V hessian = minimum(each.curvature[i] + barriers.curvature + unit * System::kFlat,
+        const V hessian = minimum(each.curvature[i] + barriers.curvature + unit * flat,
                                   minimum(unit * kStiffest, F::all(F::kHuge)));
         each.hessian[i] = each.movable(i) ? hessian : unit * (1 / F::kEpsilon);
         each.right_side[i] = each.dual_residual[i] + each.pull(i, to_zero);
-        const V residual = F::abs(each.dual_residual[i]) / (price.second + size * each.curvature[i]);
+        const V residual =
+            F::abs(each.dual_residual[i]) / (price.second + size * each.curvature[i]);
         return Sums{barriers.products, barriers.products / price.second, residual};
       });
     });
@@ -147,7 +151,8 @@ class Mehrotra : System {
     Mask too_long = is_quadratic_ ? F::never() : rows;
     for (int count = 0; count < kHalvings && P::any(too_long); ++count) {
       V total{};
-      this->each_kind([&](const auto& each, auto tag) { total += this->excess(each, tag, length); });
+      this->each_kind(
+          [&](const auto& each, auto tag) { total += this->excess(each, tag, length); });
       too_long &= !(total <= 0);
       length = too_long ? length / 2 : length;
     }
@@ -193,7 +198,7 @@ class Mehrotra : System {
     balances.each([&](int i) { this->polished_prices[i] = this->prices[i]; });
   }
 
-  V count_{}, size_{}, mu_{}, relative_mu_{}, relative_residual_{};
+  V count_{}, size_{}, mu_{}, relative_mu_ = F::all(1), relative_residual_{};
   Mask diverged_{};
   bool is_quadratic_ = true;
 };

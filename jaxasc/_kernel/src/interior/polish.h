@@ -8,8 +8,8 @@ namespace jaxasc::JAXASC_TARGET {
 // Sets the Newton system's terms for one kind of variable, and leaves 1 in `dual_residual` where a
 // variable is held. Returns the error, in roundings.
 template <class Layout, class System>
-JAXASC_PASS auto stationarity(const System& program, const Variables<Layout>& each,
-                              bool tag, typename Layout::V size, bool is_first) {
+JAXASC_PASS auto stationarity(const System& program, const Variables<Layout>& each, bool tag,
+                              typename Layout::V size, bool is_first) {
   JAXASC_TYPES(Layout);
   const T proximal = std::pow(F::kEpsilon, System::kProximal);
   each.template slope_and_curvature<true>(each.polished, size, each.slope, each.curvature);

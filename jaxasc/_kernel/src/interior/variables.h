@@ -36,7 +36,7 @@ struct Variables : VariableOperand {
   Term<P> terms[kMostTerms] = {};
   Col lower, upper, value, slope, curvature, dual_residual, hessian, right_side, move, polished,
       best, slope_terms, unit;
-  V* inequalities;                    // each variable's lie together
+  V* inequalities;                            // each variable's lie together
   mutable V amount_unit{}, per_price_unit{};  // with `unit`, these lead to the units of the terms
 
   static Cursor after(const Call& call, Cursor at) {
