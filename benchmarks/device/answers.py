@@ -124,6 +124,17 @@ def _ageing(price: Any) -> jax.Array:
     return jaxasc.solve_storage(cost, jaxasc.Quadratic(1, 4), level_max=2, lower=-1, upper=1).x
 
 
+def _network(price: Any) -> jax.Array:
+    stores = {"meter": jaxasc.Store(level_max=0, inflow=-0.5), "battery": jaxasc.Store(level_max=2)}
+    flows = {
+        "grid": jaxasc.Flow(
+            {"meter": 1}, jaxasc.Linear(price) + jaxasc.Quadratic(0.0, 20), lower=-1
+        ),
+        "charge": jaxasc.Flow({"meter": -1, "battery": 1}, lower=-1, upper=1),
+    }
+    return jaxasc.solve_network(stores, flows).x["grid"]
+
+
 def _allocation(family: Callable[..., Any], **options: Any) -> Callable[..., jax.Array]:
     return lambda center, weight, *bounds: (
         jaxasc.solve(family(center, weight), *bounds, **options).x
@@ -200,4 +211,6 @@ def others() -> Iterator[Case]:
         lambda price: battery(price, smoothing=20).x,
         lambda: [instances.real_prices(67, 168)],
     )
-    yield Case("a cost on the level", _ageing, lambda: [instances.real_prices(67, 24)], ())
+    prices = instances.real_prices(67, 24)
+    yield Case("a cost on the level", _ageing, lambda: [prices], ("interior",))
+    yield Case("a network", _network, lambda: [prices], ("network", "moves"))

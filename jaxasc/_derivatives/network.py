@@ -124,7 +124,7 @@ class _Moves(SymmetricSolve):
         return Result(), Result(length=self.balances)
 
     def takes(self, platform: str, operands: Any, n: int) -> bool:
-        return platform == "cpu" and not operands[1].balances.pattern.shared
+        return operands[1].balances.pattern.suits_the_kernel(platform)
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, Array]:
         compliance, system, (dual, primal) = operands

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxasc._kernel.gpu.compiling import LONGEST_IN_A_THREAD
 from jaxasc._kernel.loading import constants_in, in_order
 from jaxasc._numerics import banded
 from jaxasc._numerics.floats import epsilon, power_of_two_below
@@ -60,6 +61,9 @@ class Pattern(NamedTuple):
     def lengths(self) -> tuple[int, int]:
         """Of the joined variables, and of the joined balances."""
         return self.rows * self.variables * self.n, (self.rows * self.own + self.shared) * self.n
+
+    def suits_the_kernel(self, platform: str) -> bool:
+        return not self.shared and (platform == "cpu" or self.lengths[0] <= LONGEST_IN_A_THREAD)
 
     def alike(self, parts: Iterable[Array], extra: int = 0) -> list[Array]:
         parts, sizes = list(parts), (self.rows, self.n) if self.shared else (self.n,)

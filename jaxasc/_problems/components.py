@@ -120,7 +120,7 @@ class Peak(_Component):
         paid: the peak that is paid for already. Each window takes that of its first period.
 
     >>> Peak(90, window=["May", "May", "June"]).window.tolist()
-    [0.0, 0.0, 1.0]
+    [0, 0, 1]
     """
 
     price: Numbers

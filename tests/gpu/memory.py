@@ -34,9 +34,12 @@ class Memory:
         require(addresses % width == 0, "an access is misaligned")
         return (copy * self.size + offsets)[:, None] + np.arange(width)
 
-    def load(self, addresses, copy, width):
+    def load(self, addresses, copy, width, may_be_padded=False):
         places = self._bytes(addresses, copy, width)
-        require(self.written[places], "memory is read before it is written")
+        require(
+            self.written[places[:, :1] if may_be_padded else places],
+            "memory is read before it is written",
+        )
         return self.content[places]
 
     def store(self, addresses, copy, values):

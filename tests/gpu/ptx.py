@@ -21,6 +21,8 @@ TYPES = {
     if (name, bits) != ("f", 8)
 } | {"pred": np.dtype(bool)}
 UNSIGNED = {size: np.dtype(f"u{size}") for size in (1, 2, 4, 8)}
+WINDOWS = {"global": 0, "param": 1 << 56, "local": 2 << 56}
+"""Where each space begins among the generic addresses."""
 NEVER_SET = 0x7FF5A5A57FA5A5A5
 """A register starts as this, which is NaN in both precisions."""
 
@@ -39,7 +41,6 @@ ARITHMETIC = {
     "add": operator.add,
     "and": operator.and_,
     "copysign": lambda sign, value: np.copysign(value, sign),
-    "cvta": lambda a: a,
     "div": _divided,
     "fma": _fused,
     "mad": lambda a, b, c: a * b + c,
@@ -267,6 +268,10 @@ class Launch:
             value = np.nan_to_num(np.float64(value)).clip(np.iinfo(to).min, np.iinfo(to).max)
         self.put(target, value.astype(to))
 
+    def _cvta(self, instruction, dtype, target, source):
+        address, start = self.get(source, dtype), dtype.type(WINDOWS[instruction.flags[-2]])
+        self.put(target, address - start if "to" in instruction.flags else address + start)
+
     def _shl(self, instruction, dtype, target, value, count):
         shift = np.left_shift if instruction.name == "shl" else np.right_shift
         self.put(
@@ -335,13 +340,14 @@ class Launch:
     def _locate(self, instruction, place, width):
         """The memory, the active threads, their addresses, and each one's copy of that memory."""
         base, _, offset = place.strip("[]").partition("+")
-        space, threads = (
-            next(a for a in instruction.flags if a in (*self.spaces, "global")),
-            self._chosen(),
-        )
+        named = (each for each in instruction.flags if each in (*self.spaces, "global"))
+        space, threads = next(named, None), self._chosen()
         addresses = self.get(base, TYPES["s32" if space == "shared" else "s64"])[threads].astype(
             int
         ) + int(offset or 0)
+        if space is None:
+            space = list(WINDOWS)[addresses[0] >> 56]
+            addresses -= WINDOWS[space]
         copy = {"shared": threads // self.threads, "local": threads}.get(space, 0)
         if space == "shared":
             for word in range(-(-width // 4)):
@@ -367,7 +373,9 @@ class Launch:
         names = re.findall(r"[^{},\s]+", targets)
         memory, threads, *where = self._locate(instruction, place, dtype.itemsize * len(names))
         values = np.zeros((len(names), len(self.ids)), dtype)
-        values[:, threads] = memory.load(*where, dtype.itemsize * len(names)).view(dtype).T
+        is_a_struct = memory is self.spaces["local"] and len(names) > 1
+        found = memory.load(*where, dtype.itemsize * len(names), may_be_padded=is_a_struct)
+        values[:, threads] = found.view(dtype).T
         for name, value in zip(names, values, strict=True):
             self.put(name, value)
 

@@ -175,8 +175,7 @@ def test_the_kernel_solves_and_differentiates():
     def loss(load):
         return solve_network(*site([1, 2], [10, 50], 4, 2, upper=load)).x["buy"][0]
 
-    expected = {"network", "moves"} if paths.PLATFORM == "cpu" else set()
-    assert set(paths.kernels_in(jax.grad(loss), 2.5)) == expected
+    assert set(paths.kernels_in(jax.grad(loss), 2.5)) == {"network", "moves"}
 
 
 @pytest.mark.parametrize(("kind", "seed"), [("linear", 1), ("curved", 4)])

@@ -18,6 +18,15 @@ LONGEST_ROW = 1 << 18
 """One block solves a row. A longer one would leave most of a GPU idle, so it goes to JAX."""
 _BLOCKS_WITH_SCRATCH = 132
 """As many as an H100 has multiprocessors. Each takes one row after another."""
+_A_ROW_IN_EACH_THREAD = {
+    "interior": "Interior<Store>",
+    "network": "Interior<Network>",
+    "moves": "Moves",
+}
+"""The routines of rows.cu, and their jobs. They run along a row in order."""
+LONGEST_IN_A_THREAD = 1 << 17
+_SCRATCH = 1 << 27
+"""Their blocks are single warps, of which there are as many as fit in so many numbers."""
 
 _WARP, _THREADS = 32, 128
 """A block has this many threads, unless one row takes more than a warp."""
@@ -48,7 +57,7 @@ class Call(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Each row takes `lanes` threads, with `steps` variables in each."""
+    """Each row takes `lanes` threads, with `steps` variables in each. 0 stands for rows.cu."""
 
     lanes: int
     steps: int
@@ -56,7 +65,7 @@ class Layout(NamedTuple):
 
     @property
     def threads(self) -> int:
-        return _THREADS if self.lanes <= _WARP else self.lanes
+        return _THREADS if 0 < self.lanes <= _WARP else self.lanes or _WARP
 
 
 class Launch(NamedTuple):
@@ -70,19 +79,22 @@ class Launch(NamedTuple):
     @property
     def block(self) -> tuple[int, int, int]:
         """A block's threads, its rows, and the numbers that it needs in scratch."""
-        threads, lanes = self.layout.threads, self.layout.lanes
+        threads, lanes = self.layout.threads, self.layout.lanes or 1
         (entries,) = re.findall(rb"jaxasc_entries = (\d+)", self.binary.ptx)
         return threads, threads // lanes, 0 if self.layout.in_registers else threads * int(entries)
 
     def scratch_for_each(self, rows: int, devices: int) -> int:
         """Scratch is split among the devices as a result is, so it has a length for each row."""
         _, block_rows, entries = self.block
-        blocks = devices * min(-(-rows // (devices * block_rows)), _BLOCKS_WITH_SCRATCH)
+        most = _BLOCKS_WITH_SCRATCH if self.layout.lanes else max(_SCRATCH // entries, 1)
+        blocks = devices * min(-(-rows // (devices * block_rows)), most)
         return -(-blocks * entries // rows)
 
 
 def layout_of(call: Call) -> Layout:
     """As few lanes as the registers allow, since each doubling adds a stage to every sweep."""
+    if call.routine in _A_ROW_IN_EACH_THREAD:
+        return Layout(0, call.n, False)
     numbers = call.state + sum(
         k for k, varies in zip(call.pieces, call.varies, strict=True) if varies
     )
@@ -108,7 +120,7 @@ def _options(call: Call, layout: Layout, architecture: int) -> Iterator[str]:
 
     macros = {
         "TARGET": "cuda",
-        "JOB": call.routine.capitalize(),
+        "JOB": _A_ROW_IN_EACH_THREAD.get(call.routine, call.routine.capitalize()),
         "FLOAT": "double" if call.is_double else "float",
         "N": call.n,
         "OPTIONS": ",".join(map(str, call.options)),
@@ -145,7 +157,9 @@ def program_for(call: Call, architecture: int) -> Launch:
     options = list(_options(call, layout, architecture))
     key = hashlib.sha256(repr((_sources(), options, compiler.identity)).encode()).hexdigest()
     if (binary := read_cached(key)) is None:
-        binary = compiler.compile("cuda/kernel.cu", _sources(), options)
+        binary = compiler.compile(
+            "cuda/kernel.cu" if layout.lanes else "cuda/rows.cu", _sources(), options
+        )
         _write_cached(key, binary)
     return Launch(hashlib.sha256(binary.cubin).hexdigest(), layout, binary)
 

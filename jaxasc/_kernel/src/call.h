@@ -4,6 +4,7 @@
 #ifdef __CUDACC_RTC__
 #include "cuda/standard.h"
 #else
+#include <cmath>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
@@ -12,12 +13,15 @@
 
 // A pass over a row is compiled once on a CPU, and the steps that it is made of are inlined. On a
 // GPU everything is inlined, and short loops are unrolled, so that scratch can live in registers.
+// JAXASC_WHOLE marks what runs once for a tile, and is left to the compiler on a CPU.
 #ifdef __CUDACC_RTC__
 #define JAXASC_INLINE __forceinline__
 #define JAXASC_PASS JAXASC_INLINE
+#define JAXASC_WHOLE JAXASC_INLINE
 #define JAXASC_LOOP _Pragma("unroll 1")
 #define JAXASC_UNROLLED _Pragma("unroll")
 #else
+#define JAXASC_WHOLE
 #define JAXASC_LOOP
 #define JAXASC_UNROLLED
 #ifdef JAXASC_SMALL_BUILD
@@ -70,6 +74,8 @@ struct Call {
     return first;
   }
   static constexpr int option(int k) { return entry(k, JAXASC_OPTIONS); }
+  static constexpr bool is_among(int value, auto... all) { return ((all == value) || ...); }
+  static constexpr bool has_option(int value) { return is_among(value, JAXASC_OPTIONS); }
   static constexpr int pieces(int operand) { return entry(operand, JAXASC_PIECES); }
   static constexpr bool varies(int operand) { return (JAXASC_VARIES >> operand & 1) != 0; }
   static constexpr bool wants(int result) { return (JAXASC_WANTED >> result & 1) != 0; }

@@ -86,7 +86,10 @@ class _Costs(Pytree):
 
     def _of_each(self, name: str, x: Array) -> Array:
         parts = zip(self.parts, self.shares, self.pattern.split(x), strict=True)
-        return self.pattern.joined(share * getattr(cost, name)(a) for cost, share, a in parts)
+        zero = jnp.zeros((1,) * (x.ndim + bool(self.pattern.shared)))
+        return self.pattern.joined(
+            zero + share * getattr(cost, name)(a) for cost, share, a in parts
+        )
 
     _slope = functools.partialmethod(_of_each, "_slope")
     _slope_scale = functools.partialmethod(_of_each, "_slope_scale")
@@ -123,7 +126,7 @@ class _InteriorPoint(Routine):
     def takes(self, platform: str, operands: Any, n: int) -> bool:
         slots = operands.variables[0].smooth.slots()
         known = len(slots) <= constants.MOST_TERMS and all(a in FAMILIES for a, _ in slots)
-        return platform == "cpu" and known and not operands.system.balances.pattern.shared
+        return known and operands.system.balances.pattern.suits_the_kernel(platform)
 
     def in_jax(self, operands: Program, like: Array) -> tuple[Array, ...]:
         balances = jnp.zeros_like(like, shape=(*like.shape[:-1], self.balances))

@@ -62,6 +62,10 @@ def _within(box: Box, variables: Variables, value: Array, price: Array) -> Array
     return jnp.where(variables.movable, jnp.clip(value, box.lower, box.upper), bound)
 
 
+_LONGEST_IN_A_THREAD = 1024
+"""A GPU gives each row one thread. A longer row is left to JAX, whose sweeps have log depth."""
+
+
 @dataclasses.dataclass(frozen=True)
 class _InteriorPoint(Routine):
     results = (Result(),) * 3
@@ -69,7 +73,8 @@ class _InteriorPoint(Routine):
     def takes(self, platform: str, operands: Program, n: int) -> bool:
         terms = [each.smooth._terms() for each in operands.variables]
         known = all(type(term) in FAMILIES for each in terms for term in each)
-        return platform == "cpu" and known and max(map(len, terms)) <= constants.MOST_TERMS
+        fits = platform == "cpu" or n <= _LONGEST_IN_A_THREAD
+        return fits and known and max(map(len, terms)) <= constants.MOST_TERMS
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
         system = StoreSystem(operands.system.retention + like)

@@ -21,6 +21,18 @@ struct List {
     return use(Tag<First>{});
   }
 
+#ifdef __CUDACC_RTC__
+  // The same, but it compiles only the types whose index is one of the call's options.
+  template <int kIndex>
+  static JAXASC_INLINE void choose_an_option(int index, const auto& use) {
+    if constexpr (Call::has_option(kIndex)) {
+      if (index == kIndex) use(Tag<First>{});
+    }
+    if constexpr (sizeof...(Others) > 0)
+      List<Others...>::template choose_an_option<kIndex + 1>(index, use);
+  }
+#endif
+
   template <int kIndex>
   static constexpr auto at() {
     if constexpr (kIndex > 0) {
@@ -100,8 +112,10 @@ struct Term {
     const auto read = [&](auto tag) __attribute__((always_inline)) {
       return use(Reader<Term, typename decltype(tag)::Type>{*this});
     };
-#ifdef __CUDACC_RTC__
+#if defined(__CUDACC_RTC__) && JAXASC_LANES > 0
     return read(Families<P>::template at<Call::option(0)>());
+#elif defined(__CUDACC_RTC__)
+    return Families<P>::template choose_an_option<0>(family, read);
 #else
     return Families<P>::choose(family, read);
 #endif

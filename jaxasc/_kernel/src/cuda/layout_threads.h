@@ -29,6 +29,18 @@ struct ThreadPack {
   static JAXASC_INLINE V abs(V value) { return ::fabs(value); }
   static JAXASC_INLINE V converted(I whole) { return V(whole); }
   static JAXASC_INLINE V sqrt(V value) { return ::sqrt(value); }
+
+  // What layout_rows.h needs, to give each thread a row of its own.
+  static constexpr int kLanes = 1;
+  static JAXASC_INLINE auto in_lane(auto value, int /*lane*/) { return value; }
+  static JAXASC_INLINE void gather(const auto& from, int step, int count, V* to) {
+    const auto* row = from(0);
+    for (int i = 0; i < count; ++i) to[i] = T(row[std::int64_t{i} * step]);
+  }
+  static JAXASC_INLINE void scatter(const V* from, int count, const auto& to) {
+    auto* row = to(0);
+    for (int i = 0; row && i < count; ++i) row[i] = from[i];
+  }
 };
 
 // Applying such a map twice is the same as applying it once.

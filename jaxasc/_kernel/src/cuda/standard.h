@@ -8,6 +8,15 @@ using uint8_t = unsigned char;
 using int32_t = int;
 using int64_t = long long;
 using ptrdiff_t = long long;
+using size_t = unsigned long long;
+using ::sqrt;
+
+template <bool kValue>
+struct bool_constant {
+  constexpr operator bool() const { return kValue; }
+};
+using true_type = bool_constant<true>;
+using false_type = bool_constant<false>;
 
 template <bool kFirst, class First, class Second>
 struct conditional {

@@ -10,7 +10,7 @@ struct Moves : MovesOperand {
   static constexpr int kColumns = 9;
 
   template <class Layout>
-  static int columns(const Call& call) {
+  static constexpr int columns(const Call& call) {
     return kColumns + Balances<Layout>::columns(call);
   }
 
@@ -32,7 +32,7 @@ struct Moves : MovesOperand {
       moves[j] = V{};
     });
     matrix.factor(weights, [](int /*i*/) { return V{}; });
-    for (int step = 0, last = call.options[NetworkOption::kTerms]; step <= last; ++step) {
+    for (int step = 0, last = call.option(NetworkOption::kTerms); step <= last; ++step) {
       matrix.solve(weights, dual, primal, move, d_prices);
       const T times = step < last ? T(1) : T(-last);
       tile.each([=](int j) { moves[j] = is_free[j] > 0 ? moves[j] + times * move[j] : move[j]; });

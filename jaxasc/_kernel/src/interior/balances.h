@@ -18,22 +18,21 @@ struct Balances : NetworkOption {
   Col coefficients, band, diagonal;
 
   static Layout rows_of(const Call& call, const Layout& tile) {
-    return tile.of_length(call.options[kPeriods] * call.options[kBalances]);
+    return tile.of_length(call.option(kPeriods) * call.option(kBalances));
   }
-  static int columns(const Call& call) {
-    const int each =
-        call.options[kEntries] + (call.options[kBalances] * (call.options[kWidth] + 2));
-    return int(std::int64_t{each} * call.options[kPeriods] / call.n) + 1;
+  static constexpr int columns(const Call& call) {
+    const int each = call.option(kEntries) + (call.option(kBalances) * (call.option(kWidth) + 2));
+    return int(std::int64_t{each} * call.option(kPeriods) / call.n) + 1;
   }
 
   // The table is the last operand.
-  Balances(const Call& call, const Layout& layout, int operand, int column)
+  JAXASC_WHOLE Balances(const Call& call, const Layout& layout, int operand, int column)
       : tile(layout),
         rows(rows_of(call, layout)),
-        periods(call.options[kPeriods]),
-        count(call.options[kBalances]),
-        entries(call.options[kEntries]),
-        width(call.options[kWidth]),
+        periods(call.option(kPeriods)),
+        count(call.option(kBalances)),
+        entries(call.option(kEntries)),
+        width(call.option(kWidth)),
         table(call.row<T>(call.operand_count - 1, 0)),
         coefficients(tile.column(column)),
         band{&coefficients[entries * periods]},

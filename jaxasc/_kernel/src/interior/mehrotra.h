@@ -17,10 +17,10 @@ class Mehrotra : System {
   static constexpr T kStiffest = 1 / (F::kEpsilon * F::kEpsilon * F::kEpsilon * F::kEpsilon);
 
  public:
-  using System::System;
+  JAXASC_WHOLE Mehrotra(const Call& call, const Layout& layout) : System(call, layout) {}
 
   // Gets near, and polishes. Rows that do not settle get nearer and try again.
-  void run() {
+  JAXASC_WHOLE void run() {
     const V mu = this->guessed_size * this->steepest_price;
     this->each_kind([&](const auto& each, auto /*tag*/) {
       each.measure_in(this->amount_unit, this->price_unit);
@@ -29,7 +29,7 @@ class Mehrotra : System {
     });
     count_ = maximum(count_, F::all(1));
     Mask going = F::is_finite(mu) & (mu > 0);
-    T target = System::kTarget;
+    V target = F::all(System::kTarget);
     V least_error = F::all(F::kInf);
     for (int attempt = 0; attempt < kAttempts && P::any(going); ++attempt) {
       Mask far = going;
@@ -37,7 +37,7 @@ class Mehrotra : System {
         find_residuals();
         far &= !diverged_;
         far &= (relative_mu_ > target) |
-               (relative_residual_ > maximum(target, kResidualUlps * F::kEpsilon));
+               (relative_residual_ > maximum(target, F::all(kResidualUlps * F::kEpsilon)));
         if (count == kIterations || !P::any(far)) break;
         step(far, count < kPatience ? 0 : T(kCautiousSigma));
       }
@@ -46,7 +46,7 @@ class Mehrotra : System {
       if (P::any(going & diverged_)) keep_as_best(program, going & diverged_);
       going =
           F::is_finite(size_) & !polish<Layout>(program, size_, going & !diverged_, least_error);
-      target = maximum(std::pow(target, T(kTightening)), kLeastTarget);
+      target = maximum(F::pow(target, F::all(kTightening)), F::all(kLeastTarget));
     }
     store_best();
   }
@@ -206,12 +206,12 @@ class Mehrotra : System {
 template <template <class> class System>
 struct Interior {
   template <class Layout>
-  static int columns(const Call& call) {
+  static constexpr int columns(const Call& call) {
     return System<Layout>::columns(call);
   }
 
   template <class Layout>
-  static void run(const Call& call, const Layout& tile) {
+  static JAXASC_WHOLE void run(const Call& call, const Layout& tile) {
     Mehrotra<Layout, System<Layout>>(call, tile).run();
   }
 };

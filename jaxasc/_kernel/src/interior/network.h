@@ -22,15 +22,15 @@ struct Network : Program<Layout> {
   Col weights, price, price_scale, left_over, terms;
   T coarseness;  // the data's rounding over that of the arithmetic
 
-  static int columns(const Call& call) {
+  static constexpr int columns(const Call& call) {
     return Variables<Layout>::after(call, kFirst).column + Balances<Layout>::columns(call);
   }
 
-  Network(const Call& call, const Layout& layout)
+  JAXASC_WHOLE Network(const Call& call, const Layout& layout)
       : Base(layout, Balances<Layout>::rows_of(call, layout)),
         variables(call, tile, kFirst),
         matrix(call, tile, Base::kCoefficients, Variables<Layout>::after(call, kFirst).column),
-        coarseness(T(call.options[NetworkOption::kCoarseness])) {
+        coarseness(T(call.option(NetworkOption::kCoarseness))) {
     int column = Base::kColumns;
     for (Col* each : {&weights, &price, &price_scale, &left_over, &terms})
       *each = tile.column(column++);

@@ -11,7 +11,7 @@ template <class Layout, class System>
 JAXASC_PASS auto stationarity(const System& program, const Variables<Layout>& each, bool tag,
                               typename Layout::V size, bool is_first) {
   JAXASC_TYPES(Layout);
-  const T proximal = std::pow(F::kEpsilon, System::kProximal);
+  const V proximal = F::pow(F::all(F::kEpsilon), F::all(System::kProximal));
   each.template slope_and_curvature<true>(each.polished, size, each.slope, each.curvature);
   return program.tile.reduce(V{}, Most{}, [&](int i) {
     const V value = each.polished[i], curvature = each.curvature[i];

@@ -8,8 +8,6 @@
 //   factor(give), solve()    from the right sides and the primal residual, to the moves.
 #pragma once
 
-#include <cmath>
-
 #include "interior/variables.h"
 
 namespace jaxasc::JAXASC_TARGET {
@@ -26,7 +24,8 @@ struct Program : InteriorOperand {
   V guessed_size, steepest_price, typical_price, amount_unit, price_unit;
 
   // The units are those of in_its_own_units in variables.py.
-  Program(const Layout& layout, const Layout& of_balances) : tile(layout), balances(of_balances) {
+  JAXASC_WHOLE Program(const Layout& layout, const Layout& of_balances)
+      : tile(layout), balances(of_balances) {
     int column = 0;
     for (Col* each :
          {&inflow, &prices, &polished_prices, &best_prices, &primal_residual, &d_prices}) {

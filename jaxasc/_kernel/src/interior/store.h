@@ -18,11 +18,11 @@ struct Store : Program<Layout> {
   Variables<Layout> flows, levels;
   Col retention, flow_inverse, compliance, damping, drift;
 
-  static int columns(const Call& call) {
+  static constexpr int columns(const Call& call) {
     return Variables<Layout>::after(call, Variables<Layout>::after(call, kFirst)).column;
   }
 
-  Store(const Call& call, const Layout& layout)
+  JAXASC_WHOLE Store(const Call& call, const Layout& layout)
       : Base(layout, layout),
         flows(call, tile, kFirst),
         levels(call, tile, Variables<Layout>::after(call, kFirst)) {

@@ -33,28 +33,26 @@ struct Variables : VariableOperand {
   Layout tile;
   int knots, term_count;
   bool is_quadratic = true;
-  Term<P> terms[kMostTerms] = {};
+  Term<P> terms[kMostTerms];
   Col lower, upper, value, slope, curvature, dual_residual, hessian, right_side, move, polished,
       best, slope_terms, unit;
   V* inequalities;                            // each variable's lie together
   mutable V amount_unit{}, per_price_unit{};  // with `unit`, these lead to the units of the terms
 
-  static Cursor after(const Call& call, Cursor at) {
-    at.column +=
-        kOwnColumns + kBoundColumns + (kHingeColumns * call.operands[at.operand + kKnots].pieces);
+  static JAXASC_WHOLE constexpr Cursor after(const Call& call, Cursor at) {
+    at.column += kOwnColumns + kBoundColumns + (kHingeColumns * call.pieces(at.operand + kKnots));
     at.operand += kParameters;
-    for (int count = call.options[at.option++]; count > 0; --count) {
-      const int family = call.options[at.option++];
+    for (int count = call.option(at.option++); count > 0; --count) {
+      const int family = call.option(at.option++);
       at.column += Term<P>::columns(call, family, at.operand);
       at.operand += Term<P>::operands(family);
     }
     return at;
   }
 
-  Variables(const Call& call, const Layout& layout, Cursor at)
-      : tile(layout),
-        knots(call.operands[at.operand + kKnots].pieces),
-        term_count(call.options[at.option]) {
+  // NOLINTNEXTLINE(*-member-init): zeros for the unused terms would be a global on a GPU
+  JAXASC_WHOLE Variables(const Call& call, const Layout& layout, Cursor at)
+      : tile(layout), knots(call.pieces(at.operand + kKnots)), term_count(call.option(at.option)) {
     for (Col* each : {&lower, &upper, &value, &slope, &curvature, &dual_residual, &hessian,
                       &right_side, &move, &polished, &best, &slope_terms, &unit}) {
       *each = tile.column(at.column++);
@@ -75,7 +73,7 @@ struct Variables : VariableOperand {
     }
     at.operand += kParameters;
     for (int t = 0; t < term_count; ++t) {
-      const int family = call.options[++at.option];
+      const int family = call.option(++at.option);
       terms[t] = Term<P>::load(call, tile, family, at.operand, at.column);
       at.column += Term<P>::columns(call, family, at.operand);
       at.operand += Term<P>::operands(family);

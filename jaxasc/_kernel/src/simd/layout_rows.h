@@ -108,14 +108,15 @@ class Rows {
 
   void store_per_row(int result, typename P::I value, typename P::Mask wanted) const {
     for (int lane = 0; call_.results[result] && lane < P::kLanes; ++lane) {
-      if (auto* to = row_of<std::int32_t>(result, lane, 1, wanted)) *to = std::int32_t(value[lane]);
+      if (auto* to = row_of<std::int32_t>(result, lane, 1, wanted))
+        *to = std::int32_t(P::in_lane(value, lane));
     }
   }
 
  private:
   template <class Out>
   [[nodiscard]] Out* row_of(int result, int lane, int length, typename P::Mask wanted) const {
-    if (!wanted[lane] || first_ + lane >= call_.rows) return nullptr;
+    if (!P::in_lane(wanted, lane) || first_ + lane >= call_.rows) return nullptr;
     return static_cast<Out*>(call_.results[result]) + ((first_ + lane) * length);
   }
 

@@ -76,6 +76,11 @@ struct VectorPack {
 #endif
   }
 
+  template <class A>
+  static JAXASC_INLINE auto in_lane(A value, int lane) {
+    return value[lane];
+  }
+
   template <class Make>
   static JAXASC_INLINE V from_lanes(const Make& make) {
     V result{};
