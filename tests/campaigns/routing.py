@@ -98,7 +98,7 @@ def main(problems, families):
         for seed in range(problems):
             inputs = draw(seed, margin=1e-4 if seed % 5 == 4 else None)
             status, right = judge(family, inputs, dtype)
-            tally["right" if right else f"{status.name} at {inputs[1]:g}"] += 1
+            tally["right" if right else f"{status.name} for seed {seed}"] += 1
         print(family, dtype.__name__, dict(tally), flush=True)
         faults += problems - tally["right"]
     return faults

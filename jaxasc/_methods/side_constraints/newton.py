@@ -90,8 +90,6 @@ class Point(NamedTuple):
     rounding: Array
     """Of each constraint's usage."""
     price_scale: Array
-    compliance: Array
-    """How far a free variable typically falls for a unit of charge."""
     ok: Array
 
 
@@ -134,8 +132,8 @@ def proximal_step(
         used = coupling.usage(x)
         gradient, step = used - coupling.bound(prices, used), prices - last.prices
         slope = jnp.where(ok, gradient @ step / line.step, -line.slope)
-        # The cost curves, so the dual has risen by more than its slope here shows.
-        rise = gradient @ step + jnp.sum((x - last.x) ** 2) / (2 * last.compliance)
+        # The cost curves at least as the pull does, so the dual rose by more than this slope shows.
+        rise = gradient @ step + curvature / 2 * jnp.sum((x - last.x) ** 2)
         is_good = (slope <= _FLAT * line.slope) & (
             (slope >= 0) | (rise >= _ENOUGH * last.gradient @ step)
         )
@@ -145,6 +143,7 @@ def proximal_step(
         def turn() -> _State:
             moves = change(probes[0])
             free = moves != 0
+            # How far a free variable typically falls for a unit of charge.
             compliance = -jnp.vdot(probes[0], moves) / jnp.sum(jnp.where(free, probes[0] ** 2, 0))
             compliance = jnp.where(compliance > 0, compliance, 1 / curvature)
             price_scale = typical_price(own_prices) + jnp.mean(jnp.abs(charge))
@@ -154,7 +153,7 @@ def proximal_step(
                 * scales.reach
                 * (size + jnp.minimum(price_scale * compliance, 2 * size / eps**0.5))
             )
-            point = Point(prices, x, value, gradient, rounding, price_scale, compliance, ok)
+            point = Point(prices, x, value, gradient, rounding, price_scale, ok)
             moved = jnp.where(exact, 0, _BESIDE_THE_MOVE * jnp.sqrt(jnp.mean((x - center) ** 2)))
             miss, before = (
                 jnp.max(jnp.abs(each) / rounding) for each in (gradient, now.point.gradient)
@@ -169,8 +168,8 @@ def proximal_step(
             softness = jnp.maximum(
                 compliance, size / (_LEAP * jnp.maximum(price_scale, scales.price))
             )
-            damping = scales.lengths * softness * jnp.maximum(violation, eps**0.5)
             diagonal = compliance * coupling.squared_lengths(jnp.where(free, probes, 0))
+            damping = scales.lengths * softness * jnp.maximum(violation, eps) + eps**0.5 * diagonal
             tolerance = jnp.where(converged, 2, jnp.where(exact, _RESIDUAL**4, _RESIDUAL)).astype(
                 x.dtype
             )

@@ -104,7 +104,7 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
         )
 
     nothing, count = jnp.zeros_like(first.lengths), jnp.zeros_like(goes, jnp.int32)
-    point = Point(nothing, x, value, nothing, nothing, first.price, first.size / first.price, goes)
+    point = Point(nothing, x, value, nothing, nothing, first.price, goes)
     pull = _FIRST_PULL * first.price / first.size
     start = Found(point, x, pull, first, _Pace(pull, 0 * pull, count, count), goes & False, ~goes)
     return iterate(advance, start, lambda now: ~now.is_done, _STEPS, freeze=False)
