@@ -26,6 +26,8 @@ from jaxasc._problems.box import Box
 from jaxasc._problems.network import FIRST_OFF, FIRST_ON, OPEN, Network, Role
 from jaxasc._status import NO_FAULT, Fault, is_fault
 
+_GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples spread evenly, so each node tries a new rounding."""
 _POOL = 32
 """So many rows take a step together, so that those that are done cost nothing."""
 
@@ -131,7 +133,7 @@ def _visit(coarseness: int, max_nodes: int, problem: Any, tree: _Tree) -> _Tree:
     def may_gain(bound: Array, best: Array) -> Array:
         return bound + rounding < jnp.where(best < jnp.inf, best - gap * jnp.abs(best), best)
 
-    states = _rounded(network, tree.states, values)
+    states = _rounded(network, tree.states, values, tree.nodes * _GOLDEN % 1)
     rounded = network.held(states)
     plan = attempt(rounded, tree.going & may_gain(bound, tree.best))
     best, best_states = by_rows(
@@ -170,16 +172,17 @@ def _visit(coarseness: int, max_nodes: int, problem: Any, tree: _Tree) -> _Tree:
     return _Tree(*path, best_states, best, bound, closed, tree.nodes + 1, fault, going)  # type: ignore[call-arg]
 
 
-def _rounded(network: Network, states: Array, values: list[Array]) -> Array:
+def _rounded(network: Network, states: Array, values: list[Array], offset: Array) -> Array:
     """Of two flows, the larger runs. A flow below its least runs in some periods and rests in the
-    others, so that its running total stays near: that is sum-up rounding."""
+    others, so that its running total stays near: that is sum-up rounding. With an
+    offset of 0 it runs too seldom, which a higher power can make up for."""
     parts = jnp.split(states, len(network.switches), -1)
     for k, ((first, second), least) in enumerate(
         zip(network.switches, network.leasts, strict=True)
     ):
         boxes, x = network.held(jnp.concatenate(parts, -1)).folded().boxes, values[first]
         if second is None:
-            runs = jnp.floor(jnp.cumsum(jnp.where(x < least, x / least, 0), -1) + 0.5)
+            runs = jnp.floor(jnp.cumsum(jnp.where(x < least, x / least, 0), -1) + offset)
             is_on = (x >= least) | (runs > preceding(runs, 0))
         else:
             is_on = (x >= values[second]) & (boxes[second].lower <= 0)

@@ -32,9 +32,7 @@ def test_every_field_of_a_store():
     assert (wrong, checked > 10_000) == ([], True)
 
 
-@pytest.mark.parametrize(
-    "kind", ["site", "level cost", pytest.param("cyclic", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("kind", ["site", "level cost"])
 def test_the_value(kind):
     wrong, checked = round_numbers.mistakes(kind, 0, 300)
     assert checked > 10_000

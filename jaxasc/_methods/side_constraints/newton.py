@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxasc._numerics.floats import clip, epsilon
-from jaxasc._numerics.loops import iterate
+from jaxasc._numerics.loops import by_rows, iterate
 from jaxasc._numerics.tolerances import USAGE_ULPS
 from jaxasc._objectives.steering import Steering
 
@@ -170,7 +170,8 @@ def proximal_step(
             )
             diagonal = compliance * coupling.squared_lengths(jnp.where(free, probes, 0))
             damping = scales.lengths * softness * jnp.maximum(violation, eps) + eps**0.5 * diagonal
-            tolerance = jnp.where(converged, 2, jnp.where(exact, _RESIDUAL**4, _RESIDUAL)).astype(
+            is_idle = converged | ~accepted
+            tolerance = jnp.where(is_idle, 2, jnp.where(exact, _RESIDUAL**4, _RESIDUAL)).astype(
                 x.dtype
             )
             direction = _newton_direction(coupling, change, point, diagonal, damping, tolerance)
@@ -186,7 +187,7 @@ def proximal_step(
             is_tame = price_scale <= RUNAWAY * scales.price
             return _State(point, line, trust, ~converged & ok & is_tame, converged)
 
-        return lax.cond(accepted, turn, lambda: now._replace(line=_narrowed(line, slope)))
+        return by_rows(accepted, turn(), now._replace(line=_narrowed(line, slope)))
 
     count = jnp.zeros_like(curvature, jnp.int32)
     line = _Line(0 * start.prices, zero, zero + 1, (zero, zero), (zero, zero), count)
