@@ -112,6 +112,9 @@ def switched() -> Iterator[Comparison]:
     nodes = f"{np.mean(plan._nodes):.1f} nodes on average, {np.max(plan._nodes)} at most"
     case = f"`least` and `excludes`, 1,024 days: {plan.ok.sum()} SOLVED, {nodes}"
     yield _against_highs(case, ours, _models(given, 256, switched=True), 24)
-    flat = given | {"price": np.full_like(given["price"], 50)}
+    flat = days(64, first=100) | {"price": np.full((64, 24), 50.0)}
     models = _models(flat, 64, switched=True)
-    yield _against_highs("the same on a flat tariff", _ours(flat, switched=True), models, 24)
+    ours = _ours(flat, switched=True)
+    yield _against_highs(
+        f"the same on a flat tariff, 64 days: {ours().ok.sum()} SOLVED", ours, models, 24
+    )
