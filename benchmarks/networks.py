@@ -81,7 +81,10 @@ def against_solvers() -> Iterator[Comparison]:
     yield Comparison(plain.case, plain.ours, by_value("Moreau, `ipm`", _moreau(models), 24, best))
     alone = dataclasses.replace(plain.ours, name="its solve")
     yield Comparison(
-        "that, with gradient", by_value("jaxasc", _with_gradient(given), 24, best), alone, True
+        "a home, 4096 days, with gradient",
+        by_value("jaxasc", _with_gradient(given), 24, best),
+        alone,
+        True,
     )
     for case, larger in ("10 times the days", days(4090)), ("10 times n", days(409, 240)):
         sizes = [
@@ -114,7 +117,8 @@ def switched() -> Iterator[Comparison]:
     yield _against_highs(case, ours, _models(given, 256, switched=True), 24)
     flat = days(64, first=100) | {"price": np.full((64, 24), 50.0)}
     models = _models(flat, 64, switched=True)
-    ours = _ours(flat, switched=True)
-    yield _against_highs(
-        f"the same on a flat tariff, 64 days: {ours().ok.sum()} SOLVED", ours, models, 24
-    )
+    run = jax.jit(lambda: jaxasc.solve_network(*home(**flat, switched=True), max_nodes=500))
+    solved = np.flatnonzero(run().ok)
+    case = f"the same on a flat tariff, `max_nodes=500`: {len(solved)} of 64 SOLVED"
+    # All the days count in our time, and the solved ones in HiGHS's.
+    yield _against_highs(case, lambda: run().value[solved], [models[k] for k in solved], 24)
