@@ -92,8 +92,8 @@ class Pattern(NamedTuple):
     def split_balances(self, whole: Array) -> list[Array]:
         batch, end = whole.shape[:-1], self.rows * self.own * self.n
         own = whole[..., :end].reshape(*batch, *[self.rows] * bool(self.shared), self.n, self.own)
-        shared = whole[..., end:].reshape(*batch, 1, self.shared, self.n)
-        return [*jnp.unstack(own, axis=-1), *jnp.unstack(shared, axis=-2)]
+        shared = jnp.split(whole[..., None, end:], self.shared, -1) if self.shared else []
+        return [*jnp.unstack(own, axis=-1), *shared]
 
 
 class Balances(Pytree):

@@ -1,5 +1,8 @@
 """The derivatives of solve_network, against differences."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,3 +133,8 @@ def test_through_pytorch():
     plan = jaxasc.torch.layer(shortfall)(needed)
     (plan.value + plan.x["plug"][:, 0]).sum().backward()
     assert_close(needed.grad.numpy(), np.float32([[11], [20]]))
+
+
+@pytest.mark.slow
+def test_a_sharded_batch_stays_sharded():
+    subprocess.run([sys.executable, "-m", "tests.networks.sharded"], check=True)
