@@ -115,7 +115,7 @@ def switched() -> Iterator[Comparison]:
     nodes = f"{np.mean(plan._nodes):.1f} nodes on average, {np.max(plan._nodes)} at most"
     case = f"`least` and `excludes`, 1,024 days: {plan.ok.sum()} SOLVED, {nodes}"
     yield _against_highs(case, ours, _models(given, 256, switched=True), 24)
-    flat = days(64, first=100) | {"price": np.full((64, 24), 50.0)}
+    flat: dict[str, Any] = days(64, first=100) | {"price": np.full((64, 24), 50.0)}
     models = _models(flat, 64, switched=True)
     run = jax.jit(lambda: jaxasc.solve_network(*home(**flat, switched=True), max_nodes=500))
     solved = np.flatnonzero(run().ok)
