@@ -101,6 +101,10 @@ class Balances(Pytree):
     """Of each entry, in the periods of its variable."""
     pattern: Pattern = static()
 
+    @property
+    def sizes(self) -> "Balances":
+        return jax.tree.map(jnp.abs, self)
+
     def times(self, values: Parts) -> list[Array]:
         pattern = self.pattern
         terms = [[jnp.zeros_like(values[0])] for _ in range(pattern.own + pattern.shared)]

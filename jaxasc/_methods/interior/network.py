@@ -49,16 +49,12 @@ class NetworkSystem(Pytree):
         constants.DIVERGED,
     )
 
-    @property
-    def sizes(self) -> Balances:
-        return jax.tree.map(jnp.abs, self.balances)
-
     def imbalance(self, values: Arrays, inflow: Array) -> tuple[Array, Array]:
-        terms = self.sizes.apply(jnp.abs(values[0])) + jnp.abs(inflow)
+        terms = self.balances.sizes.apply(jnp.abs(values[0])) + jnp.abs(inflow)
         return self.balances.apply(values[0]) + inflow, self.coarseness * terms
 
     def prices_of(self, prices: Array, typical: Array) -> list[tuple[Array, Array]]:
-        scale = self.sizes.apply_transposed(jnp.abs(prices)) + typical
+        scale = self.balances.sizes.apply_transposed(jnp.abs(prices)) + typical
         return [(self.balances.apply_transposed(prices), scale)]
 
     def factor(
@@ -192,10 +188,10 @@ def _joined(network: Network) -> Variables:
 
 
 def _verify(
-    network: Network, program: Program, point: Point, amounts: list[Array], totals: list[Array]
+    network: Network, program: Any, point: Point, amounts: list[Array], totals: list[Array]
 ) -> Iterator[tuple[int, Check]]:
     """The balances and the optimality conditions, in the user's own terms."""
-    pattern, system = network.pattern, NetworkSystem(network.balances, program.system.coarseness)  # type: ignore[attr-defined]
+    pattern, balances, coarseness = network.pattern, network.balances, program.system.coarseness
     values = list(map(jnp.multiply, pattern.split(point.values[0]), amounts))
     prices = list(map(jnp.divide, pattern.split_balances(point.prices), totals))
     floor = constants.FLOOR * network.by_row(program.size_at(point.values))
@@ -203,16 +199,14 @@ def _verify(
         constants.CHECK_ULPS * epsilon(floor.dtype),
         network.by_row(program.typical_price),
     )
-    gains, sizes = system.balances.times(values), system.sizes.times(list(map(jnp.abs, values)))
+    gains, sizes = balances.times(values), balances.sizes.times(list(map(jnp.abs, values)))
     for owner, inflow, unit, gain, terms in zip(
         network.owners, network.inflows, totals, gains, sizes, strict=True
     ):
-        allowed = precision * (system.coarseness * (terms + jnp.abs(inflow)) + floor * unit)
+        allowed = precision * (coarseness * (terms + jnp.abs(inflow)) + floor * unit)
         yield owner, Check(jnp.abs(gain + inflow) <= allowed, Fault.NETWORK_NOT_CONVERGED)
-    worths, scales = (
-        system.balances.transposed(prices),
-        system.sizes.transposed(list(map(jnp.abs, prices))),
-    )
+    worths = balances.transposed(prices)
+    scales = balances.sizes.transposed(list(map(jnp.abs, prices)))
     for box, role, unit, z, worth, scale in zip(
         network.boxes, network.roles, amounts, values, worths, scales, strict=True
     ):
