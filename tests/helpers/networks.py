@@ -79,3 +79,27 @@ def random_network(seed, rows, n=6, curved=False, switched=False):
             excludes=f"into {name}" if switched else None,
         )
     return stores, flows
+
+
+def narrow_network(seed, rows, n=24):
+    """A car that needs all but a sliver of what it can take, behind a meter that is as tight, at
+    prices that all but tie. Every row is feasible."""
+    rng = np.random.default_rng(seed)
+
+    def sliver(periods=1):
+        return 10.0 ** rng.integers(-14, -2, (rows, periods))
+
+    most, load = rng.choice([2.3, 3.68, 11], (rows, 1)), rng.normal(0, 1, (rows, n)).round(2)
+    due = np.arange(n) == rng.integers(n, size=(rows, 1))
+    need = due * 0.9 * most * np.arange(1, n + 1) * (1 - sliver())
+    price = rng.choice([0.2, 0.2, 0.3], (rows, n)) * (1 + sliver() * rng.random((rows, n)))
+    stores = {
+        "meter": Store(level_max=0, inflow=-load),
+        "car": Store(Linear(-0.19 * (np.arange(n) == n - 1)), level_min=need, level_max=999),
+    }
+    flows = {
+        "buy": Flow({"meter": 1}, Linear(price), upper=np.maximum(load + most, 0) + sliver(n)),
+        "sell": Flow({"meter": -1}, Linear(-0.06), upper=np.maximum(-load, 0)),
+        "plug": Flow({"meter": -1, "car": 0.9}, upper=most),
+    }
+    return stores, flows

@@ -27,7 +27,7 @@ from jaxasc import (
 )
 from jaxasc._status import NO_FAULT
 from tests.campaigns import networks as campaign
-from tests.helpers import paths
+from tests.helpers import networks, paths
 
 
 def site(load, price, capacity, power, efficiency=1.0, into=(), **buying):
@@ -196,6 +196,12 @@ def test_a_fleet_on_a_feeder_that_binds():
         plan.level["feeder"][0], (plan.x["buy"] - plan.x["sell"]).sum(0), atol=1e-12
     )
     assert plan.level["feeder"].max() == 9
+
+
+def test_a_feasible_set_that_is_a_sliver(instruction_set):
+    network = networks.narrow_network(0, 32, n=6)
+    best = [network_model.by_highs(network, 6, row).value for row in range(32)]
+    np.testing.assert_allclose(solve_network(*network).value, best, atol=1e-6)  # HiGHS's tolerance
 
 
 def test_any_units():

@@ -113,6 +113,10 @@ def _residuals(program: Program, state: _State) -> _Residuals:
     relative = [a / scale[..., None] for a, (_, scale) in zip(products, prices, strict=True)]
     mu, relative_mu = (_mean_over_inequalities(state.iterates, a) for a in (products, relative))
     flat = jnp.clip(relative_mu / size, eps, tuning.least_curvature)
+    if tuning.stiffening:
+        miss = jnp.max(jnp.abs(primal), -1, keepdims=True) / size
+        lags = miss > jnp.maximum(relative_mu / size, constants.LAG_ULPS * eps)
+        flat = jnp.where(lags, jnp.clip(tuning.stiffening * eps / miss, flat, 1), flat)
 
     def model_of(each: Variables, at: Iterate, price: tuple[Array, Array]) -> _Model:
         (slope, curvature), unit = each.slope_and_curvature(at.value, size), price[1] / size

@@ -47,6 +47,7 @@ class NetworkSystem(Pytree):
         constants.NETWORK_CURVATURE,
         constants.NETWORK_PROXIMAL_POWER,
         constants.DIVERGED,
+        constants.STIFFENING_ULPS,
     )
 
     def imbalance(self, values: Arrays, inflow: Array) -> tuple[Array, Array]:

@@ -88,6 +88,7 @@ class Tuning(NamedTuple):
     least_curvature: float
     proximal_power: float
     farthest: float
+    stiffening: int = 0
 
 
 class System(Protocol):

@@ -56,6 +56,10 @@ constexpr int kMostTerms = 6;
 // A network is solved through its normal equations, which square the range of the curvatures. So
 // they have a floor until mu is less, and the polish a milder power and a nearer start.
 constexpr double kNetworkCurvature = 1e-9, kNetworkProximalPower = 0.375, kNetworkTarget = 1e-10;
+// That floor also sets how far rounding lets the prices move in a step. Where the balances lag
+// behind mu, as in a sliver of a feasible set, it rises to this many epsilons over their miss, if
+// that miss is more than so many.
+constexpr int kStiffeningUlps = 64, kLagUlps = 16;
 // The diagonal is raised by this much, so that rounding leaves the matrix positive definite.
 constexpr int kPivotUlps = 8;
 // Prices, or amounts, of so many times their guess are on their way to infinity.

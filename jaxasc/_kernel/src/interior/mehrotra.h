@@ -85,7 +85,13 @@ class Mehrotra : System {
     });
     diverged_ = (size > System::kFarthest * this->guessed_size) |
                 (primal.second > System::kFarthest * this->steepest_price);
-    const V flat = clip(relative_mu_, F::all(F::kEpsilon), F::all(System::kFlat));
+    V flat = clip(relative_mu_, F::all(F::kEpsilon), F::all(System::kFlat));
+    if constexpr (System::kStiffening > 0) {
+      const auto miss_of = [&](int i) { return F::abs(this->primal_residual[i]); };
+      const V miss = balances.reduce(V{}, Most{}, miss_of) * per_size;
+      const V stiff = clip(System::kStiffening * F::kEpsilon / miss, flat, F::all(1));
+      flat = miss > maximum(relative_mu_, F::all(kLagUlps * F::kEpsilon)) ? stiff : flat;
+    }
     Sums sums{};
     this->each_kind([&](const auto& each, auto tag) {
       each.slope_and_curvature(each.value, size, each.slope, each.curvature);

@@ -15,7 +15,7 @@ struct Network : Program<Layout> {
   using Col = Column<P>;
   static constexpr Cursor kFirst{NetworkOption::kTerms, Base::kVariables, Base::kColumns + 5};
   static constexpr T kTarget = kNetworkTarget, kFlat = kNetworkCurvature,
-                     kProximal = kNetworkProximalPower, kFarthest = kDiverged;
+                     kProximal = kNetworkProximalPower, kFarthest = kDiverged, kStiffening = kStiffeningUlps;
 
   Variables<Layout> variables;
   Balances<Layout> matrix;
