@@ -111,14 +111,14 @@ def against_solvers() -> Iterator[Comparison]:
 def switched() -> Iterator[Comparison]:
     given = days(1024)
     ours = _ours(given, switched=True)
-    plan = ours()
-    nodes = f"{np.mean(plan._nodes):.1f} nodes on average, {np.max(plan._nodes)} at most"
-    case = f"`least` and `excludes`, 1,024 days: {plan.ok.sum()} SOLVED, {nodes}"
+    case = f"`least` and `excludes`, 1,024 days: {_searched(ours())}"
     yield _against_highs(case, ours, _models(given, 256, switched=True), 24)
     flat: dict[str, Any] = days(64, first=100) | {"price": np.full((64, 24), 50.0)}
-    models = _models(flat, 64, switched=True)
-    run = jax.jit(lambda: jaxasc.solve_network(*home(**flat, switched=True), max_nodes=500))
-    solved = np.flatnonzero(run().ok)
-    case = f"the same on a flat tariff, `max_nodes=500`: {len(solved)} of 64 SOLVED"
-    # All the days count in our time, and the solved ones in HiGHS's.
-    yield _against_highs(case, lambda: run().value[solved], [models[k] for k in solved], 24)
+    ours = _ours(flat, switched=True)
+    case = f"the same on a flat tariff, 64 days: {_searched(ours())}"
+    yield _against_highs(case, ours, _models(flat, 64, switched=True), 24)
+
+
+def _searched(plan: Any) -> str:
+    nodes = f"{np.mean(plan._nodes):.1f} nodes on average, {np.max(plan._nodes)} at most"
+    return f"{plan.ok.sum()} SOLVED, {nodes}"

@@ -17,13 +17,11 @@ from jax import Array
 from jaxasc._methods.interior.network import solve
 from jaxasc._numerics.floats import epsilon
 from jaxasc._numerics.loops import by_rows, iterate
-from jaxasc._numerics.sweeps import preceding, times
+from jaxasc._numerics.sweeps import preceding
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS
 from jaxasc._objectives.compiled import FAMILIES
-from jaxasc._objectives.linear import Linear
-from jaxasc._problems.balances import Entry
-from jaxasc._problems.box import Box
-from jaxasc._problems.network import FIRST_OFF, FIRST_ON, OPEN, Network, Role
+from jaxasc._problems.cuts import with_exclusions, with_whole_runs
+from jaxasc._problems.network import FIRST_OFF, FIRST_ON, OPEN, Network
 from jaxasc._status import NO_FAULT, Fault, is_fault
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -65,10 +63,12 @@ def search(
     one, length = jnp.zeros_like(like[..., :1]), len(network.switches) * network.pattern.n
     each, count = one + jnp.zeros(length), one.astype(jnp.int32)
     none, fault = each.astype(jnp.int32), network.fault + count
-    bounds = one + jnp.inf, one - jnp.inf, one + jnp.inf
-    start = _Tree(none, none, each + jnp.inf, none, *bounds, count, fault, fault == NO_FAULT)
+    relaxation, no_room = with_whole_runs(network, coarseness)
+    bounds = one + jnp.inf, one + jnp.where(no_room, jnp.inf, -jnp.inf), one + jnp.inf
+    going = (fault == NO_FAULT) & ~no_room
+    start = _Tree(none, none, each + jnp.inf, none, *bounds, count, fault, going)
     step = functools.partial(_visit, coarseness, max_nodes)
-    problem = network, _with_cuts(network), gap
+    problem = network, with_exclusions(relaxation), gap
     terms = (term for box in network.boxes for term in box.objective._terms())
     if one.size > _POOL and all(type(term) in FAMILIES for term in terms):
         tree = _in_pools(step, problem, start)
@@ -214,56 +214,3 @@ def _losses(
         )
     moved, losses = (jnp.concatenate(each, -1) for each in zip(*parts, strict=True))
     return moved, losses
-
-
-def _with_cuts(network: Network) -> Network:
-    """Two flows that exclude each other keep x / its upper + other / its upper <= 1. That is one
-    more balance, with a slack."""
-    folded = network.folded()
-    for first, second in network.switches:
-        if second is None:
-            continue
-        a, b = _most(folded, first, second), _most(folded, second, first)
-        total, pattern, zero = (
-            jnp.where(a + b > 0, a + b, 1),
-            network.pattern,
-            0 * network.leasts[0],
-        )
-        weights = jnp.where(a + b > 0, b / total, 1), jnp.where(a + b > 0, a / total, 1), zero + 1
-        entries = tuple(Entry(pattern.own, each, 0) for each in (first, second, pattern.variables))
-        sizes = {"variables": pattern.variables + 1, "own": pattern.own + 1}
-        balances = network.balances._replace(
-            coefficients=(*network.balances.coefficients, *weights),
-            pattern=pattern._replace(entries=pattern.entries + entries, **sizes),
-        )
-        boxes = [*network.boxes, Box(Linear(zero), zero, zero, zero + jnp.inf)]
-        boxes[first], boxes[second] = (
-            boxes[first]._replace(upper=a),
-            boxes[second]._replace(upper=b),
-        )
-        network = network._replace(
-            balances=balances,
-            inflows=(*network.inflows, -a * b / total),
-            boxes=tuple(boxes),
-            roles=(*network.roles, Role(network.roles[first].owner)),
-            owners=(*network.owners, network.roles[first].owner),
-        )
-    return network
-
-
-def _most(network: Network, flow: int, idle: int) -> Array:
-    """The most that the balances let a flow carry while another is off."""
-    pattern, most = network.pattern, network.boxes[flow].upper
-    entries = list(zip(pattern.entries, network.balances.coefficients, strict=True))
-    for own, coefficient in entries:
-        others = [(at, each) for at, each in entries if at.balance == own.balance and at != own]
-        if own.variable != flow or own.lag or any(at.variable == flow for at, _ in others):
-            continue
-        supply = -jnp.sign(coefficient) * network.inflows[own.balance]
-        for at, each in others:
-            box = network.boxes[at.variable]
-            ends = [times(each, end) + jnp.zeros(pattern.n) for end in (box.lower, box.upper)]
-            ends = [-jnp.sign(coefficient) * (preceding(a, 0) if at.lag else a) for a in ends]
-            supply += 0 if at.variable == idle and not at.lag else jnp.maximum(*ends)
-        most = jnp.where(coefficient != 0, jnp.minimum(most, supply / jnp.abs(coefficient)), most)
-    return jnp.maximum(most, 0)

@@ -5,6 +5,7 @@ For the long campaign: python -m tests.campaigns.networks [networks] [kinds]
 
 import collections
 import sys
+from functools import partial
 
 import jax
 import numpy as np
@@ -14,11 +15,12 @@ from jaxasc import Status, solve_network
 from tests.helpers import networks
 
 KINDS = {
-    "linear": ({}, network_model.by_highs, 1e-11),
-    "curved": ({"curved": True}, networks.by_clarabel, 1e-7),
-    "switched": ({"switched": True}, network_model.by_highs, 1e-6),
+    "linear": (networks.random_network, network_model.by_highs, 1e-11),
+    "curved": (partial(networks.random_network, curved=True), networks.by_clarabel, 1e-7),
+    "switched": (partial(networks.random_network, switched=True), network_model.by_highs, 1e-6),
+    "whole runs": (networks.one_flow_network, network_model.by_highs, 1e-6),
 }
-"""The options, the judge, and how far the values may differ: Clarabel's error, or the gap."""
+"""The draw, the judge, and how far the values may differ: Clarabel's error, or the gap."""
 PERIODS = 6
 
 
@@ -32,8 +34,8 @@ def keeps_the_rules(flows, x, row):
 
 def outcomes(kind, seed, rows):
     """For each row, its status if the judge agrees, and else what went wrong."""
-    options, judge, tolerance = KINDS[kind]
-    network = networks.random_network(seed, rows, PERIODS, **options)
+    draw, judge, tolerance = KINDS[kind]
+    network = draw(seed, rows, PERIODS)
     plan = jax.tree.map(np.asarray, solve_network(*network))
     for row in range(rows):
         best, status = judge(network, PERIODS, row), Status(plan.status[row]).name

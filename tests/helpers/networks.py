@@ -103,3 +103,25 @@ def narrow_network(seed, rows, n=24):
         "plug": Flow({"meter": -1, "car": 0.9}, upper=most),
     }
     return stores, flows
+
+
+def one_flow_network(seed, rows, n=6):
+    """A store that one flow with a least fills or drains, with bounds that whole runs just meet."""
+    rng = np.random.default_rng(seed)
+
+    def draw(*choices, periods=n):
+        return rng.choice(np.float64(choices), (rows, periods))
+
+    least, low = draw(0, 1, 2, 2, periods=1) + draw(0, 0, 0, 1), draw(0, 0, 0, 0, 0.9, 1, 2.7, 3)
+    store = Store(
+        initial=draw(0, 3, 5, periods=1),
+        inflow=draw(-1, 0, 0, 0.1),
+        retention=np.where(draw(0, 0, 0, 1, periods=1) > 0, draw(1, 0.9), 1),
+        level_min=low,
+        level_max=low + draw(1.8, 5, 6, 9, np.inf),
+    )
+    gain = draw(-1, 0.9, 1, periods=1) * np.where(
+        draw(0, 0, 1, periods=1) > 0, draw(-1, 0, 1, 2), 1
+    )
+    cost, upper = Linear(draw(-10, 10, periods=1) + draw(0, 0, 1)), least + draw(-1, 0, 0, 0, 1)
+    return {"tank": store}, {"pump": Flow({"tank": gain}, cost, upper=upper.clip(0), least=least)}

@@ -36,6 +36,21 @@ def test_out_of_nodes_is_no_answer():
         plan.raise_for_status()
 
 
+def test_a_flat_tariff_needs_no_search():
+    """Each row has another need, some in the gaps between whole runs. Any periods would do."""
+    need, upper = np.arange(1, 41)[:, None] / 2, np.resize([4, 5, 7, 11, 4], (40, 1))
+    plan = car(need * (np.arange(24) == 23), np.inf, 30, upper, max_nodes=4)
+    np.testing.assert_allclose(plan.value, 30 * np.maximum(need, 4 * np.ceil(need / upper))[:, 0])
+
+
+@pytest.mark.slow
+def test_stores_that_one_flow_fills_or_drains():
+    assert set(collections.Counter(campaign.outcomes("whole runs", 0, 200))) == {
+        "SOLVED",
+        "INFEASIBLE",
+    }
+
+
 def battery(buy, sell, capacity, initial, efficiency, one_way=True):
     stores = {"meter": Store(level_max=0), "battery": Store(level_max=capacity, initial=initial)}
     flows = {
