@@ -78,6 +78,8 @@ _BESIDE_THE_MOVE = 0.01
 """A step need only be accurate to this part of the distance that x has moved from the center."""
 _LEAP = 64
 """A step that is trusted changes the charges by at most about this many times the prices."""
+_GROWTH, _LEAST_TRUST, _MOST_TRUST = 4, 2.0**-10, 16
+"""The trust region follows the last line search's step, by at most this factor at a time."""
 RUNAWAY = 1024
 """Charges this many times the prices suggest that no plan meets the constraints."""
 
@@ -117,7 +119,12 @@ class _State(NamedTuple):
 def proximal_step(
     coupling: Coupling, scales: Scales, probes: Array, start: Point, curvature: Array, exact: Array
 ) -> tuple[Point, Array]:
-    """From `start`'s prices, with its x as the center. Also returns whether it converged."""
+    """From `start`'s prices, with its x as the center, repeat
+
+        y <- y + step * (A J A^T + damping)^-1 gradient.
+
+    Each pass makes one solve, which either ends a line search or narrows it. Also returns whether
+    the prices converged."""
     center, eps, zero = start.x, epsilon(start.x.dtype), jnp.zeros_like(curvature)
 
     def respond(charge: Array) -> tuple[Array, tuple[Array, ...]]:
@@ -125,75 +132,88 @@ def proximal_step(
         return solution.x, (solution.value, solution.prices, jnp.all(solution.ok))
 
     def advance(now: _State, solves: Array) -> _State:
-        line = now.line
-        prices, last = _along(coupling, now.point, line.direction, line.step)[0], now.point
+        prices = _along(coupling, now.point, now.line.direction, now.line.step)[0]
         charge = coupling.charge(prices)
         x, change, (value, own_prices, ok) = jax.linearize(respond, charge, has_aux=True)
-        used = coupling.usage(x)
-        gradient, step = used - coupling.bound(prices, used), prices - last.prices
-        slope = jnp.where(ok, gradient @ step / line.step, -line.slope)
-        # The cost curves at least as the pull does, so the dual rose by more than this slope shows.
-        rise = gradient @ step + curvature / 2 * jnp.sum((x - last.x) ** 2)
-        is_good = (slope <= _FLAT * line.slope) & (
-            (slope >= 0) | (rise >= _ENOUGH * last.gradient @ step)
-        )
-        is_good |= jnp.all(jnp.abs(gradient) <= 2 * last.rounding)
-        accepted = (solves == 0) | (ok & is_good) | (line.solves >= _LINE_SOLVES)
+        response, used = _response(change, probes[0], curvature), coupling.usage(x)
+        price_scale = typical_price(own_prices) + jnp.mean(jnp.abs(charge))
+        size = jnp.maximum(jnp.max(jnp.abs(x)), scales.size)
+        from_prices = jnp.minimum(price_scale * response.compliance, 2 * size / eps**0.5)
+        rounding = eps * scales.reach * (size + from_prices)
+        gradient = used - coupling.bound(prices, used)
+        point = Point(prices, x, value, gradient, rounding, price_scale, ok)
 
-        def turn() -> _State:
-            moves = change(probes[0])
-            free = moves != 0
-            # How far a free variable typically falls for a unit of charge.
-            compliance = -jnp.vdot(probes[0], moves) / jnp.sum(jnp.where(free, probes[0] ** 2, 0))
-            compliance = jnp.where(compliance > 0, compliance, 1 / curvature)
-            price_scale = typical_price(own_prices) + jnp.mean(jnp.abs(charge))
-            size = jnp.maximum(jnp.max(jnp.abs(x)), scales.size)
-            rounding = (
-                eps
-                * scales.reach
-                * (size + jnp.minimum(price_scale * compliance, 2 * size / eps**0.5))
-            )
-            point = Point(prices, x, value, gradient, rounding, price_scale, ok)
-            moved = jnp.where(exact, 0, _BESIDE_THE_MOVE * jnp.sqrt(jnp.mean((x - center) ** 2)))
-            miss, before = (
-                jnp.max(jnp.abs(each) / rounding) for each in (gradient, now.point.gradient)
-            )
-            has_stalled = (solves > 0) & (miss <= USAGE_ULPS / 4) & (2 * miss > before)
-            converged = has_stalled | jnp.all(
-                jnp.abs(gradient) <= jnp.maximum(2 * rounding, moved * scales.reach)
-            )
-            trust = jnp.clip(now.trust * jnp.clip(now.line.step, 0.25, 4), 2.0**-10, 16)
-            violation = jnp.max(jnp.abs(gradient) / scales.reach) / (trust * size)
-            # Near a corner, Entropy gives almost nothing, and a step would go to any price.
-            softness = jnp.maximum(
-                compliance, size / (_LEAP * jnp.maximum(price_scale, scales.price))
-            )
-            diagonal = compliance * coupling.squared_lengths(jnp.where(free, probes, 0))
-            damping = scales.lengths * softness * jnp.maximum(violation, eps) + eps**0.5 * diagonal
-            is_idle = converged | ~accepted
-            tolerance = jnp.where(is_idle, 2, jnp.where(exact, _RESIDUAL**4, _RESIDUAL)).astype(
-                x.dtype
-            )
-            direction = _newton_direction(coupling, change, point, diagonal, damping, tolerance)
-            slope = gradient @ _along(coupling, point, direction, eps)[1]
-            line = _Line(
-                direction,
-                slope,
-                zero + 1,
-                (zero, slope),
-                (zero + jnp.inf, zero),
-                0 * now.line.solves,
-            )
-            is_tame = price_scale <= RUNAWAY * scales.price
-            return _State(point, line, trust, ~converged & ok & is_tame, converged)
+        slope, ends_the_line = _slope_and_verdict(now, point, curvature)
+        accepted = (solves == 0) | ends_the_line
+        moved = jnp.where(exact, 0, jnp.sqrt(jnp.mean((x - center) ** 2)))
+        converged = _is_within(point, _BESIDE_THE_MOVE * moved * scales.reach)
+        converged |= (solves > 0) & _has_stalled(now.point, point)
 
-        return by_rows(accepted, turn(), now._replace(line=_narrowed(line, slope)))
+        growth = jnp.clip(now.line.step, 1 / _GROWTH, _GROWTH)
+        trust = jnp.clip(now.trust * growth, _LEAST_TRUST, _MOST_TRUST)
+        diagonal = coupling.squared_lengths(jnp.where(response.free, probes, 0))
+        diagonal *= response.compliance
+        damping = _damping(scales, point, response, size, trust) + eps**0.5 * diagonal
+        residual = jnp.where(exact, _RESIDUAL**4, _RESIDUAL)
+        residual = jnp.where(converged | ~accepted, 2, residual).astype(x.dtype)  # 2 takes no step
+        direction = _newton_direction(coupling, change, point, diagonal, damping, residual)
+        line = _line(direction, gradient @ _along(coupling, point, direction, eps)[1])
+        going = ~converged & ok & (price_scale <= RUNAWAY * scales.price)
+        turned = _State(point, line, trust, going, converged)
+        return by_rows(accepted, turned, now._replace(line=_narrowed(now.line, slope)))
 
-    count = jnp.zeros_like(curvature, jnp.int32)
-    line = _Line(0 * start.prices, zero, zero + 1, (zero, zero), (zero, zero), count)
-    first = _State(start, line, zero + 1, count == 0, count > 0)
+    first = _State(start, _line(0 * start.prices, zero), zero + 1, zero == 0, zero > 0)
     last = iterate(advance, first, lambda now: now.going, _SOLVES, freeze=False)
     return last.point, last.converged
+
+
+class _Response(NamedTuple):
+    free: Array
+    compliance: Array
+    """How far a free variable typically falls for a unit of charge."""
+
+
+def _response(change: Callable[[Array], Array], probe: Array, curvature: Array) -> _Response:
+    moves = change(probe)
+    compliance = -jnp.vdot(probe, moves) / jnp.sum(jnp.where(moves != 0, probe**2, 0))
+    return _Response(moves != 0, jnp.where(compliance > 0, compliance, 1 / curvature))
+
+
+def _slope_and_verdict(now: _State, point: Point, curvature: Array) -> tuple[Array, Array]:
+    """The dual's slope along the line, and whether the point meets Wolfe's conditions."""
+    last, line, step = now.point, now.line, point.prices - now.point.prices
+    slope = jnp.where(point.ok, point.gradient @ step / line.step, -line.slope)
+    # The cost curves at least as the pull does, so the dual rose by more than this slope shows.
+    rise = point.gradient @ step + curvature / 2 * jnp.sum((point.x - last.x) ** 2)
+    has_risen = (slope >= 0) | (rise >= _ENOUGH * last.gradient @ step)
+    is_good = (slope <= _FLAT * line.slope) & has_risen
+    is_good |= jnp.all(jnp.abs(point.gradient) <= 2 * last.rounding)
+    return slope, (point.ok & is_good) | (line.solves >= _LINE_SOLVES)
+
+
+def _is_within(point: Point, tolerance: Array) -> Array:
+    return jnp.all(jnp.abs(point.gradient) <= jnp.maximum(2 * point.rounding, tolerance))
+
+
+def _has_stalled(last: Point, point: Point) -> Array:
+    """Whether a miss that is a few times the rounding has failed to halve."""
+    miss, before = (jnp.max(jnp.abs(each.gradient) / point.rounding) for each in (point, last))
+    return (miss <= USAGE_ULPS / 4) & (2 * miss > before)
+
+
+def _damping(scales: Scales, point: Point, response: _Response, size: Array, trust: Array) -> Array:
+    """Levenberg and Marquardt's: in proportion to the violation, so that it fades at the end."""
+    violation = jnp.max(jnp.abs(point.gradient) / scales.reach) / (trust * size)
+    # Near a corner, Entropy gives almost nothing, and a step would go to any price.
+    least = size / (_LEAP * jnp.maximum(point.price_scale, scales.price))
+    compliance = jnp.maximum(response.compliance, least)
+    return scales.lengths * compliance * jnp.maximum(violation, epsilon(size.dtype))
+
+
+def _line(direction: Array, slope: Array) -> _Line:
+    zero = jnp.zeros_like(slope)
+    ends = (zero, slope), (zero + jnp.inf, zero)
+    return _Line(direction, slope, zero + 1, *ends, zero.astype(jnp.int32))
 
 
 def typical_price(prices: Array) -> Array:

@@ -36,12 +36,12 @@ class Found(NamedTuple):
     curvature: Array
     """These two, with the point's prices, give its x."""
     scales: Scales
-    pace: "_Pace"
+    schedule: "_Schedule"
     is_infeasible: Array
     is_done: Array
 
 
-class _Pace(NamedTuple):
+class _Schedule(NamedTuple):
     """A weak pull lets x travel. Once x nearly stops, exact steps with a strong pull take out
     the rounding that the weak one magnified, and show whether it has stopped for good."""
 
@@ -51,7 +51,7 @@ class _Pace(NamedTuple):
     """How many strong steps there have been in a row, counting the next; or minus the weak ones."""
     strong_steps: Array
 
-    def after(self, moved: Array, converged: Array, stopped: Array, weakest: Array) -> "_Pace":
+    def after(self, moved: Array, converged: Array, stopped: Array, weakest: Array) -> "_Schedule":
         slows, is_strong = converged & (moved < _SLOWING * self.moved), self.run > 0
         is_due = (self.weak_pull <= weakest) & (self.run <= -_PATIENCE)
         goes_strong = slows | jnp.where(is_strong, self.run == 1, stopped | is_due)
@@ -59,7 +59,7 @@ class _Pace(NamedTuple):
         pull = jnp.where(
             converged & ~is_strong, self.weak_pull / _WEAKENING, self.weak_pull * _WEAKENING
         )
-        return _Pace(
+        return _Schedule(
             jnp.maximum(pull, weakest), moved, run, self.strong_steps + is_strong.astype(run.dtype)
         )
 
@@ -70,8 +70,8 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
     x, first = jnp.nan_to_num(x), _scales(coupling, probes, jnp.nan_to_num(x), own_prices, value)
 
     def advance(now: Found, _: Array) -> Found:
-        strongest, is_strong = now.scales.price / now.scales.size, now.pace.run > 0
-        curvature = jnp.where(is_strong, strongest, jnp.minimum(now.pace.weak_pull, strongest))
+        strongest, is_strong = now.scales.price / now.scales.size, now.schedule.run > 0
+        curvature = jnp.where(is_strong, strongest, jnp.minimum(now.schedule.weak_pull, strongest))
         point, converged = proximal_step(
             coupling, now.scales, probes, now.point, curvature, is_strong
         )
@@ -86,14 +86,14 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
             jnp.maximum(first.price, point.price_scale),
             *now.scales[2:],
         )
-        pace = now.pace.after(jnp.max(moves), converged, stopped, eps**0.4 * strongest)
+        schedule = now.schedule.after(jnp.max(moves), converged, stopped, eps**0.4 * strongest)
         found = now._replace(
-            point=point, center=now.point.x, curvature=curvature, scales=scales, pace=pace
+            point=point, center=now.point.x, curvature=curvature, scales=scales, schedule=schedule
         )
 
         # Where x creeps on between plans that cost the same but for rounding, the gap decides.
         is_tame = converged & (point.price_scale <= RUNAWAY * now.scales.price)
-        may_end = is_strong & (stopped | (pace.strong_steps > _PATIENCE))
+        may_end = is_strong & (stopped | (schedule.strong_steps > _PATIENCE))
         is_infeasible, is_done = lax.cond(
             may_end | ~is_tame,
             lambda: _verdicts(coupling, found, is_tame, first.price),
@@ -106,7 +106,9 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
     nothing, count = jnp.zeros_like(first.lengths), jnp.zeros_like(goes, jnp.int32)
     point = Point(nothing, x, value, nothing, nothing, first.price, goes)
     pull = _FIRST_PULL * first.price / first.size
-    start = Found(point, x, pull, first, _Pace(pull, 0 * pull, count, count), goes & False, ~goes)
+    start = Found(
+        point, x, pull, first, _Schedule(pull, 0 * pull, count, count), goes & False, ~goes
+    )
     return iterate(advance, start, lambda now: ~now.is_done, _STEPS, freeze=False)
 
 
