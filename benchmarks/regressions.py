@@ -14,6 +14,12 @@ from benchmarks.timing import seconds
 
 Run = Callable[[], Any]
 FIRST_CALL = "first call"
+_SITES: dict[str, Any] = {
+    "": {},
+    " with a peak": {"peak_price": 17},
+    " with a cycle": {"cyclic": True},
+    " with a peak and a cycle": {"peak_price": 17, "cyclic": True},
+}
 
 
 def _call(function: Callable[..., Any], arrays: Any, wide: bool = False, jit: bool = True) -> Run:
@@ -81,6 +87,16 @@ def _battery(prices: jax.Array, fee: Any = 0.0) -> jaxasc.BatterySolution:
     return jaxasc.solve_battery(prices, 2, 1, retention=0.99, wear=10 + fee, charge_efficiency=0.9)
 
 
+def _site_gradient(**options: Any) -> Callable[[], Run]:
+    load = np.random.default_rng(0).uniform(0, 3, (256, 24)).astype(np.float32)
+
+    def grid(prices: jax.Array) -> jax.Array:
+        site: dict[str, Any] = {"load": load, "charge_efficiency": 0.9, "smoothing": 10}
+        return jaxasc.solve_battery(prices, 5, 2, **site, **options).grid
+
+    return _days(_gradient_of(grid), len(load))
+
+
 def _gradient_of(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.grad(lambda *arrays: jnp.sum(function(*arrays) ** 2))
 
@@ -114,6 +130,11 @@ CASES: dict[str, Callable[[], Run]] = {
     "solve_battery": _days(lambda prices: _battery(prices).x),
     "solve_battery, the whole solution": _days(_battery),
     "solve_battery with gradient": _days(_gradient_of(lambda prices: _battery(prices).value)),
+    **{
+        f"a smoothed site{name}, {call} gradient": _site_gradient(**options)
+        for name, options in _SITES.items()
+        for call in ("with", f"{FIRST_CALL} with")
+    },
     "within_budget": _days(_limited),
     "eager within_budget, 32 × 24": _days(_limited, 32, jit=False),
     "1024 rows of 3,000": _standard(cases.allocate, 1024, 3000),
