@@ -39,7 +39,8 @@ test-slow: $(VENV)/has-test $(KERNEL)
 	$(call tests,slow)
 
 campaign: $(VENV)/has-test $(VENV)/has-cuda-test $(KERNEL)
-	for name in allocations stores real_stores sites side_constraints networks accelerator; do \
+	for name in allocations stores real_stores sites round_numbers side_constraints routing \
+	  networks accelerator; do \
 	  $(BIN)/python -m tests.campaigns.$$name || exit 1; done
 	CAMPAIGN=1 $(PYTEST) tests/gpu
 	OPTIMISE=1 $(PYTEST)

@@ -22,7 +22,8 @@ from jax import Array
 from jaxasc._inputs.arrays import with_rank
 from jaxasc._kernel.dispatch import Kernel, Result, SymmetricSolve, run
 from jaxasc._kernel.loading import in_order
-from jaxasc._numerics.floats import clip, maximum, tiny
+from jaxasc._kernel.routines import recurrence
+from jaxasc._numerics.floats import clip, epsilon, maximum, tiny
 from jaxasc._numerics.sweeps import (
     Clip,
     Restart,
@@ -33,8 +34,17 @@ from jaxasc._numerics.sweeps import (
     sweep,
     times,
 )
+from jaxasc._numerics.tolerances import KINK_ULPS
 from jaxasc._problems.active_set import ActiveSet
-from jaxasc._problems.problem import FREE_END, Answer, Problem, carried_in, next_worth
+from jaxasc._problems.problem import (
+    FREE_END,
+    ON_CEILING,
+    ON_FLOOR,
+    Answer,
+    Problem,
+    carried_in,
+    next_worth,
+)
 
 _FOR_BLOCKS, _FOR_EACH_EXTRA = 6, 2
 """How many numbers a GPU's thread keeps at once for each variable: see `Call.state`."""
@@ -76,8 +86,25 @@ def block_system(held: ActiveSet, answer: Answer, problem: Problem) -> BlockSyst
     assert answer.flat_width is not None
     shares = with_rank(1, answer.x.ndim, answer.x.dtype)
     if problem.objective._traits.stepped or problem.objective._traits.kinked:
-        shares = jnp.where(answer.ok, answer.flat_width, 1)
-    return BlockSystem(held.compliance, shares, answer.active)
+        shares = jnp.where(held.curvature > 0, 1 / held.curvature, answer.flat_width)
+        shares = jnp.where(answer.ok, shares, 1)
+    if problem.kind != "stored":
+        return BlockSystem(held.compliance, shares, answer.active)
+    return BlockSystem(held.compliance, shares, _with_weak_bounds(held, answer, problem))
+
+
+def _with_weak_bounds(held: ActiveSet, answer: Answer, problem: Problem) -> Array:
+    """Along a direction that has no kink, a level stays on its bound even if the multiplier is 0.
+    So hold it, wherever variables on both sides can take up a change at the block's price."""
+    assert answer.active is not None
+    level, active, takes = answer.level, answer.active, held.compliance >= 0
+    near = KINK_ULPS * epsilon(level.dtype) * answer.terms(problem)
+    side = jnp.where(level + near >= problem.ceiling, ON_CEILING, 0)
+    side = jnp.where(level - near <= problem.floor, ON_FLOOR, side).astype(active.dtype)
+    earlier = recurrence(level, preceding((active == 0) & (side == 0), False), takes)
+    next_takes = jnp.where(active == 0, following(takes, False), active == FREE_END)
+    later = recurrence(level, active == 0, next_takes, reverse=True)
+    return jnp.where((earlier > 0) & (later > 0) & (side != 0), side, active)
 
 
 def _range(dtype: jnp.dtype) -> float:

@@ -36,9 +36,9 @@ class _Extreme(NamedTuple):
 
 def basic_active_sets(store: Problem, answer: Answer) -> tuple[ActiveSet, ActiveSet]:
     """Those of the flows and of the levels."""
-    prices, ok = answer.prices, answer.ok
-    flows = subgradients(store, answer.x, ok)
-    levels = subgradients(store.levels, answer.level, ok)
+    prices, ok, terms = answer.prices, answer.ok, answer.terms(store)
+    flows = subgradients(store, answer.x, ok, terms)
+    levels = subgradients(store.levels, answer.level, ok, terms)
     retention = jnp.where(ok, 1 if store.retention is None else store.retention, 1)
     retention = jnp.where(positions(prices) > 0, retention, 0).astype(prices.dtype)
     ranges = *flows.price_range(prices), *levels.price_range(level_prices(retention, prices))
@@ -64,9 +64,16 @@ class _Crossover(Deferred):
         fell = down.prices > -jnp.inf
         bounds = -jnp.where(fell, down.prices, high), jnp.where(fell, -down.prices, jnp.inf)
         up = _least(*links, *bounds, -level_high, -level_low, settled=fell)
+        # Of flows that stop the same prices, let one go: a kink before a bound, as x can pass it.
+        stops, n = down.frees_flow | up.frees_flow, like.shape[-1]
+        rank = jnp.where(stops, jnp.where(high - low < jnp.inf, 2 * n, n) - positions(like), 0)
+        rank = jnp.where(low == high, 3 * n, rank).astype(like.dtype)
+        joins = (level_low == level_high) & (links[1] > 0)
+        best = recurrence(like, preceding(joins, False), 0, rank)
+        best = recurrence(like, joins, 0, best, reverse=True)
         return _Extreme(
             jnp.where(up.prices > -jnp.inf, -up.prices, prices),
-            down.frees_flow | up.frees_flow,
+            stops & (rank == best),
             down.frees_level | up.frees_level,
         )
 
@@ -87,8 +94,8 @@ def _least(
     from_right = recurrence(own, onward, -level_high, own, most, reverse=True)
     prices = jnp.maximum(from_left, from_right)
 
-    terms = jnp.abs(prices) + jnp.abs(times(onward, following(from_right, 0)))
-    margin = TIE_ULPS * epsilon(own.dtype) * jnp.where(terms < jnp.inf, terms, jnp.abs(prices))
+    terms = prices, jnp.where(from_left > own, step, 0), times(onward, following(from_right, 0))
+    margin = TIE_ULPS * epsilon(own.dtype) * sum(jnp.where(jnp.isinf(a), 0, abs(a)) for a in terms)
     moved = (prices > -jnp.inf) & jnp.logical_not(settled)
     by_right = moved & (from_right > from_left + margin)
     by_left = moved & ~by_right & (from_left > own + margin)

@@ -24,6 +24,7 @@ from jaxasc._derivatives.crossover import basic_active_sets
 from jaxasc._derivatives.tangents import jvp_of_moving, no_tangent
 from jaxasc._derivatives.tridiagonal import solve_tridiagonal
 from jaxasc._inputs.arrays import Shape
+from jaxasc._inputs.compiling import once
 from jaxasc._numerics.floats import largest, moving_zero
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.active_set import ActiveSet, active_set_of
@@ -53,9 +54,10 @@ class Optimum(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def optimum(
-    method: Method, shape: Shape, with_value: bool, problem: Problem
+    method: Method, shape: Shape, with_value: bool, problem: Problem, revised: Any
 ) -> tuple[Optimum, Array, Array]:
-    """The optimum, its blocks and its fault."""
+    """The optimum, its blocks and its fault. `revised(problem, answer)` is a pytree that gives
+    the two as derivatives should see them, for a caller that knows better how a tie moves."""
     if 0 in shape:
         empty = jnp.zeros(shape, problem.alpha.dtype)
         fault = jnp.full((*shape[:-1], 1), NO_FAULT, jnp.int32)
@@ -72,13 +74,23 @@ def _optimum_jvp(
 ) -> Any:
     """Only here is the rest of the answer used, so only a derivative pays for it."""
     if 0 in shape:
-        return jvp_of_moving(
-            functools.partial(optimum.fun, method, shape, with_value), *primals, *tangents
-        )
+        empty = functools.partial(optimum.fun, method, shape, with_value)
+        return jvp_of_moving(lambda each: empty(*each), primals, tangents)
     answer = method.answer(lax.stop_gradient(primals[0]), shape)
 
-    def attached(problem: Problem) -> Optimum:
-        x, prices, level, held = attach(method.compiled, problem.folded()[0], answer)
+    def attached(operands: Any) -> Optimum:
+        problem, revised = operands
+        folded = problem.folded()[0]
+        moving, seen = (folded, answer) if revised is None else revised(folded, answer)
+        is_long = problem.kind == "stored" and problem.objective._traits.kinked
+        held = (once(_structure) if is_long else _structure)(*lax.stop_gradient((folded, seen)))
+        point = _Point(
+            answer.x,
+            answer.level if problem.kind == "stored" else None,
+            None if problem.retention is None else answer.prices,
+        )
+        x, price_change, level = _attached(method.compiled, moving, held, point)
+        prices = answer.prices + price_change
         if not with_value:
             return Optimum(x, prices, None, level)
         value = problem.value(x, level, answer.ok)
@@ -89,12 +101,12 @@ def _optimum_jvp(
                 a if a is None or b is None else a + b
                 for a, b in zip((x, level), offsets, strict=True)
             ]
-            moving = problem.value(beside[0], beside[1], answer.ok)
-            value = jnp.where(jnp.isfinite(moving), lax.stop_gradient(value), value)
-            value += moving_zero(moving)
+            there = problem.value(beside[0], beside[1], answer.ok)
+            value = jnp.where(jnp.isfinite(there), lax.stop_gradient(value), value)
+            value += moving_zero(there)
         return Optimum(x, prices, value, level)
 
-    results, changes = jvp_of_moving(attached, primals[0], tangents[0])
+    results, changes = jvp_of_moving(attached, primals, tangents)
     integers = answer.blocks, answer.fault
     return (results, *integers), (changes, *map(no_tangent, integers))
 
@@ -117,24 +129,11 @@ class _Point(NamedTuple):
     """None if nothing leaks. A solve can skip the results that nothing here uses."""
 
 
-def attach(
-    compiled: bool, problem: Problem, answer: Answer
-) -> tuple[Array, Array, Array | None, Structure]:
-    """x, the prices and a store's levels, as functions of the problem."""
-    structure = _structure(lax.stop_gradient(problem), answer)
-    point = _Point(
-        answer.x,
-        answer.level if problem.kind == "stored" else None,
-        None if problem.retention is None else answer.prices,
-    )
-    x, price_change, level = _attached(compiled, problem, structure, point)
-    return x, answer.prices + price_change, level, structure
-
-
 def _structure(problem: Problem, answer: Answer) -> Structure:
     if answer.active is None:
         return Structure(*basic_active_sets(problem, answer), None)
-    flows, levels = active_set_of(problem.measured(), answer.x, answer.prices, answer.ok), None
+    terms, levels = answer.terms(problem) if problem.kind == "stored" else None, None
+    flows = active_set_of(problem.measured(), answer.x, answer.prices, answer.ok, terms)
     if answer.roles is not None and answer.compliance is not None:
         flows = flows.with_roles(answer.roles, answer.compliance)
     if problem.level_cost is not None:

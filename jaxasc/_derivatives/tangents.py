@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxasc._inputs.arrays import is_float
+from jaxasc._numerics.floats import moving_zero
+
 Arrays = tuple[Array, ...]
 
 
@@ -23,8 +26,14 @@ def no_tangent(integers: Array) -> Any:
     return SymbolicZero(jax.typeof(integers).to_tangent_aval())
 
 
-def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
-    """`jax.jvp` in only the perturbed leaves: a zero tangent times an infinite factor is NaN."""
+def with_derivatives(values: Any, moving: Any) -> Any:
+    """The values of one pytree, with the derivatives of another."""
+    return jax.tree.map(lambda a, b: a + moving_zero(b) if is_float(a) else a, values, moving)
+
+
+def moving_leaves(primal: Any, tangent: Any) -> tuple[Callable[[Any], Any], Any, Any]:
+    """How to put the perturbed leaves back, those leaves, and their tangents. Only they should be
+    differentiated: a zero tangent times an infinite factor is NaN."""
     leaves, structure = jax.tree.flatten(primal)
     moving = {
         position: each
@@ -32,9 +41,12 @@ def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
         if not isinstance(each, SymbolicZero) and each.dtype != jax.dtypes.float0
     }
 
-    def of_moving(chosen: dict[int, Array]) -> Any:
-        return function(
-            jax.tree.unflatten(structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
+    def whole(chosen: dict[int, Array]) -> Any:
+        return jax.tree.unflatten(structure, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    return jax.jvp(of_moving, ({position: leaves[position] for position in moving},), (moving,))
+    return whole, {position: leaves[position] for position in moving}, moving
+
+
+def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+    whole, leaves, changes = moving_leaves(primal, tangent)
+    return jax.jvp(lambda chosen: function(whole(chosen)), (leaves,), (changes,))

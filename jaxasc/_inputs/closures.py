@@ -151,3 +151,12 @@ def _equations(jaxpr: Any, rules: _Rules) -> Hashable:
             (equation.primitive, jitted, atoms, _fingerprint(sorted(params.items()), rules))
         )
     return *lines, tuple(map(name, jaxpr.outvars))
+
+
+def pruned(function: Callable[[Array], Any], like: Array) -> tuple[Callable[[Array], Any], Any]:
+    """Without what its results do not need, which JAX leaves in the body of a loop; and the types
+    of those results."""
+    closed, types = jax.make_jaxpr(function, return_shape=True)(like)
+    jaxpr, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), True)
+    call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, closed.consts))
+    return lambda value: jax.tree.unflatten(jax.tree.structure(types), call(value)), types

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 PROGRAMS_KEPT = 128
 """Each compiled program holds megabytes, and dozens of the process's memory maps."""
@@ -43,3 +44,13 @@ def _program(function: Callable[..., Any], settings: Any, structure: Any, shapes
 
     flat.__name__ = function.__name__
     return jax.jit(flat)
+
+
+def once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Kept as a call on a CPU, where XLA would repeat its arithmetic in each use of its results."""
+    jitted = jax.jit(function)
+
+    def apart(*operands: Any) -> Any:
+        return set_xla_metadata(jitted(*operands), inlineable="false")
+
+    return functools.partial(jax.lax.platform_dependent, cpu=apart, default=jitted)

@@ -23,17 +23,19 @@ from jax import Array, lax
 from jaxasc._derivatives.rule import optimum
 from jaxasc._derivatives.tangents import jvp_of_moving
 from jaxasc._inputs.arrays import Shape
+from jaxasc._inputs.closures import pruned
 from jaxasc._kernel.dispatch import row_zeros
 from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.scalar.basins import lowest_basin
-from jaxasc._methods.scalar.minimum import Minimum, Trial, minimise
+from jaxasc._methods.scalar.minimum import Minimum, minimise
+from jaxasc._methods.scalar.search import Trial
 from jaxasc._numerics.floats import epsilon, maximum, minimum, moving_zero
 from jaxasc._numerics.sweeps import is_last, positions, positions_in
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
 from jaxasc._objectives.linear import Piecewise
 from jaxasc._problems.battery import Battery, Limits
 from jaxasc._problems.hull import Flows, Hull, hull_of, least_price
-from jaxasc._problems.problem import stored
+from jaxasc._problems.problem import Answer, Problem, stored
 from jaxasc._problems.tariff import Use, tariff_of
 from jaxasc._status import NO_FAULT, Check, Fault, first_fault
 
@@ -51,6 +53,8 @@ class Site(NamedTuple):
     penalty: Array | None = None
     peak: Array | None = None
     start: Array | None = None
+    duals: Array | None = None
+    """At a kink of the search, the mix of the prices on both sides. Elsewhere NaN."""
 
     @property
     def within_its_peak(self) -> Battery:
@@ -92,14 +96,7 @@ def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> P
     if (battery.peak_price is None and not cyclic) or 0 in shape:
         return _plan(site, shape)
     site = site._replace(penalty=_penalty(battery, row_zeros(site, shape, battery.price.dtype)))
-    found = (
-        _at_peak(site, shape, cyclic)
-        if battery.peak_price is None
-        else _best_peak(site, shape, cyclic)
-    )
-    # At the edge of what is feasible, rounding should fall on the side that needs no overrun.
-    peak = None if found.peak is None else found.peak * (1 + STEP_ULPS * epsilon(found.peak.dtype))
-    plan = _plan(site._replace(peak=peak, start=found.start), shape)
+    found, plan = (_at_peak if battery.peak_price is None else _best_peak)(site, shape, cyclic)
     keeps = plan.keeps_its_limits(battery)
     checks = (
         Check(keeps, Fault.NO_CYCLE if cyclic else Fault.SITE_UNSETTLED),
@@ -107,8 +104,10 @@ def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> P
     )
     fault = jnp.where(plan.fault == NO_FAULT, first_fault(checks, shape), plan.fault)
     # The last plan may sit on a kink, where its own bill could take a penalty's derivative.
-    moving = jnp.where(jnp.isfinite(found.value), found.value, plan.value)
-    value = lax.stop_gradient(plan.value) + moving_zero(moving)
+    bill = tariff_of(battery, shape).bill(battery.price, plan.use())
+    value = lax.stop_gradient(bill) + moving_zero(
+        jnp.where(jnp.isfinite(found.value), found.value, bill)
+    )
     return plan._replace(prices=found.prices, fault=fault, value=value)
 
 
@@ -143,7 +142,15 @@ def _plan(site: Site, shape: Shape) -> Plan:
     curvature = row[..., :1] if b.smoothing is None else b.smoothing / b.duration
     final_price = b.final_price if site.start is None else None
     store = _Store(knots, slopes, curvature, Limits(lower, upper, floor, ceiling), b.kept)
-    x, prices, level, blocks, fault = store.solve(initial, final_price, shape)
+    turns = None if b.load is None and b.solar is None else hull
+    scale = None  # a search leaves the rounding of these in x
+    if site.penalty is not None:
+        sizes = hull.corners[0], 0 if site.peak is None else site.peak * b.duration
+        scale = sum(jnp.nan_to_num(jnp.abs(each), posinf=0) for each in sizes)
+    revised = jax.tree_util.Partial(
+        functools.partial(_revised, shape[-1]), turns, site.duals, scale
+    )
+    x, prices, level, blocks, fault = store.solve(initial, final_price, shape, revised)
 
     x, prices, level = (jnp.where(fault == NO_FAULT, each, 0) for each in (x, prices, level))
     within = x
@@ -171,6 +178,26 @@ def _flows_jvp(primals: Any, tangents: Any) -> tuple[Flows, Flows]:
     return _flows(*primals), changes
 
 
+def _revised(
+    n: int, hull: Hull | None, duals: Any, scale: Any, problem: Problem, answer: Answer
+) -> tuple[Problem, Answer]:
+    """The duals hold all that is held on either side of a kink, where a plan's own prices may not.
+    Knots that coincide at 0 move as the battery would."""
+    widths = [(0, 0)] * (answer.x.ndim - 1) + [(0, answer.x.shape[-1] - n)]
+    if duals is not None:
+        duals = jnp.pad(duals, widths, constant_values=jnp.nan)
+        answer = answer._replace(prices=jnp.where(jnp.isnan(duals), answer.prices, duals))
+    if scale is not None:
+        answer = answer._replace(scale=jnp.max(scale, -1, keepdims=True))
+    if hull is None:
+        return problem, answer
+    x, prices = (jnp.where(answer.ok, each, 0)[..., :n] for each in answer[:2])
+    is_idle, moved = (jnp.pad(each, widths)[..., None] for each in hull.idle_turn(x, prices))
+    cost: Any = problem.objective
+    knots = jnp.where(is_idle & (cost.knots == 0), moved, cost.knots)
+    return problem._replace(objective=cost._replace(knots=knots)), answer
+
+
 class _Store(NamedTuple):
     knots: list[Array]
     slopes: list[Array]
@@ -179,7 +206,7 @@ class _Store(NamedTuple):
     kept: Array | None
 
     def solve(
-        self, initial: Array | None, final_price: Array | None, shape: Shape
+        self, initial: Array | None, final_price: Array | None, shape: Shape, revised: Any
     ) -> tuple[Array, ...]:
         """x, the prices, the levels, the blocks and the fault."""
         n, store = shape[-1], self
@@ -190,7 +217,7 @@ class _Store(NamedTuple):
         cost = Piecewise(knots, slopes, store.curvature)
         nothing = jnp.zeros((1,) * len(shape), knots.dtype)
         problem = stored(cost, shape, initial, nothing, floor, ceiling, lower, upper, store.kept)
-        (x, prices, _, level), blocks, fault = optimum(Find(True), shape, False, problem)
+        (x, prices, _, level), blocks, fault = optimum(Find(True), shape, False, problem, revised)
         assert level is not None
         return *(each[..., :n] for each in (x, prices, level, blocks)), fault
 
@@ -212,7 +239,7 @@ class _Store(NamedTuple):
 
 
 class _Found(NamedTuple):
-    """What the searches keep of a plan. Only x, the prices, peak and start have a last axis."""
+    """What the searches keep of a plan. Only x and the prices have a last axis."""
 
     value: Array
     """Without the charge on the peak, and with the penalty."""
@@ -223,30 +250,29 @@ class _Found(NamedTuple):
     overruns: Array
     ok: Array
     has_settled: Array
-    peak: Array | None
-    start: Array | None
     steepness: Array | None = None
     """In the starting level. A mix of two plans that pay penalties has prices with few digits."""
 
 
-def _evaluate(site: Site, shape: Shape) -> _Found:
+def _evaluate(site: Site, shape: Shape) -> tuple[_Found, Plan]:
     plan = _plan(site._replace(battery=site.battery._replace(peak_price=None)), shape)
     assert site.penalty is not None
     # Elsewhere, the penalty would magnify a rounding error, in the value or in its gradient.
     pays = (plan.overrun != 0) & (jnp.abs(plan.prices) > site.penalty / 2)
-    value = plan.value + jnp.sum(jnp.where(pays, site.penalty * jnp.abs(plan.overrun), 0), -1)
+    paid = site.penalty * jnp.abs(plan.overrun)
+    paid += plan.overrun * site.battery.smoothing_slope(plan.x + plan.overrun / 2)
+    value = plan.value + jnp.sum(jnp.where(pays, paid, 0), -1)
     ok = plan.fault[..., 0] == NO_FAULT
     amount = jnp.max(jnp.abs(plan.level) + jnp.abs(plan.x), -1)
     overruns = jnp.any(pays, -1)
-    return _Found(
-        value, amount, plan.x, plan.prices, overruns, ok, ok | True, site.peak, site.start
-    )
+    return _Found(value, amount, plan.x, plan.prices, overruns, ok, ok | True), plan
 
 
-def _trial(site: Site, at: Array, found: _Found, fall: Array, size: Array, **hints: Array) -> Trial:
+def _trial(site: Site, at: Array, found: _Found, fall: Array, size: Array, **hints: Any) -> Trial:
     """`size` is that of the amounts whose rounding decides where a penalty begins."""
     slack = jnp.where(_is_steep(site, fall), 2 * epsilon(fall.dtype) * lax.stop_gradient(size), 0)
     tangent = at, fall, found.value + at * fall
+    hints["unit"] = jnp.nan_to_num(hints["guess"], posinf=0)
     return Trial(*tangent, found.ok, found.ok & False, plan=found, slack=slack, **hints)
 
 
@@ -262,7 +288,7 @@ def _joined(least: Minimum) -> _Found:
     return found._replace(value=least.value, prices=mixed.prices, has_settled=has_settled)
 
 
-def _at_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
+def _at_peak(site: Site, shape: Shape, cyclic: bool) -> tuple[_Found, Plan]:
     if not cyclic:
         return _evaluate(site, shape)
     assert site.penalty is not None
@@ -270,14 +296,16 @@ def _at_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
     least = minimise(trial_at, site.battery.smoothing is None, (site, nothing))
     found, steepness = _joined(least), least.mixed.steepness
     lost = jnp.where(_is_steep(site, steepness), least.trial.plan.value - found.value, 0)
-    return found._replace(value=found.value + lax.stop_gradient(lost), steepness=steepness)
+    found = found._replace(value=found.value + lax.stop_gradient(lost), steepness=steepness)
+    return found, least.trial.details
 
 
 @jax.jit(static_argnums=0)
-def _start_trial(shape: Shape, site: Site, step: Array) -> Trial:
+def _start_trial(shape: Shape, site: Site, step: Array, mixed: Any = None) -> Trial:
+    site = site._replace(duals=mixed and mixed.prices)
     b, (least, most) = site.battery, (each[..., -1:] for each in site.limits[2:])
     start = least + step[..., None]
-    found = _evaluate(site._replace(start=jnp.where(start > most, most, start)), shape)
+    found, plan = _evaluate(site._replace(start=jnp.where(start > most, most, start)), shape)
     first = found.prices[..., :1] * (1 if b.kept is None else b.kept[..., :1])
     last, worth = found.prices[..., -1:], 0 * first if b.final_price is None else b.final_price
     # Beyond the window, the value rises as steeply as a penalty.
@@ -286,16 +314,15 @@ def _start_trial(shape: Shape, site: Site, step: Array) -> Trial:
     value = found.value + (beyond * jnp.where(start > most, start - most, 0))[..., 0]
     fall = jnp.where(start > most, -beyond, (first - last) + worth)[..., 0]
     amounts = jnp.max(jnp.abs(b.stored(b.power_range()[0])), -1, keepdims=True)
-    guess = jnp.where(most < jnp.inf, most - least, amounts) + 0 * start
+    guess = jnp.minimum(most - least, shape[-1] * amounts) + 0 * start
     # A battery that cannot move has one price, as large as a penalty, which cancels exactly.
     scale = jnp.where(first == last, 0, jnp.abs(first) + jnp.abs(last)) + jnp.abs(worth)
     found = found._replace(value=value, steepness=jnp.abs(fall))
-    return _trial(
-        site, step, found, fall, found.amount + step, scale=scale[..., 0], guess=guess[..., 0]
-    )
+    hints = {"scale": scale[..., 0], "guess": guess[..., 0], "details": plan}
+    return _trial(site, step, found, fall, found.amount + step, **hints)
 
 
-def _best_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
+def _best_peak(site: Site, shape: Shape, cyclic: bool) -> tuple[_Found, Plan]:
     b: Any = site.battery
     price = (b.peak_price + jnp.zeros_like(site.penalty))[..., 0]  # type: ignore[arg-type]
     trial_at = functools.partial(_peak_trial, shape, cyclic)
@@ -309,12 +336,13 @@ def _best_peak(site: Site, shape: Shape, cyclic: bool) -> _Found:
         return jnp.where(overruns, jnp.inf, trial.plan.value + charge * step), charge - trial.fall
 
     may_share = jnp.any(fixed.battery.may_share_with_an_import(), -1)
-    basin = lowest_basin(total, span, may_share & (charge > 0) & (span > 0))
-    found = _joined(minimise(trial_at, b.smoothing is None, ((site, *basin), price)))
+    basin = lowest_basin(pruned(total, span)[0], span, may_share & (charge > 0) & (span > 0))
+    lowest = minimise(trial_at, b.smoothing is None, ((site, *basin), price))
+    found = _joined(lowest)
     unpaid = _peaks_worth_trying(site)[0] - (0 if b.peak_paid is None else b.peak_paid)
     is_charged = (price > 0) & jnp.isfinite(unpaid[..., 0])
     value = found.value + price * jnp.where(is_charged, unpaid[..., 0] + basin[0], 0)
-    return found._replace(value=jnp.where(is_charged, value, jnp.nan))
+    return found._replace(value=jnp.where(is_charged, value, jnp.nan)), lowest.trial.details
 
 
 def _peaks_worth_trying(site: Site) -> tuple[Array, Array]:
@@ -330,17 +358,17 @@ def _peaks_worth_trying(site: Site) -> tuple[Array, Array]:
 
 @jax.jit(static_argnums=(0, 1))
 def _peak_trial(
-    shape: Shape, cyclic: bool, inputs: tuple[Site, Array, Array], step: Array
+    shape: Shape, cyclic: bool, inputs: tuple[Site, Array, Array], step: Array, mixed: Any = None
 ) -> Trial:
     """The step is from the start of a basin, and that is from the least peak worth trying."""
     site, start, width = inputs
     b, least = site.battery, _peaks_worth_trying(site)[0] + start[..., None]
     peak = jnp.where(jnp.greater(b.peak_price, 0), least + step[..., None], jnp.inf)  # type: ignore[arg-type]
-    site = site._replace(peak=peak)
-    found = _at_peak(site, shape, cyclic)
+    site = site._replace(peak=peak, duals=mixed and mixed.prices)
+    found, plan = _at_peak(site, shape, cyclic)
     assert site.penalty is not None
-    hull, prices = hull_of(site.within_its_peak), minimum(found.prices, site.penalty)
-    worth = hull.worth_of_import(found.x, prices)
+    prices = minimum(found.prices, site.penalty + b.smoothing_slope(found.x))
+    worth = hull_of(site.within_its_peak).worth_of_import(found.x, prices)
     saving = jnp.sum(
         worth if b.import_max is None else jnp.where(peak < b.import_max, worth, 0), -1
     )
@@ -349,4 +377,6 @@ def _peak_trial(
         saving = jnp.where(in_doubt, maximum(saving, site.penalty[..., 0] / _STEEP), saving)
     hours = jnp.mean(b.duration + jnp.zeros_like(least), -1)
     size = least[..., 0] + step + found.amount / hours
-    return _trial(site, step, found, saving, size, scale=0 * step, guess=width + 0 * step)
+    margin = lax.stop_gradient(STEP_ULPS * epsilon(step.dtype) * (least[..., 0] + step))
+    hints = {"scale": 0 * step, "guess": width + 0 * step, "margin": margin, "details": plan}
+    return _trial(site, step, found, saving, size, **hints)

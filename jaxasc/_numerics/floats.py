@@ -113,7 +113,8 @@ def quotient(part: ArrayLike, whole: Array) -> Array:
     """`part / whole`, for a positive `whole`. The plain quotient's derivative squares `whole`, and
     so is NaN long before the quotient itself overflows."""
     size = clip(lax.stop_gradient(whole), tiny(whole.dtype), 1 / tiny(whole.dtype))
-    unit = 1 / power_of_two_below(size)
+    one = to_key(jnp.ones((), whole.dtype))
+    unit = from_key(one + (one - to_key(power_of_two_below(size))))  # its inverse, with no division
     return (part * unit) / (whole * unit)
 
 

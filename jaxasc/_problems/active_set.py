@@ -64,21 +64,20 @@ class Subgradients(NamedTuple):
     curvature: Array
     left: Array
     right: Array
+    on_bounds: tuple[Array, Array]
     kinks: _Kinks | None
 
     def price_range(self, otherwise: Array) -> tuple[Array, Array]:
         """The least and the greatest price at which each x is optimal."""
         left, right = (jnp.where(jnp.isfinite(a), a, otherwise) for a in (self.left, self.right))
-        return (
-            jnp.where(self.x <= self.box.lower, -jnp.inf, left),
-            jnp.where(self.x >= self.box.upper, jnp.inf, right),
-        )
+        on_lower, on_upper = self.on_bounds
+        return jnp.where(on_lower, -jnp.inf, left), jnp.where(on_upper, jnp.inf, right)
 
     def active_set(self, prices: Array) -> ActiveSet:
-        box, x, ok, regular, slope, curvature, left, right, kinks = self
+        box, x, ok, regular, slope, curvature, left, right, (on_lower, on_upper), kinks = self
         prices, movable, dtype = lax.stop_gradient(prices), box.lower < box.upper, x.dtype
-        at_upper = jnp.where(movable, x >= box.upper, slope < prices)
-        at_lower = (x <= box.lower) & ~at_upper
+        at_upper = jnp.where(movable, on_upper, slope < prices)
+        at_lower = on_lower & ~at_upper
         free = ok & ~at_lower & ~at_upper
         on_kinks: tuple[Array, ...] = ()
         yields: Array | bool = False
@@ -104,24 +103,32 @@ class Subgradients(NamedTuple):
         return ActiveSet(ok, regular, *costs, at_lower, at_upper, compliance, *on_kinks)
 
 
-def subgradients(box: Box, x: Array, ok: Array) -> Subgradients:
+def subgradients(box: Box, x: Array, ok: Array, terms: Array | None = None) -> Subgradients:
+    """`terms` is the size of a balance that x was computed from. What only its rounding keeps off a
+    bound or a knot is on it, unless the cost may have a pole there."""
     box, x, dtype = *lax.stop_gradient((box, x)), x.dtype
+    near: Array | int = 0
+    if terms is not None and box.objective._traits.quadratic:
+        near = jnp.where((box.lower < x) & (x < box.upper) & (x != 0), epsilon(dtype) * terms, 0)
+    on_bounds = x - KINK_ULPS * near <= box.lower, x + KINK_ULPS * near >= box.upper
     slope, curvature = derivative(box.objective._slope, x)
     regular = ok & jnp.isfinite(slope) & (curvature < huge(dtype))
     left, right, kinks = slope, slope, None
     if box.objective._traits.kinked:
         # A closed form puts x exactly on its kink, and an iteration only near it.
         error = tiny(dtype) if box.objective._traits.invertible else box.resolution()
-        reach = KINK_ULPS * (epsilon(dtype) * jnp.abs(x) + error)
+        reach = KINK_ULPS * (epsilon(dtype) * jnp.abs(x) + error + near)
         before, after = (clip(x + side, box.lower, box.upper) for side in (-reach, reach))
         left, right, jumps = _slopes_beside(box.objective, before, after, reach)
         left, right = jnp.where(jumps, left, slope), jnp.where(jumps, right, slope)
         kinks = _Kinks(jumps, reach, before, after)
-    return Subgradients(box, x, ok, regular, slope, curvature, left, right, kinks)
+    return Subgradients(box, x, ok, regular, slope, curvature, left, right, on_bounds, kinks)
 
 
-def active_set_of(box: Box, x: Array, prices: Array, ok: Array) -> ActiveSet:
-    return subgradients(box, x, ok).active_set(prices)
+def active_set_of(
+    box: Box, x: Array, prices: Array, ok: Array, terms: Array | None = None
+) -> ActiveSet:
+    return subgradients(box, x, ok, terms).active_set(prices)
 
 
 def inverse(curvature: Array) -> Array:

@@ -110,6 +110,9 @@ class Battery(NamedTuple):
         discharging = (self.price - self.wear) * self.discharge_efficiency
         return (self.selling > self.price) | (discharging > self.price / self.charge_efficiency)
 
+    def smoothing_slope(self, x: Array) -> Array | float:
+        return 0.0 if self.smoothing is None else self.smoothing * x / self.duration
+
     def stored(self, power: Array) -> Array:
         """The x of a power that is held for the whole period. An infinite one has no gradient."""
         finite = jnp.where(jnp.isinf(power), 0, power)

@@ -80,19 +80,34 @@ class Hull(NamedTuple):
             high = jnp.where(touches & ~is_passed, power, high)
         return low, high
 
-    def _worth(self, x: Array, prices: Array) -> Array:
-        """The price, less what smoothing adds to every slope."""
-        b = self.battery
-        return prices if b.smoothing is None else prices - b.smoothing * x / b.duration
-
-    def mix(self, x: Array, prices: Array) -> Mix:
-        """On a corner, a change of x goes to the piece whose slope is nearer to the price."""
+    def _slopes_beside(self, x: Array) -> tuple[Array, Array]:
         left, right, inner = self.slopes[0], self.slopes[-1], self.corners[1:-1]
         for corner, slope in zip(inner, self.slopes[1:], strict=True):
             left = jnp.where(corner < x, slope, left)
         for corner, slope in zip(inner[::-1], self.slopes[-2::-1], strict=True):
             right = jnp.where(corner > x, slope, right)
-        worth = self._worth(x, prices)
+        return left, right
+
+    def idle_turn(self, x: Array, prices: Array) -> tuple[Array, Array]:
+        """Where the battery idles within its limits, and a zero that moves as its x does. A turn at
+        0 may go either way, and x follows only if it would both charge and discharge to do so."""
+        b, (left, right) = self.battery, lax.stop_gradient(self._slopes_beside(x))
+        worth, turns = prices - self.battery.smoothing_slope(x), self.powers[1:-1]
+        to_charge = (left / b.discharge_efficiency + b.wear) / b.charge_efficiency
+        to_discharge = (right * b.charge_efficiency - b.wear) * b.discharge_efficiency
+        count = sum((each == 0).astype(x.dtype) for each in turns) - 1  # one is idling itself
+        turn = sum(jnp.where(each == 0, each, 0) for each in turns) / jnp.maximum(count, 1)
+        gain = jnp.where(
+            self.mix(x, prices).charges, b.charge_efficiency, 1 / b.discharge_efficiency
+        )
+        follows = (to_charge < worth) & (worth < to_discharge)
+        is_idle = (x == 0) & (self.powers[0] < 0) & (self.powers[-1] > 0)
+        return is_idle, jnp.where(follows, b.duration * gain * turn, 0)
+
+    def mix(self, x: Array, prices: Array) -> Mix:
+        """On a corner, a change of x goes to the piece whose slope is nearer to the price."""
+        (left, right), inner = self._slopes_beside(x), self.corners[1:-1]
+        worth = prices - self.battery.smoothing_slope(x)
         nearer = right - worth < worth - left
         rightwards = (x < self.corners[-1]) & (nearer | (x <= self.corners[0]))
         powers = self._chord([(corner < x) | ((corner == x) & rightwards) for corner in inner])
@@ -130,7 +145,7 @@ class Hull(NamedTuple):
         def mean(values: list[Array]) -> Array:
             return shares[0] * values[0] + shares[1] * values[1]
 
-        curtailed = jnp.zeros_like(x)
+        curtailed = jnp.where(True, 0, x)  # batched as x is
         if b.solar is not None:
             curtailed = mean(
                 [grid - (b.net_load + a) for grid, a in zip(grids, (low, high), strict=True)]
@@ -149,7 +164,7 @@ class Hull(NamedTuple):
         curtailing more, for as long as the grid is at that limit."""
         b, (powers, shares, _) = self.battery, self.mix(x, prices)
         assert b.import_max is not None
-        worth, total = self._worth(x, prices), jnp.zeros_like(x)
+        worth, total = prices - self.battery.smoothing_slope(x), jnp.zeros_like(x)
         for power, share in zip(powers, shares, strict=True):
             gain = jnp.where(
                 power < 0, worth / b.discharge_efficiency + b.wear, worth * b.charge_efficiency

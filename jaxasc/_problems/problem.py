@@ -252,10 +252,17 @@ class Answer(NamedTuple):
     roles: Array | None = None
     compliance: Array | None = None
     """These two are the variables' `ActiveSet`, if the method has found that too."""
+    scale: Array | None = None
+    """The size of other numbers that x was computed from."""
 
     @property
     def ok(self) -> Array:
         return self.fault == NO_FAULT
+
+    def terms(self, store: Problem) -> Array:
+        """The size of those in each period's balance."""
+        terms = jnp.abs(self.x) + jnp.abs(self.level) + jnp.abs(self.level - self.x + store.alpha)
+        return terms if self.scale is None else terms + self.scale
 
     def failing(self, fault: Array) -> "Answer":
         """Every method's last step: these faults, and no answer in the rows that have one."""

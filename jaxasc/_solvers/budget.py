@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxasc._inputs.arrays import Numbers, as_numbers, common_shape
 from jaxasc._inputs.closures import Closure, closure_of
 from jaxasc._inputs.compiling import compiled_call
-from jaxasc._methods.scalar.minimum import Trial, minimise
+from jaxasc._methods.scalar.minimum import minimise
+from jaxasc._methods.scalar.search import Trial
 from jaxasc._solution import BatterySolution, Solution
 from jaxasc._solvers.common import sample_of
 from jaxasc._status import IS_WHOLE, NO_FAULT, Check, Fault, Status, first_fault
@@ -59,7 +60,7 @@ def within_budget(plan: Callable[[Array], _Plan], budget: Numbers) -> tuple[_Pla
 class _TrialOf:
     plan: Closure
 
-    def __call__(self, inputs: Any, price: Array) -> Trial:
+    def __call__(self, inputs: Any, price: Array, _: Any = None) -> Trial:
         def value(price: Array) -> tuple[Array, Any]:
             solution = self.plan(inputs, price[..., None])
             is_battery = isinstance(solution, BatterySolution)
@@ -67,11 +68,12 @@ class _TrialOf:
 
         total, used, solution = jax.jvp(value, (price,), (jnp.ones_like(price),), has_aux=True)
         cost = jnp.where(solution.ok, total, 0) - price * used
-        guess = jnp.abs(cost / used) + jnp.mean(jnp.abs(solution.prices), -1) / 16
-        runs_off = solution.status == int(Status.UNBOUNDED)
-        return Trial(
-            price, used, -cost, solution.ok, runs_off, jax.lax.stop_gradient(guess), solution
+        sizes = lax.stop_gradient(
+            (jnp.abs(cost / used), jnp.mean(jnp.abs(solution.prices), -1) / 16)
         )
+        guess, unit = jnp.add(*sizes), jnp.nan_to_num(jnp.fmin(*sizes), posinf=0)
+        runs_off = solution.status == int(Status.UNBOUNDED)
+        return Trial(price, used, -cost, solution.ok, runs_off, guess, unit, solution)
 
 
 def _within(plan: Closure, inputs: Any, budget: Array) -> tuple[Any, Array]:

@@ -47,10 +47,10 @@ def may_leak(retention: Numbers) -> bool:
 def solved_by(method: Method, problem: Problem, shape: Shape) -> tuple[Solution, Array | None]:
     """The solution, and a store's levels."""
     if (split := split_steering(problem.objective)) is None:
-        found, blocks, fault = optimum(method, shape, True, problem)
+        found, blocks, fault = optimum(method, shape, True, problem, None)
     else:
         steered, own = (problem._replace(objective=each) for each in split)
-        found, blocks, fault = optimum(method, shape, False, steered)
+        found, blocks, fault = optimum(method, shape, False, steered, None)
         found = found._replace(value=own.value(found.x, found.level, fault == NO_FAULT))
     assert found.value is not None
     fault = fault[..., 0]

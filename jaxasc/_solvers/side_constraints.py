@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxasc._derivatives.tangents import with_derivatives
 from jaxasc._inputs.arrays import Numbers, as_numbers, common_shape, is_float
 from jaxasc._inputs.closures import Closure, closure_of
 from jaxasc._inputs.compiling import compiled_call
 from jaxasc._methods.side_constraints.derivative import attach
 from jaxasc._methods.side_constraints.newton import Coupling
 from jaxasc._methods.side_constraints.search import is_feasible, search
-from jaxasc._numerics.floats import moving_zero
 from jaxasc._objectives.base import Objective
 from jaxasc._objectives.steering import Steering
 from jaxasc._solution import Solution
@@ -129,17 +129,9 @@ def _subject_to(plan: Closure, usage: Closure, *inputs: Any) -> tuple[Any, Array
     )
     moving, prices, paid = attach(coupling_of(*live), found, ok)
     moving = moving._replace(value=moving.value - paid / moving.value.size)
-    solution, prices = jax.tree.map(
-        _with_derivative, (solution, found.point.prices), (moving, prices)
-    )
+    solution, prices = with_derivatives((solution, found.point.prices), (moving, prices))
     fault = jnp.where(ok, solution._fault, jnp.where(fails_alone, alone._fault, fault))
     return solution._failing(fault), jnp.where(ok, prices, jnp.nan)
-
-
-def _with_derivative(value: Array, moving: Array) -> Array:
-    if not is_float(value):
-        return value
-    return value + moving_zero(moving)
 
 
 def _check_linear(coupling: Coupling) -> None:

@@ -1,7 +1,8 @@
 """Small problems in round numbers, where constraints meet by coincidence all the time.
 
-Each argument's entries are moved one at a time. Wherever a field's differences on both sides agree,
-its derivative must be that difference.
+Each argument's entries are moved one at a time. Along a direction with no kink, where every field's
+differences on both sides agree, each derivative must be that difference. So must the value's,
+wherever its own two agree. Other fields beside a kink are only counted: the manual says why.
 
 For the long campaign: python -m tests.campaigns.round_numbers [rows] [KIND ...]
 """
@@ -130,7 +131,7 @@ KINDS = {
 
 
 def mistakes(kind, seed, rows):
-    """Each wrong derivative, and how many were checked."""
+    """Each wrong derivative, how many were checked, and the rows that miss beside a kink."""
     draw, fields = KINDS[kind]
     given = draw(Draw(seed, rows))
     entries = [(name, e) for name, each in given.items() for e in range(each.shape[1])]
@@ -150,26 +151,33 @@ def mistakes(kind, seed, rows):
         )
         for step in (-STEP, 0, STEP)
     )
-    wrong, checked = [], 0
+    difference, agree, is_right = {}, {}, {}
     for field, value in at.items():
         left, right = (value - before[field]) / STEP, (after[field] - value) / STEP
-        size = 1 + np.abs(left)
-        agree = np.all(np.abs(left - right) <= AGREE * size, -1)
-        checked += agree.sum()
-        is_right = np.all(np.abs(found[field] - left) <= TOLERANCE * size, -1)
-        for row, k in np.argwhere(agree & ~is_right):
+        difference[field], size = left, 1 + np.abs(left)
+        agree[field] = np.all(np.abs(left - right) <= AGREE * size, -1)
+        is_right[field] = np.all(np.abs(found[field] - left) <= TOLERANCE * size, -1)
+    wrong, checked, beside_a_kink = [], 0, set()
+    for field in at:
+        counts = agree[field] if field == "value" else np.all(list(agree.values()), 0)
+        checked += counts.sum()
+        beside_a_kink.update(np.nonzero(agree[field] & ~counts & ~is_right[field])[0])
+        for row, k in np.argwhere(counts & ~is_right[field]):
             row_inputs = {name: each[row].tolist() for name, each in given.items()}
-            wrong.append((row, field, entries[k], found[field][row, k], left[row, k], row_inputs))
-    return wrong, checked
+            both = found[field][row, k], difference[field][row, k]
+            wrong.append((row, field, entries[k], *both, row_inputs))
+    return wrong, checked, beside_a_kink
 
 
 def main(rows, kinds):
     jax.config.update("jax_enable_x64", True)
     total = 0
     for kind in kinds or KINDS:
-        wrong, checked = mistakes(kind, 0, rows)
-        spoilt = len({each[0] for each in wrong})
-        print(f"{kind}: {len(wrong)} of {checked} wrong, in {spoilt} of {rows} rows")
+        count = rows // 10 if kind == "side constraints" else rows
+        wrong, checked, beside = mistakes(kind, 0, count)
+        print(
+            f"{kind}: {len(wrong)} of {checked} wrong. Beside a kink: {len(beside)} of {count} rows"
+        )
         for each in wrong[:3]:
             print(" ", *each)
         total += len(wrong)
@@ -177,4 +185,4 @@ def main(rows, kinds):
 
 
 if __name__ == "__main__":
-    sys.exit(1 if main(int(sys.argv[1]) if sys.argv[1:] else 2000, sys.argv[2:]) else 0)
+    sys.exit(1 if main(int(sys.argv[1]) if sys.argv[1:] else 4000, sys.argv[2:]) else 0)

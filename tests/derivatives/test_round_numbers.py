@@ -27,13 +27,41 @@ def test_a_peak_that_rests_on_an_idle_periods_load():
     np.testing.assert_allclose([in_paid, *in_load], [-17, 82, 88, 80], rtol=1e-9)
 
 
-def test_every_field_of_a_store():
-    wrong, checked = round_numbers.mistakes("store", 0, 500)
-    assert (wrong, checked > 10_000) == ([], True)
+@pytest.mark.slow
+def test_a_smoothed_peak_that_an_empty_battery_cannot_lower():
+    site = {"discharge_max": 1, "charge_efficiency": 0.9, "smoothing": 10, "import_max": 4}
+    plan = solve_battery(
+        [30, 80, 20], 1, 3, sell_price=5, load=[1, 3, 1], peak_price=60, peak_paid=2, **site
+    )
+    assert plan.x[0] == pytest.approx(0.9 / 0.95, abs=1e-13)
 
 
-@pytest.mark.parametrize("kind", ["site", "level cost"])
-def test_the_value(kind):
-    wrong, checked = round_numbers.mistakes(kind, 0, 300)
-    assert checked > 10_000
-    assert [each for each in wrong if each[1] == "value"] == []
+@pytest.mark.slow
+def test_two_periods_that_tie_for_the_peak_share_a_change():
+    def x(load):
+        site = {"sell_price": 20, "peak_price": 5, "peak_paid": 1, "smoothing": 10}
+        return solve_battery([30, 30, 50], 2, 1, load=load, **site).x
+
+    change = jax.jvp(x, [np.array([1.0, 1, 2])], [np.array([1.0, 0, 0])])[1]
+    np.testing.assert_allclose(change, [-0.5, 0.5, 0], atol=1e-9)
+
+
+def test_every_field_of_a_store_also_beside_a_kink():
+    wrong, checked, beside_a_kink = round_numbers.mistakes("store", 0, 500)
+    assert (wrong, beside_a_kink, checked > 10_000) == ([], set(), True)
+
+
+SLOW = {"peak": 500, "cyclic": 500, "budget": 500, "side constraints": 40}
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows"),
+    [
+        ("site", 300),
+        ("level cost", 300),
+        *(pytest.param(*each, marks=pytest.mark.slow) for each in SLOW.items()),
+    ],
+)
+def test_every_field_where_there_is_no_kink(kind, rows):
+    wrong, checked, _ = round_numbers.mistakes(kind, 0, rows)
+    assert (wrong, checked > 5 * rows) == ([], True)

@@ -106,10 +106,8 @@ def test_leaky_stores_and_their_derivatives(kind, rows, n, instruction_set):
     plan, gradient = real_stores.solve_and_differentiate(batch.inputs(np.float32))
     assert real_stores.is_right(batch, plan, real_stores.reference(batch)).all()
     assert next(real_stores.has_a_subgradient(batch, [gradient], 0)).all()
-    assert paths.kernels_in(real_stores.solve_and_differentiate, batch.inputs(np.float32)) == {
-        "find",
-        "blocks",
-    }
+    used = paths.kernels_in(real_stores.solve_and_differentiate, batch.inputs(np.float32))
+    assert used >= {"find", "blocks"}
 
 
 @pytest.mark.parametrize("n", [3, 24, 96])

@@ -115,3 +115,15 @@ def test_new_numbers_compile_nothing_and_get_their_own_answers(defaults):
         plan, price = limited(44, 2.0)
     assert compiled == []
     np.testing.assert_allclose([plan.value, price], [-52, 12], rtol=1e-6)
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_a_budget_that_binds_at_a_price_of_almost_nothing(curvature):
+    def first(budget):
+        def plan(fee):
+            return jaxasc.solve(Quadratic(0, curvature) + Linear(fee * np.array([1.0, 0])), [0, 1])
+
+        return within_budget(plan, budget)[0].x[0]
+
+    budget = 0.5 - 1e-8 if curvature else 0.25
+    np.testing.assert_allclose(jax.value_and_grad(first)(budget), [budget, 1], rtol=1e-12)

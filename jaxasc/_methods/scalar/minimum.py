@@ -1,18 +1,9 @@
-"""Find the least t, 0 or more, that minimises  f(t) + charge * t,  for a convex f.
+"""The minimum that `search.py` brackets, and its derivatives.
 
-Each trial gives a tangent, which is exact at the trial's own t:
-
-    f(t) >= intercept - fall * t.
-
-The minimum is where the fall comes down to the charge. It is bracketed, and then narrowed by secant
-steps on the fall, which settle a smooth stretch, and by crossing the tangents at the bracket's
-ends, which settles a kink. For a budget, t is its price, -f the plan's value, and the fall its use.
-
-For derivatives, t moves on a smooth stretch so that the fall still equals the charge. At a kink, it
-moves so that the tangents on either side still cross there, and their two plans are mixed.
+On a smooth stretch, t moves so that the fall still equals the charge. At a kink, it moves so that
+the tangents on either side still cross there, and their two plans are mixed.
 """
 
-import enum
 import functools
 import operator
 from collections.abc import Callable
@@ -22,158 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxasc._derivatives.tangents import jvp_of_moving
-from jaxasc._numerics.floats import clip, epsilon, tiny
-from jaxasc._numerics.loops import by_rows, iterate
-from jaxasc._numerics.tolerances import STEP_ULPS, USE_ULPS
+from jaxasc._derivatives.tangents import moving_leaves, with_derivatives
+from jaxasc._inputs.arrays import is_float
+from jaxasc._methods.scalar.search import Bracket, Trial, falls_by_just, search
+from jaxasc._numerics.floats import clip, epsilon, moving_zero
+from jaxasc._numerics.loops import by_rows
 
-_TRIALS = 80
-_RAISES = 6
-"""t is raised 4, 16, 256, ... times until the minimum is bracketed: 2^62 times in all."""
-_REMOTE = 16
-"""Where t * fall is this many times the intercepts in question, it has rounded those away."""
-_NEAR_THE_MIDDLE = 1 / 16
-"""The tangents of a parabola cross in the middle. Within this part of it, f may be one."""
 _CLEAR_OF_A_KINK = 0.7
 """Derivatives take each side of a kink at a relative distance of epsilon to this power, or more."""
-
-
-class Trial(NamedTuple):
-    """f at one t. All but the plan have the shape of the batch."""
-
-    at: Array
-    fall: Array
-    intercept: Array
-    ok: Array
-    runs_off: Array
-    """f is infinite here, but may be finite at a greater t."""
-    guess: Array
-    """At a t that lies beyond the minimum."""
-    plan: Any
-    scale: Array | None = None
-    """The size of the terms in the fall. None means the fall at the bracket's low end."""
-    slack: Array | None = None
-    """Where a penalty is paid, how far rounding can move the t at which it begins. Elsewhere 0."""
-
-
-class _Step(enum.IntEnum):
-    RAISE = 0
-    SECANT = 1
-    CROSSING = 2
-    PROBE = 3
-    """Just below a minimum, to see whether a lower t is one too."""
-
-
-class Bracket(NamedTuple):
-    low: Trial
-    """It falls by more than the charge."""
-    high: Trial
-    """It does not, if `met`."""
-    last: Trial
-    met: Array
-    crossed: Array
-    """Whether the tangents at both ends are exact at the last trial."""
-    going: Array
-
-
-class _Search(NamedTuple):
-    bracket: Bracket
-    at: Array
-    step: Array
-
-
-def search(trial_at: Callable[[Array], Trial], charge: Array, mostly_kinks: bool) -> Bracket:
-    """With `mostly_kinks`, a secant step is taken only where f proves smooth."""
-
-    def advance(now: _Search, taken: Array) -> _Search:
-        trial = lax.stop_gradient(trial_at(now.at))
-        bracket, hit, replaced = _narrowed(now, trial, charge, taken)
-        at, step = _next_trial(now, bracket, hit, replaced, charge, mostly_kinks)
-        guess = jnp.where((trial.guess > tiny(at.dtype)) & (trial.guess < jnp.inf), trial.guess, 1)
-        raised = jnp.where(taken == 0, guess, trial.at * 2 ** (2 ** taken.astype(at.dtype)))
-        at = jnp.where(bracket.met, at, raised)
-        step = jnp.where(bracket.met, step, int(_Step.RAISE))
-        return _Search(bracket, jnp.where(bracket.going, at, trial.at), step)
-
-    zeros, no = jnp.zeros_like(charge), jnp.zeros_like(charge, bool)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(trial_at, zeros))
-    blank = by_rows(no, blank, blank)  # under `shard_map`, these vary as the charge does
-    start = _Search(Bracket(blank, blank, blank, no, no, ~no), zeros, zeros.astype(jnp.int32))
-    return iterate(advance, start, lambda now: now.bracket.going, _TRIALS).bracket
-
-
-def _narrowed(
-    now: _Search, trial: Trial, charge: Array, taken: Array
-) -> tuple[Bracket, Array, Trial]:
-    """The new bracket, whether the trial falls by just the charge, and the end that it replaced."""
-    old, eps = now.bracket, epsilon(charge.dtype)
-
-    def falls_by(trial: Trial, amount: Array) -> Array:
-        scale = jnp.abs(old.low.fall) if trial.scale is None else trial.scale
-        size = jnp.maximum(jnp.minimum(jnp.abs(trial.fall), jnp.abs(amount)), scale)
-        return jnp.abs(trial.fall - amount) <= USE_ULPS * eps * size + tiny(charge.dtype) ** 0.75
-
-    hit = trial.ok & falls_by(trial, charge)
-    beyond = hit | (trial.ok & (trial.fall <= charge))
-    replaced = by_rows(beyond, old.high, old.low)
-    # If no new tangent shows where the two cross, both are exact there.
-    crossed = (now.step == int(_Step.CROSSING)) & trial.ok & falls_by(trial, replaced.fall)
-    if trial.slack is not None:  # any tangent crosses a penalty's where that begins
-        crossed &= (trial.slack == 0) | (jnp.where(beyond, old.low.slack, old.high.slack) > 0)  # type: ignore[arg-type]
-    low = by_rows((~beyond & ~crossed) | (taken == 0), trial, old.low)
-    high, met = by_rows(beyond & ~crossed, trial, old.high), old.met | beyond
-    narrowest = jnp.where(falls_by(high, charge), 2 * eps**0.5, 4 * STEP_ULPS * eps) * high.at
-    done = jnp.where(met, crossed | (high.at - low.at <= narrowest), taken >= _RAISES)
-    return (
-        Bracket(low, high, trial, met, crossed, ~done & (trial.ok | trial.runs_off)),
-        hit,
-        replaced,
-    )
-
-
-def _next_trial(
-    before: _Search,
-    bracket: Bracket,
-    hit: Array,
-    replaced: Trial,
-    charge: Array,
-    mostly_kinks: bool,
-) -> tuple[Array, Array]:
-    """The first of these that applies, or else the middle of the bracket:
-
-    crossing = (low.intercept - high.intercept) / (low.fall - high.fall),
-    secant = t + (charge - fall) * (t - another t) / (fall - its fall).
-    """
-    (low, high, trial), old, eps = bracket[:3], before.bracket, epsilon(charge.dtype)
-    width, middle = high.at - low.at, low.at + (high.at - low.at) / 2
-    tangents = (low.intercept - high.intercept) / (low.fall - high.fall)
-    crossing = clip(tangents, low.at, high.at)
-    if low.slack is not None and high.slack is not None:
-        off_the_penalty = jnp.where((low.slack > 0) & (high.slack > 0), 0, low.slack - high.slack)
-        crossing = clip(crossing + off_the_penalty, low.at, high.at)
-    in_question = jnp.abs(low.intercept) + jnp.abs(high.intercept) + crossing * jnp.abs(low.fall)
-    nearer = jnp.maximum(2 * crossing, high.at * eps**0.5)
-    is_remote = (high.at * jnp.abs(high.fall) > _REMOTE * in_question) & (high.scale is None)
-    is_remote &= low.ok & (2 * nearer < high.at) & (nearer > tiny(charge.dtype) ** 0.5)
-
-    other, shortest = by_rows(old.met, replaced, low), STEP_ULPS * eps * trial.at
-    move = (charge - trial.fall) * (trial.at - other.at) / (trial.fall - other.fall)
-    move = jnp.where(trial.at >= high.at, jnp.minimum(move, -shortest), jnp.maximum(move, shortest))
-    gained = 2 * jnp.abs(trial.fall - charge) < jnp.abs(old.last.fall - charge)
-    may_be_smooth = jnp.abs(tangents - middle) <= _NEAR_THE_MIDDLE * width if mostly_kinks else True
-    by_secant = jnp.where(before.step == int(_Step.SECANT), gained, may_be_smooth) & ~hit & other.ok
-    by_secant &= (low.at < trial.at + move) & (trial.at + move < high.at)
-
-    choices = [
-        (hit & (before.step != int(_Step.PROBE)), _Step.PROBE, trial.at * (1 - eps**0.5)),
-        (by_secant, _Step.SECANT, trial.at + move),
-        (is_remote, _Step.RAISE, nearer),
-        (low.ok & (jnp.abs(tangents - crossing) <= width), _Step.CROSSING, crossing),
-    ]
-    at, step = middle, jnp.full_like(before.step, int(_Step.SECANT))
-    for chosen, kind, candidate in reversed(choices):
-        at, step = jnp.where(chosen, candidate, at), jnp.where(chosen, int(kind), step)
-    return at, step
+_INTO_A_PIECE = 2.0**-10
+"""Beside a kink at 0, they go this part of the way to the bracket's end."""
 
 
 class Minimum(NamedTuple):
@@ -189,60 +38,124 @@ class Minimum(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def minimise(
-    trial_at: Callable[[Any, Array], Trial], mostly_kinks: bool, operands: tuple[Any, Array]
+    trial_at: Callable[..., Trial], mostly_kinks: bool, operands: tuple[Any, Array]
 ) -> Minimum:
-    """The operands are `trial_at`'s first argument and the charge. It may close over no tracer."""
+    """The operands are `trial_at`'s first argument and the charge. It may close over no tracer.
+    For a derivative it gets a third argument: the mixed plan at a kink, and elsewhere NaN."""
     inputs, charge = operands
     bracket = search(functools.partial(trial_at, inputs), charge, mostly_kinks)
-    return _result(bracket, bracket.low, bracket.high, _at_the_minimum(bracket), charge)
+    found = _at_the_minimum(bracket)
+    found = found._replace(details=trial_at(inputs, _with_margin(found)).details)
+    return _result(bracket, bracket.low, bracket.high, found, charge)
 
 
 @functools.partial(minimise.defjvp, symbolic_zeros=True)
 def _minimise_jvp(trial_at: Any, mostly_kinks: bool, primals: Any, tangents: Any) -> Any:
     inputs, charge = lax.stop_gradient(primals[0])
     bracket = search(functools.partial(trial_at, inputs), charge, mostly_kinks)
-    found, is_kink = _at_the_minimum(bracket).at, _is_kink(bracket)
-    # Each side of a kink is taken well within its piece, whose derivatives it then surely has.
-    clear = epsilon(found.dtype) ** _CLEAR_OF_A_KINK * jnp.maximum(found, bracket.last.guess)
-    below, above = (jnp.maximum(jnp.abs(end.at - found) / 2, clear) for end in bracket[:2])
-    ends = jnp.maximum(found - below, found / 2), found + above
-    sides = [jnp.where(is_kink, end, found) for end in ends]
-    binds = bracket.met & bracket.last.ok & (bracket.high.at > 0)
-
-    def attached(operands: Any) -> Any:
-        inputs, charge = operands
-
-        def trials_at(*places: Array) -> list[Trial]:
-            """As one batch, which compiles the plan once."""
-            trials = jax.vmap(functools.partial(trial_at, inputs))(jnp.stack(places))
-            return [jax.tree.map(operator.itemgetter(i), trials) for i in range(len(places))]
-
-        def miss(at: Array) -> Array:
-            low, high, _ = trials_at(*(side + (at - found) for side in (*sides, found)))
-            apart = (high.intercept - low.intercept) + at * (low.fall - high.fall)
-            return jnp.where(binds, jnp.where(is_kink, apart, high.fall - charge), 0)
-
-        def divide(linear: Callable[[Array], Array], change: Array) -> Array:
-            slope = linear(jnp.ones_like(change))
-            return change * jnp.where(slope != 0, 1 / jnp.where(slope != 0, slope, 1), 0)
-
-        at = lax.custom_root(miss, found, lambda _, start: start, divide)
-        # Only t's derivative reaches the two ends, so each stays on its side of a kink.
-        moved = at - lax.stop_gradient(at)
-        low, high, middle = trials_at(*(side + moved for side in sides), at)
-        return _result(bracket, low, high, middle, charge)
-
-    return jvp_of_moving(attached, primals[0], tangents[0])
+    return _linearised(trial_at, bracket, *primals, *tangents)[1:]
 
 
-def _is_kink(bracket: Bracket) -> Array:
-    """Whether the fall drops across the bracket much faster than t rises."""
-    low, high = bracket.low, bracket.high
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _move(trial_at: Any, bracket: Bracket, operands: Any) -> Array:
+    """A zero that has the derivatives of t. Only a higher derivative asks for them."""
+    return jnp.where(True, 0, bracket.last.at)  # batched as t is
+
+
+@functools.partial(_move.defjvp, symbolic_zeros=True)
+def _move_jvp(trial_at: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    bracket, operands = primals
+    return _move(trial_at, *primals), _linearised(trial_at, bracket, operands, tangents[1])[0]
+
+
+class _Places(NamedTuple):
+    """Where a derivative takes its three trials: below the minimum, above it, and at it."""
+
+    at: Array
+    mixes: Any
+    is_zero: Array
+    """Then its bound holds t, whatever kink lies there too."""
+    is_kink: Array
+    """As far as the bracket shows."""
+
+
+def _places(bracket: Bracket, least: Minimum) -> _Places:
+    """Each side of a kink is taken well within its piece, whose derivatives it then surely has."""
+    found, low = least.trial, bracket.low
+    clear = epsilon(found.at.dtype) ** _CLEAR_OF_A_KINK * jnp.maximum(found.at, found.unit)
+    is_zero = found.at <= clear
+    if found.scale is None:  # a budget's price may be 0 and still bind, if the plans tie there
+        is_zero = bracket.high.at == 0
+        clear = jnp.where(found.at > 0, clear, jnp.maximum(clear, _INTO_A_PIECE * bracket.high.at))
+    is_kink = bracket.met & low.ok & ~is_zero & (bracket.crossed | _jumps(low, bracket.high))
+    below = jnp.where(low.at < found.at - clear, low.at, found.at)
+    below = jnp.where(is_kink, jnp.maximum(found.at - clear, 0), below)
+    at = below, found.at + clear, _with_margin(found)
+    unknown = jax.tree.map(lambda a: a * jnp.nan if is_float(a) else a, least.mixed)
+    mixes = unknown, unknown, by_rows(is_kink, least.mixed, unknown)
+    return _Places(jnp.stack(at), jax.tree.map(lambda *a: jnp.stack(a), *mixes), is_zero, is_kink)
+
+
+def _linearised(trial_at: Any, bracket: Bracket, operands: Any, tangent: Any) -> tuple[Any, ...]:
+    """The change in t, the minimum, and its change. t moves so that a miss stays 0: that of the
+    fall from the charge, or at a kink that of one tangent from the other."""
+    found, charge = _at_the_minimum(bracket), lax.stop_gradient(operands[1])
+    fixed = _result(bracket, bracket.low, bracket.high, found, charge)
+    places = _places(bracket, fixed)
+    whole, leaves, changes = moving_leaves(operands, tangent)
+
+    # A budget that is just reached at a price of 0 stays so, along any direction with no kink.
+    is_level = places.is_zero & falls_by_just(found, charge, jnp.abs(charge))
+    is_reached = is_level & (found.scale is None)
+
+    def moved_by(move: Array, leaves: Any) -> tuple[Array, Minimum]:
+        (inputs, charge), at = whole(leaves), found.at + move
+        trials = jax.vmap(functools.partial(trial_at, inputs))(places.at + move[None], places.mixes)
+        # How each tangent moves at t. They meet there, but for rounding, which must not count.
+        trials = trials._replace(intercept=moving_zero(trials.intercept - at[None] * trials.fall))
+        low, high, middle = (jax.tree.map(operator.itemgetter(i), trials) for i in range(3))
+        # The tangents of a short smooth stretch also cross, but its fall does not jump.
+        keeps_its_jump = 2 * (low.fall - high.fall) > bracket.low.fall - bracket.high.fall
+        is_kink = (places.is_kink & keeps_its_jump) | (_jumps(low, high) & ~places.is_zero)
+        # At 0, the trial there may lie on a piece that no greater t does.
+        from_above = (places.is_zero & _jumps(middle, high)) | (is_level & high.ok)
+        from_above &= True if high.slack is None else high.slack == 0
+        height = jnp.where(is_kink | from_above, high.intercept, middle.intercept)
+        # Where the fall stays at the charge, a plan from below takes up any change.
+        is_flat = (places.at[0] < found.at) & (high.fall >= middle.fall)
+        high = by_rows(is_kink | is_reached, high, middle)._replace(intercept=height)
+        low = by_rows(is_kink | is_flat, low, high)
+        miss = jnp.where(is_kink, high.intercept - low.intercept, high.fall - charge)
+        least = _result(bracket, low, high, middle, charge)
+        return miss, least._replace(value=fixed.value + least.value + moving_zero(at * charge))
+
+    move = _move(trial_at, bracket, operands)
+    (_, least), linear = jax.linearize(moved_by, move, leaves)
+    slope, rates = linear(jnp.ones_like(move), jax.tree.map(jnp.zeros_like, leaves))
+    d_miss, direct = linear(jnp.zeros_like(move), changes)
+    binds = bracket.met & bracket.last.ok & (~places.is_zero | is_reached) & (slope != 0)
+    d_move = jnp.where(binds, d_miss, 0) / jnp.where(binds, -slope, 1)
+
+    def total(direct: Array, rate: Array) -> Array:
+        if not is_float(rate):
+            return direct
+        rate = by_rows(binds, rate, jnp.zeros_like(rate))
+        return direct + rate * jnp.expand_dims(d_move, range(d_move.ndim, rate.ndim))
+
+    changes = jax.tree.map(total, direct, rates)._replace(value=direct.value)  # t is optimal
+    return d_move, least._replace(mixed=with_derivatives(fixed.mixed, least.mixed)), changes
+
+
+def _with_margin(trial: Trial) -> Array:
+    return trial.at if trial.margin is None else trial.at + trial.margin
+
+
+def _jumps(low: Trial, high: Trial) -> Array:
+    """Whether the fall drops between two near trials much faster than t rises."""
     size = jnp.abs(low.fall) + jnp.abs(high.fall)
     if low.scale is not None and high.scale is not None:
         size = jnp.maximum(size, jnp.maximum(low.scale, high.scale))
-    jumps = low.fall - high.fall > epsilon(size.dtype) ** 0.25 * size
-    return bracket.met & low.ok & (bracket.crossed | jumps)
+    return low.ok & high.ok & (low.fall - high.fall > epsilon(size.dtype) ** 0.25 * size)
 
 
 def _at_the_minimum(bracket: Bracket) -> Trial:

@@ -20,6 +20,7 @@ from jaxasc._derivatives.tangents import entangled
 from jaxasc._methods.side_constraints.newton import Coupling
 from jaxasc._methods.side_constraints.search import Found
 from jaxasc._numerics.floats import epsilon
+from jaxasc._numerics.tolerances import USAGE_ULPS
 
 _TURNS = 4
 _Pair = tuple[Array, Array]
@@ -31,8 +32,15 @@ def attach(coupling: Coupling, found: Found, ok: Array) -> tuple[Any, Array, Arr
     point, scales = found.point, found.scales
     # With this pull, x still has the two thirds of its digits that show its active set.
     pull = epsilon(scales.size.dtype) ** (1 / 3) * scales.price / scales.size
-    active = ok & ((point.prices != 0) | (coupling.lower >= coupling.upper))
-    side, eps = jnp.where(point.prices < 0, -1, 1), epsilon(pull.dtype)
+    # Along a direction that has no kink, a bound that is just reached stays so, at any price.
+    used, eps = lax.stop_gradient(coupling.usage(point.x)), epsilon(pull.dtype)
+    near = USAGE_ULPS * eps * scales.reach * scales.size
+    reached = jnp.where(
+        used + near >= coupling.upper, 1, jnp.where(used - near <= coupling.lower, -1, 0)
+    )
+    side = jnp.where(point.prices > 0, 1, jnp.where(point.prices < 0, -1, reached))
+    active = ok & (side != 0)
+    is_priced = ok & ((point.prices != 0) | (coupling.lower >= coupling.upper))
 
     def plan(center: Array, prices: Array) -> tuple[Any, Array]:
         solution = coupling.solve(coupling.charge(jnp.where(active, prices, 0)), center, pull)
@@ -79,4 +87,4 @@ def attach(coupling: Coupling, found: Found, ok: Array) -> tuple[Any, Array, Arr
     start = jnp.where(ok, point.x, 0), jnp.where(ok, point.prices, 0)
     center, prices = lax.custom_root(conditions, start, lambda _, start: start, solve)
     solution, slack = plan(center, prices)
-    return solution, jnp.where(active, prices, 0), prices @ (slack - lax.stop_gradient(slack))
+    return solution, jnp.where(is_priced, prices, 0), prices @ (slack - lax.stop_gradient(slack))
