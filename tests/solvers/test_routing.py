@@ -33,6 +33,7 @@ def test_entropic_transport():
 
 
 @pytest.mark.slow
-def test_tokens_that_all_start_in_a_corner():
-    inputs = routing.draw(24, margin=1e-4)
+@pytest.mark.parametrize("seed", [24, 374], ids=["all start in a corner", "a toll falls to 0"])
+def test_caps_that_barely_suffice(seed):
+    inputs = routing.draw(seed, margin=1e-4)
     assert routing.judge("entropy", inputs, np.float64) == (Status.SOLVED, True)

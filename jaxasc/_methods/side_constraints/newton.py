@@ -80,6 +80,8 @@ _LEAP = 64
 """A step that is trusted changes the charges by at most about this many times the prices."""
 _GROWTH, _LEAST_TRUST, _MOST_TRUST = 4, 2.0**-10, 16
 """The trust region follows the last line search's step, by at most this factor at a time."""
+_SOON = 0.1
+"""A price is about to reach 0 if this part of its own Newton step would take it there."""
 RUNAWAY = 1024
 """Charges this many times the prices suggest that no plan meets the constraints."""
 
@@ -250,8 +252,12 @@ def _newton_direction(
     damping: Array,
     tolerance: Array,
 ) -> Array:
-    """Damping bounds the step of a constraint that no free variable feels."""
-    active = (point.prices != 0) | (point.gradient != 0)
+    """Damping bounds the step of a constraint that no free variable feels. As in Bertsekas's
+    method, a price that is about to reach 0 goes there alone, or it would block the others."""
+    after = point.prices + _SOON * point.gradient / (diagonal + damping)
+    leaves = (jnp.sign(after) * point.prices < 0) & (coupling.lower < coupling.upper)
+    active = ((point.prices != 0) | (point.gradient != 0)) & ~leaves
+    gradient = jnp.where(active, point.gradient, 0)
 
     def product(direction: Array) -> Array:
         fall = -coupling.usage(change(coupling.charge(direction)))
@@ -259,8 +265,9 @@ def _newton_direction(
 
     # In these units the system has a diagonal of about 1, and a right side of at most 1.
     unit = lax.rsqrt(diagonal + damping)
-    size = jnp.max(jnp.abs(unit * point.gradient))
-    side = jnp.where(size == 0, 0, unit * point.gradient / size)
+    size = jnp.max(jnp.abs(unit * gradient))
+    side = jnp.where(size == 0, 0, unit * gradient / size)
     # Under `shard_map`, JAX 0.12 needs both tolerances to vary as the system does.
     limits: Any = {"tol": tolerance, "atol": jnp.zeros_like(size), "maxiter": 2 * side.size}
-    return size * unit * cg(lambda v: unit * product(unit * v), side, **limits)[0]
+    direction = size * unit * cg(lambda v: unit * product(unit * v), side, **limits)[0]
+    return jnp.where(leaves, -point.prices, direction)
