@@ -67,6 +67,12 @@ def test_depots_against_highs_and_clarabel(dtype):
     assert {status for status, _ in verdicts} == {Status.SOLVED, Status.INFEASIBLE}
 
 
+@pytest.mark.slow
+def test_long_days_of_a_barely_feasible_depot_in_float32():
+    verdicts = [depots.judge(depots.draw(seed, 20, 96), np.float32) for seed in (2, 3, 8)]
+    assert verdicts == [(Status.SOLVED, True)] * 3
+
+
 def test_redundant_equalities_on_an_entropy_give_sinkhorns_answer():
     scores = np.random.default_rng(0).normal(size=(6, 3))
 

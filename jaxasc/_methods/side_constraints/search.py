@@ -24,6 +24,8 @@ from jaxasc._numerics.tolerances import USAGE_ULPS
 _STEPS, _PATIENCE = 80, 3
 _SLOWING = 1 / 64
 """Once x moves by less than this part of its last move, the active set has probably been found."""
+_QUIET = 2.0**-18
+"""Late in a search, the pull is kept strong enough to round x by no more than this part of it."""
 _MOST_ROUNDING = 4
 """However large the prices, they excuse no more than this many times the rounding of x itself."""
 _FIRST_PULL, _WEAKENING = 0.25, 4
@@ -86,7 +88,9 @@ def search(coupling: Coupling, x: Array, own_prices: Array, value: Array, goes: 
             jnp.maximum(first.price, point.price_scale),
             *now.scales[2:],
         )
-        schedule = now.schedule.after(jnp.max(moves), converged, stopped, eps**0.4 * strongest)
+        is_late = now.schedule.strong_steps > 2 * _PATIENCE
+        weakest = jnp.where(is_late, max(eps**0.4, eps / _QUIET), eps**0.4)
+        schedule = now.schedule.after(jnp.max(moves), converged, stopped, weakest * strongest)
         found = now._replace(
             point=point, center=now.point.x, curvature=curvature, scales=scales, schedule=schedule
         )
