@@ -82,8 +82,9 @@ def _optimum_jvp(
         problem, revised = operands
         folded = problem.folded()[0]
         moving, seen = (folded, answer) if revised is None else revised(folded, answer)
-        is_long = problem.kind == "stored" and problem.objective._traits.kinked
-        held = (once(_structure) if is_long else _structure)(*lax.stop_gradient((folded, seen)))
+        has_kinks = problem.kind == "stored" and problem.objective._traits.kinked
+        structure = once(_structure) if has_kinks and answer.active is not None else _structure
+        held = structure(*lax.stop_gradient((folded, seen)))
         point = _Point(
             answer.x,
             answer.level if problem.kind == "stored" else None,

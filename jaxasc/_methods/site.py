@@ -318,7 +318,7 @@ def _start_trial(shape: Shape, site: Site, step: Array, mixed: Any = None) -> Tr
     # A battery that cannot move has one price, as large as a penalty, which cancels exactly.
     scale = jnp.where(first == last, 0, jnp.abs(first) + jnp.abs(last)) + jnp.abs(worth)
     found = found._replace(value=value, steepness=jnp.abs(fall))
-    hints = {"scale": scale[..., 0], "guess": guess[..., 0], "details": plan}
+    hints = {"scale": scale[..., 0], "guess": guess[..., 0], "margin": 0 * step, "details": plan}
     return _trial(site, step, found, fall, found.amount + step, **hints)
 
 

@@ -45,7 +45,8 @@ def minimise(
     inputs, charge = operands
     bracket = search(functools.partial(trial_at, inputs), charge, mostly_kinks)
     found = _at_the_minimum(bracket)
-    found = found._replace(details=trial_at(inputs, _with_margin(found)).details)
+    if found.margin is not None:
+        found = found._replace(details=trial_at(inputs, _with_margin(found)).details)
     return _result(bracket, bracket.low, bracket.high, found, charge)
 
 

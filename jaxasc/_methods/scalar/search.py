@@ -50,7 +50,8 @@ class Trial(NamedTuple):
     slack: Array | None = None
     """Where a penalty is paid, how far rounding can move the t at which it begins. Elsewhere 0."""
     margin: Array | None = None
-    """How far beyond the minimum to take the details, so that rounding pays no penalty."""
+    """How far beyond the minimum to take the details, so that rounding pays no penalty. None if
+    there are no details."""
     details: Any = None
     """What is wanted only at the minimum. The search does not compute it."""
 
