@@ -87,6 +87,12 @@ def _battery(prices: jax.Array, fee: Any = 0.0) -> jaxasc.BatterySolution:
     return jaxasc.solve_battery(prices, 2, 1, retention=0.99, wear=10 + fee, charge_efficiency=0.9)
 
 
+def _solar_site(prices: jax.Array) -> jax.Array:
+    load, solar = np.random.default_rng(0).uniform(0, 3, (2, *prices.shape)).astype(np.float32)
+    site: dict[str, Any] = {"load": load, "solar": solar, "import_max": 4, "export_max": 2}
+    return jaxasc.solve_battery(prices, 5, 2, sell_price=prices / 2, **site).x
+
+
 def _site_gradient(**options: Any) -> Callable[[], Run]:
     load = np.random.default_rng(0).uniform(0, 3, (256, 24)).astype(np.float32)
 
@@ -129,6 +135,7 @@ CASES: dict[str, Callable[[], Run]] = {
     ),
     "solve_battery": _days(lambda prices: _battery(prices).x),
     "solve_battery, the whole solution": _days(_battery),
+    "a site with solar panels": _days(_solar_site),
     "solve_battery with gradient": _days(_gradient_of(lambda prices: _battery(prices).value)),
     **{
         f"a smoothed site{name}, {call} gradient": _site_gradient(**options)

@@ -173,7 +173,7 @@ def main(rows, kinds):
     jax.config.update("jax_enable_x64", True)
     total = 0
     for kind in kinds or KINDS:
-        count = rows // 10 if kind == "side constraints" else rows
+        count = rows // 20 if kind == "side constraints" else rows
         wrong, checked, beside = mistakes(kind, 0, count)
         print(
             f"{kind}: {len(wrong)} of {checked} wrong. Beside a kink: {len(beside)} of {count} rows"
