@@ -15,7 +15,8 @@ struct Network : Program<Layout> {
   using Col = Column<P>;
   static constexpr Cursor kFirst{NetworkOption::kTerms, Base::kVariables, Base::kColumns + 5};
   static constexpr T kTarget = kNetworkTarget, kFlat = kNetworkCurvature,
-                     kProximal = kNetworkProximalPower, kFarthest = kDiverged, kStiffening = kStiffeningUlps;
+                     kProximal = kNetworkProximalPower, kFarthest = kDiverged,
+                     kStiffening = kStiffeningUlps;
 
   Variables<Layout> variables;
   Balances<Layout> matrix;

@@ -12,8 +12,8 @@ struct Store : Program<Layout> {
   using Base::tile;
   using Col = Column<P>;
   static constexpr Cursor kFirst{0, Base::kVariables, Base::kColumns + 5};
-  static constexpr T kTarget = F::kSingle ? kFirstTarget32 : kFirstTarget64, kFlat = F::kEpsilon, kStiffening = 0,
-                     kProximal = kProximalPower, kFarthest = F::kInf;
+  static constexpr T kTarget = F::kSingle ? kFirstTarget32 : kFirstTarget64, kFlat = F::kEpsilon,
+                     kStiffening = 0, kProximal = kProximalPower, kFarthest = F::kInf;
 
   Variables<Layout> flows, levels;
   Col retention, flow_inverse, compliance, damping, drift;
