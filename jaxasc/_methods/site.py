@@ -272,7 +272,7 @@ def _trial(site: Site, at: Array, found: _Found, fall: Array, size: Array, **hin
     """`size` is that of the amounts whose rounding decides where a penalty begins."""
     slack = jnp.where(_is_steep(site, fall), 2 * epsilon(fall.dtype) * lax.stop_gradient(size), 0)
     tangent = at, fall, found.value + at * fall
-    hints["unit"] = jnp.nan_to_num(hints["guess"], posinf=0)
+    hints["unit"] = lax.stop_gradient(size + jnp.nan_to_num(hints["guess"], posinf=0))
     return Trial(*tangent, found.ok, found.ok & False, plan=found, slack=slack, **hints)
 
 

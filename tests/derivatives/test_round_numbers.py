@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from benchmarks.instances import real_prices
 from jaxasc import solve_battery
 from tests.campaigns import round_numbers
 
@@ -44,6 +45,17 @@ def test_two_periods_that_tie_for_the_peak_share_a_change():
 
     change = jax.jvp(x, [np.array([1.0, 1, 2])], [np.array([1.0, 0, 0])])[1]
     np.testing.assert_allclose(change, [-0.5, 0.5, 0], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_prices_do_not_move_a_linear_plan_with_a_peak_in_float32():
+    load = np.float32(np.random.default_rng(0).uniform(0, 3, (256, 24)).round(1))
+
+    def size(price):
+        site = {"load": load, "charge_efficiency": 0.9, "peak_price": 170}
+        return (solve_battery(price, 5, 2, **site).x ** 2).sum()
+
+    assert np.abs(jax.jit(jax.grad(size))(np.float32(real_prices(256, 24)))).max() < 0.1
 
 
 def test_every_field_of_a_store_also_beside_a_kink():

@@ -21,8 +21,6 @@ from jaxasc._numerics.loops import by_rows
 
 _CLEAR_OF_A_KINK = 0.7
 """Derivatives take each side of a kink at a relative distance of epsilon to this power, or more."""
-_INTO_A_PIECE = 2.0**-10
-"""Beside a kink at 0, they go this part of the way to the bracket's end."""
 
 
 class Minimum(NamedTuple):
@@ -87,11 +85,16 @@ def _places(bracket: Bracket, least: Minimum) -> _Places:
     is_zero = found.at <= clear
     if found.scale is None:  # a budget's price may be 0 and still bind, if the plans tie there
         is_zero = bracket.high.at == 0
-        clear = jnp.where(found.at > 0, clear, jnp.maximum(clear, _INTO_A_PIECE * bracket.high.at))
     is_kink = bracket.met & low.ok & ~is_zero & (bracket.crossed | _jumps(low, bracket.high))
     below = jnp.where(low.at < found.at - clear, low.at, found.at)
-    below = jnp.where(is_kink, jnp.maximum(found.at - clear, 0), below)
-    at = below, found.at + clear, _with_margin(found)
+
+    def towards(end: Trial) -> Array:
+        """A kink where tangents crossed is placed less exactly, but its pieces reach the ends."""
+        is_straight = is_kink & bracket.crossed & (True if end.slack is None else end.slack == 0)
+        return jnp.maximum(jnp.where(is_straight, jnp.abs(end.at - found.at) / 4, 0), clear)
+
+    below = jnp.where(is_kink, jnp.maximum(found.at - towards(low), 0), below)
+    at = below, found.at + towards(bracket.high), _with_margin(found)
     unknown = jax.tree.map(lambda a: a * jnp.nan if is_float(a) else a, least.mixed)
     mixes = unknown, unknown, by_rows(is_kink, least.mixed, unknown)
     return _Places(jnp.stack(at), jax.tree.map(lambda *a: jnp.stack(a), *mixes), is_zero, is_kink)
