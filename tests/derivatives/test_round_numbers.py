@@ -63,17 +63,18 @@ def test_every_field_of_a_store_also_beside_a_kink():
     assert (wrong, beside_a_kink, checked > 10_000) == ([], set(), True)
 
 
-SLOW = {"peak": 500, "cyclic": 500, "budget": 500, "side constraints": 40}
-
-
 @pytest.mark.parametrize(
-    ("kind", "rows"),
+    ("kind", "rows", "least"),
     [
-        ("site", 300),
-        ("level cost", 300),
-        *(pytest.param(*each, marks=pytest.mark.slow) for each in SLOW.items()),
+        ("site", 300, 10_000),
+        ("level cost", 300, 10_000),
+        *(
+            pytest.param(a, 500, 10_000, marks=pytest.mark.slow)
+            for a in ("peak", "cyclic", "budget")
+        ),
+        pytest.param("side constraints", 40, 200, marks=pytest.mark.slow),
     ],
 )
-def test_every_field_where_there_is_no_kink(kind, rows):
+def test_every_field_where_there_is_no_kink(kind, rows, least):
     wrong, checked, _ = round_numbers.mistakes(kind, 0, rows)
-    assert (wrong, checked > 5 * rows) == ([], True)
+    assert (wrong, checked > least) == ([], True)

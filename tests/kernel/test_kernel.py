@@ -107,7 +107,7 @@ def test_leaky_stores_and_their_derivatives(kind, rows, n, instruction_set):
     assert real_stores.is_right(batch, plan, real_stores.reference(batch)).all()
     assert next(real_stores.has_a_subgradient(batch, [gradient], 0)).all()
     used = paths.kernels_in(real_stores.solve_and_differentiate, batch.inputs(np.float32))
-    assert used >= {"find", "blocks"}
+    assert used == {"find", "blocks", "recurrence"}
 
 
 @pytest.mark.parametrize("n", [3, 24, 96])
