@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxasc._derivatives.rule import optimum
-from jaxasc._derivatives.tangents import jvp_of_moving
+from jaxasc._derivatives.tangents import jvp_of_moving, with_derivatives
 from jaxasc._inputs.arrays import Shape
 from jaxasc._inputs.closures import pruned
 from jaxasc._kernel.dispatch import row_zeros
@@ -29,7 +29,7 @@ from jaxasc._methods.bisection.find import Find
 from jaxasc._methods.scalar.basins import lowest_basin
 from jaxasc._methods.scalar.minimum import Minimum, minimise
 from jaxasc._methods.scalar.search import Trial
-from jaxasc._numerics.floats import epsilon, maximum, minimum, moving_zero
+from jaxasc._numerics.floats import epsilon, maximum, minimum
 from jaxasc._numerics.sweeps import is_last, positions, positions_in
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
 from jaxasc._objectives.linear import Piecewise
@@ -105,9 +105,8 @@ def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> P
     fault = jnp.where(plan.fault == NO_FAULT, first_fault(checks, shape), plan.fault)
     # The last plan may sit on a kink, where its own bill could take a penalty's derivative.
     bill = tariff_of(battery, shape).bill(battery.price, plan.use())
-    value = lax.stop_gradient(bill) + moving_zero(
-        jnp.where(jnp.isfinite(found.value), found.value, bill)
-    )
+    moving = jnp.where(jnp.isfinite(found.value), found.value, bill)
+    value = with_derivatives(lax.stop_gradient(bill), moving)
     return plan._replace(prices=found.prices, fault=fault, value=value)
 
 

@@ -177,7 +177,7 @@ def _result(bracket: Bracket, low: Trial, high: Trial, middle: Trial, charge: Ar
     shares = [share + lax.stop_gradient(clip(share, 0, 1) - share) for share in shares]
 
     def mixed(above: Array, below: Array) -> Array:
-        if not jnp.issubdtype(above.dtype, jnp.floating):
+        if not is_float(above):
             return above
         above = by_rows(ok, above, jnp.zeros_like(above))
         below = by_rows(mixes, below, above)
