@@ -13,7 +13,6 @@ A store has an unknown and an equation more for each level: see `rule.py`. Those
 above once each period is weighted by the product of the retentions from it to its block's end.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -77,7 +76,7 @@ class BlockSystem(NamedTuple):
 
     def solve(self, compiled: bool, system: Linearised, sides: list[Array]) -> list[Array]:
         """The moves, the changes of price, and those of the levels if there is a third side."""
-        routine = (_SolveStore if sides[2:] else _SolveBlocks)(compiled)
+        routine = _SolveBlocks((Result(),) * len(sides), compiled=compiled)
         return run(routine, (self, system, sides), sides[0].shape, sides[0].dtype)
 
 
@@ -162,12 +161,12 @@ def _solve_store(
     return move, price + shift, jnp.where(pinned, 0, level)
 
 
-@dataclasses.dataclass(frozen=True)
 class _SolveBlocks(SymmetricSolve):
-    results = (Result(),) * 2
-
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
-        return _solve_blocks(operands[0], *(side + like for side in operands[2]))
+        (blocks, system), sides = operands[:2], [side + like for side in operands[2]]
+        if sides[2:]:
+            return _solve_store(blocks, system.retention, *sides)
+        return _solve_blocks(blocks, *sides)
 
     def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> list[Array]:
         blocks, system, (dual, primal, *level_dual) = operands
@@ -176,11 +175,3 @@ class _SolveBlocks(SymmetricSolve):
             "BlocksOperand", **blocks._asdict(), dual=dual, primal=primal, extras=extras
         )
         return kernel("blocks", arrays, [len(extras)], _FOR_BLOCKS + _FOR_EACH_EXTRA * len(extras))
-
-
-class _SolveStore(_SolveBlocks):
-    results = (Result(),) * 3  # type: ignore[assignment]
-
-    def in_jax(self, operands: Any, like: Array) -> tuple[Array, ...]:
-        blocks, system, sides = operands
-        return _solve_store(blocks, system.retention, *(side + like for side in sides))

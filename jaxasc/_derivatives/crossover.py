@@ -42,7 +42,8 @@ def basic_active_sets(store: Problem, answer: Answer) -> tuple[ActiveSet, Active
     retention = jnp.where(ok, 1 if store.retention is None else store.retention, 1)
     retention = jnp.where(positions(prices) > 0, retention, 0).astype(prices.dtype)
     ranges = *flows.price_range(prices), *levels.price_range(level_prices(retention, prices))
-    found = _Extreme(*run(_Crossover(), (retention, prices, *ranges), prices.shape, prices.dtype))
+    vertex = Deferred((Result(), Result("bool"), Result("bool")), _vertex)
+    found = _Extreme(*run(vertex, (retention, prices, *ranges), prices.shape, prices.dtype))
 
     def released(held: ActiveSet, freed: Array) -> ActiveSet:
         free = jnp.where(held.regular, inverse(held.curvature), jnp.inf)
@@ -53,29 +54,26 @@ def basic_active_sets(store: Problem, answer: Answer) -> tuple[ActiveSet, Active
     return held, released(levels.active_set(earned), found.frees_level)
 
 
-class _Crossover(Deferred):
-    results = Result(), Result("bool"), Result("bool")
-
-    def in_jax(self, operands: Any, like: Array) -> _Extreme:
-        retention, prices, low, high, level_low, level_high = operands
-        growth, own = jnp.where(retention > 0, 1 / retention, 0), jnp.minimum(low, prices)
-        links = growth, following(retention, 0)
-        down = _least(*links, own, prices, level_low, level_high)
-        fell = down.prices > -jnp.inf
-        bounds = -jnp.where(fell, down.prices, high), jnp.where(fell, -down.prices, jnp.inf)
-        up = _least(*links, *bounds, -level_high, -level_low, settled=fell)
-        # Of flows that stop the same prices, let one go: a kink before a bound, as x can pass it.
-        stops, n = down.frees_flow | up.frees_flow, like.shape[-1]
-        rank = jnp.where(stops, jnp.where(high - low < jnp.inf, 2 * n, n) - positions(like), 0)
-        rank = jnp.where(low == high, 3 * n, rank).astype(like.dtype)
-        joins = (level_low == level_high) & (links[1] > 0)
-        best = recurrence(like, preceding(joins, False), 0, rank)
-        best = recurrence(like, joins, 0, best, reverse=True)
-        return _Extreme(
-            jnp.where(up.prices > -jnp.inf, -up.prices, prices),
-            stops & (rank == best),
-            down.frees_level | up.frees_level,
-        )
+def _vertex(operands: Any, like: Array) -> _Extreme:
+    retention, prices, low, high, level_low, level_high = operands
+    growth, own = jnp.where(retention > 0, 1 / retention, 0), jnp.minimum(low, prices)
+    links = growth, following(retention, 0)
+    down = _least(*links, own, prices, level_low, level_high)
+    fell = down.prices > -jnp.inf
+    bounds = -jnp.where(fell, down.prices, high), jnp.where(fell, -down.prices, jnp.inf)
+    up = _least(*links, *bounds, -level_high, -level_low, settled=fell)
+    # Of flows that stop the same prices, let one go: a kink before a bound, as x can pass it.
+    stops, n = down.frees_flow | up.frees_flow, like.shape[-1]
+    rank = jnp.where(stops, jnp.where(high - low < jnp.inf, 2 * n, n) - positions(like), 0)
+    rank = jnp.where(low == high, 3 * n, rank).astype(like.dtype)
+    joins = (level_low == level_high) & (links[1] > 0)
+    best = recurrence(like, preceding(joins, False), 0, rank)
+    best = recurrence(like, joins, 0, best, reverse=True)
+    return _Extreme(
+        jnp.where(up.prices > -jnp.inf, -up.prices, prices),
+        stops & (rank == best),
+        down.frees_level | up.frees_level,
+    )
 
 
 def _least(

@@ -9,7 +9,6 @@ a little curvature for each flat variable and a little compliance for each held 
 none of this: it moves as the Lagrangian does.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -82,9 +81,8 @@ def _attached_jvp(primals: Any, tangents: Any) -> Any:
     )
     sides = [pattern.joined(duals), pattern.joined_balances(primal)]
     operands = compliance, _Linearised(pattern.joined(curvatures), balances), sides
-    move, d_prices = run(
-        _Moves(True, pattern.lengths[1]), operands, compliance.shape, sides[0].dtype
-    )
+    moves = _Moves((Result(), Result(length=pattern.lengths[1])), compiled=True, in_float64=True)
+    move, d_prices = run(moves, operands, compliance.shape, sides[0].dtype)
     d_values = list(map(solved, map(jnp.add, pattern.split(move), d_places)))
 
     def lagrangian(point: tuple[Network, list[Array]]) -> Array:
@@ -113,22 +111,13 @@ class _Linearised(NamedTuple):
         return [dual, -self.balances.apply(move)]
 
 
-@dataclasses.dataclass(frozen=True)
 class _Moves(SymmetricSolve):
-    balances: int
-
-    in_float64 = True
-
-    @property
-    def results(self) -> tuple[Result, ...]:
-        return Result(), Result(length=self.balances)
-
     def takes(self, platform: str, operands: Any, n: int) -> bool:
         return operands[1].balances.pattern.suits_the_kernel(platform)
 
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, Array]:
         compliance, system, (dual, primal) = operands
-        primal += jnp.zeros_like(like, shape=(*like.shape[:-1], self.balances))
+        primal += jnp.zeros_like(like, shape=(*like.shape[:-1], self.results[1].length))
         return _refined(system, _weights(compliance, system.balances) + like, dual + like, primal)
 
     def on_kernel(self, operands: Any, like: Array, kernel: Kernel) -> list[Array]:

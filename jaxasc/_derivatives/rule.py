@@ -13,7 +13,8 @@ shows no levels and has no cost on them, so its system leaves their moves out.
 """
 
 import functools
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,15 +33,9 @@ from jaxasc._problems.box import Box
 from jaxasc._problems.problem import ON_CEILING, ON_FLOOR, Answer, Problem, carried_in, next_worth
 from jaxasc._status import NO_FAULT
 
-
-class Method(Protocol):
-    """Any way to an optimum. It must be hashable."""
-
-    @property
-    def compiled(self) -> bool:
-        """Whether kernels may stand in for the JAX implementation."""
-
-    def answer(self, problem: Problem, shape: Shape, /) -> Answer: ...
+Method = Callable[[Problem, Shape], Answer]
+"""Any way to an optimum. It must be hashable. Its derivative runs on a kernel too, unless it has
+an attribute `compiled` that is False."""
 
 
 class Optimum(NamedTuple):
@@ -62,7 +57,7 @@ def optimum(
         empty = jnp.zeros(shape, problem.alpha.dtype)
         fault = jnp.full((*shape[:-1], 1), NO_FAULT, jnp.int32)
         return Optimum(empty, empty, empty.sum(-1), empty), empty.astype(jnp.int32), fault
-    answer = method.answer(problem, shape)
+    answer = method(problem, shape)
     level = answer.level if problem.kind == "stored" else None
     value = problem.value(answer.x, level, answer.ok) if with_value else None
     return Optimum(answer.x, answer.prices, value, level), answer.blocks, answer.fault
@@ -76,7 +71,7 @@ def _optimum_jvp(
     if 0 in shape:
         empty = functools.partial(optimum.fun, method, shape, with_value)
         return jvp_of_moving(lambda each: empty(*each), primals, tangents)
-    answer = method.answer(lax.stop_gradient(primals[0]), shape)
+    answer = method(lax.stop_gradient(primals[0]), shape)
 
     def attached(operands: Any) -> Optimum:
         problem, revised = operands
@@ -90,7 +85,7 @@ def _optimum_jvp(
             answer.level if problem.kind == "stored" else None,
             None if problem.retention is None else answer.prices,
         )
-        x, price_change, level = _attached(method.compiled, moving, held, point)
+        x, price_change, level = _attached(getattr(method, "compiled", True), moving, held, point)
         prices = answer.prices + price_change
         if not with_value:
             return Optimum(x, prices, None, level)

@@ -61,12 +61,10 @@ def solve_tridiagonal(
 ) -> list[Array]:
     """dx, dp and ds, from the dual, the primal and the level's dual."""
     operands = (flows.compliance, levels.compliance), system, sides
-    return run(_Tridiagonal(False), operands, sides[0].shape, sides[0].dtype)
+    return run(_Tridiagonal((Result(),) * 3), operands, sides[0].shape, sides[0].dtype)
 
 
 class _Tridiagonal(SymmetricSolve):
-    results = (Result(),) * 3
-
     def in_jax(self, operands: Any, like: Array) -> tuple[Array, Array, Array]:
         (flow, level), system, sides = operands
         retention = like + (1 if system.retention is None else system.retention)

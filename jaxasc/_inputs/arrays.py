@@ -35,6 +35,17 @@ def as_numbers(value: Numbers, name: str) -> Any:
     return array if isinstance(array, jax.Array) else _native(array)
 
 
+def as_leaf(value: Numbers, name: str) -> Any:
+    """The same for a pytree of ours, where a Python int would have no gradient."""
+    value = as_numbers(value, name)
+    return float(value) if isinstance(value, int) else value
+
+
+def is_just(value: Numbers, default: float | None) -> bool:
+    """Whether an argument was left at its default, and so can be left out of the program."""
+    return value is None is default or (isinstance(value, int | float) and value == default)
+
+
 def is_tensor(value: Any) -> bool:
     return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
 

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxasc._inputs.arrays import Numbers, Shape, as_numbers, common_dtype, common_shape, with_rank
+from jaxasc._inputs.arrays import (
+    Numbers,
+    Shape,
+    as_leaf,
+    as_numbers,
+    common_dtype,
+    common_shape,
+    with_rank,
+)
 from jaxasc._inputs.compiling import compiled_call, is_plain
 from jaxasc._inputs.labels import Axis, check_order, check_orientation, labelled_axes
 from jaxasc._numerics.pytree import Pytree
@@ -32,9 +40,7 @@ class Cost(Pytree):
             return
         given = self._parameters()
         self._keep_labels({self._label(k): v for k, v in given.items() if k not in self._lists})
-        for name, value in given.items():
-            value = as_numbers(value, self._label(name))
-            vars(self)[name] = float(value) if isinstance(value, int) else value
+        vars(self).update({name: as_leaf(a, self._label(name)) for name, a in given.items()})
 
     def _keep_labels(self, given: dict[str, Any]) -> None:
         if axes := labelled_axes(given):

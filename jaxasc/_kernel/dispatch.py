@@ -4,8 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,15 +77,12 @@ class Kernel:
 class Routine:
     """A function of a batch of rows. Its operands are a pytree whose leading axes are the batch."""
 
-    compiled: bool
+    results: tuple[Result, ...]
+    _: dataclasses.KW_ONLY
+    compiled: bool = False
     """Whether a kernel may stand in for the JAX implementation."""
-
-    in_float64: ClassVar[bool] = False
+    in_float64: bool = False
     """It computes so whatever the operands' type and the x64 flag, and rounds its results."""
-
-    @property
-    def results(self) -> Sequence[Result]:
-        raise NotImplementedError
 
     def check(self, shape: Shape) -> None:
         """Refuse a batch while tracing."""
@@ -103,10 +100,14 @@ class Routine:
 
 @dataclasses.dataclass(frozen=True)
 class Deferred(Routine):
-    """A routine with no kernel of its own. It is traced once, when it is lowered, and not again
-    for each transformation."""
+    """`function(operands, like, *settings)`, which has no kernel of its own. It is traced once,
+    when it is lowered, and not again for each transformation."""
 
-    compiled: bool = False
+    function: Callable[..., Sequence[Array]]
+    settings: tuple[Any, ...] = ()
+
+    def in_jax(self, operands: Any, like: Array) -> Sequence[Array]:
+        return self.function(operands, like, *self.settings)
 
 
 class SymmetricSolve(Routine):

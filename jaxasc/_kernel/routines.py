@@ -37,14 +37,12 @@ def riccati(like: Array, add: Array, scale: Array, damping: Array) -> Array:
 def _run(maps: Any, like: Array, reverse: bool) -> Array:
     parts = (jnp.array(part, like.dtype, copy=False, ndmin=like.ndim) for part in maps)
     maps = lax.stop_gradient(type(maps)(*parts))
-    return run(_Recurrence(True, reverse), maps, like.shape, like.dtype)[0]
+    return run(_Recurrence((Result(),), reverse, compiled=True), maps, like.shape, like.dtype)[0]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Recurrence(Routine):
     reverse: bool
-
-    results = (Result(),)
 
     def takes(self, platform: str, operands: Any, n: int) -> bool:
         return platform == "cpu"
@@ -65,7 +63,8 @@ def descending(values: Array) -> tuple[Array, Array]:
 
     Equal values keep their order, and NaN counts as infinity.
     """
-    order, places = run(_Sort(True), lax.stop_gradient(values), values.shape, values.dtype)
+    sort = _Sort((Result("int32"),) * 2, compiled=True)
+    order, places = run(sort, lax.stop_gradient(values), values.shape, values.dtype)
     return order, places
 
 
@@ -73,10 +72,7 @@ def permuted(values: Array, order: Array) -> Array:
     return jnp.take_along_axis(values, order, -1, mode="promise_in_bounds")
 
 
-@dataclasses.dataclass(frozen=True)
 class _Sort(Routine):
-    results = (Result("int32"),) * 2
-
     def takes(self, platform: str, operands: Any, n: int) -> bool:
         return platform == "cpu" and n <= _LONGEST_ROW_ON_THE_KERNEL
 

@@ -4,7 +4,6 @@ Arrays have the variables on their last axis. A position is counted from 0, so s
 of variables that the first j blocks hold.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from jaxasc._methods.bisection.find import Find, find
 from jaxasc._methods.bisection.search import Response, response_of
 from jaxasc._numerics.floats import from_key, key_dtype, key_range
 from jaxasc._numerics.loops import iterate
-from jaxasc._numerics.sweeps import positions
+from jaxasc._numerics.sweeps import positions, preceding
 from jaxasc._problems.problem import Problem
 
 MAX_VARIABLES = 4096
@@ -82,25 +81,35 @@ def _step(problem: Problem, H: Response, done: Array) -> tuple[Array, Array, Arr
     return a, gamma, s
 
 
+def _steps(problem: Problem, solvable: Array | bool) -> Trace:
+    """With prices as keys."""
+    alpha, n, H = problem.alpha, problem.alpha.shape[-1], response_of(problem)
+
+    def record(state: tuple[Array, Trace], j: Array) -> tuple[Array, Trace]:
+        done, so_far = state
+        a, gamma, s = _step(problem, H, done)
+        return s, Trace(
+            so_far.a.at[..., j, :].set(a),
+            so_far.gamma.at[..., j].set(gamma[..., 0]),
+            so_far.s.at[..., j].set(s[..., 0]),
+            so_far.steps + (done[..., 0] < n).astype(jnp.int32),
+        )
+
+    keys, ends = jnp.zeros_like(alpha, key_dtype(alpha.dtype)), jnp.full_like(alpha, n, jnp.int32)
+    blank = Trace(keys[..., None] + keys[..., None, :], keys, ends, 0 * ends[..., 0])
+    start = jnp.where(solvable, blank.steps, n)[..., None], blank
+    return iterate(record, start, lambda state: state[0] < n, n, freeze=False)[1]
+
+
 def algorithm_1(problem: Problem) -> Bracket:
-    alpha, H = problem.alpha, response_of(problem)
-    bottom, top = key_range(alpha.dtype)
-
-    def next_block(state: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
-        done, keys = state
-        gamma, s = _step(problem, H, done)[1:]
-        # The minimum only guards the order of the Γ against rounding.
-        return s, jnp.where(done <= positions(alpha), jnp.minimum(keys, gamma), keys)
-
-    n, none = alpha.shape[-1], jnp.zeros_like(alpha[..., :1], jnp.int32)
-    start = none, jnp.full_like(alpha, top, key_dtype(alpha.dtype))
-    _, key = iterate(next_block, start, lambda state: state[0] < n, n)
-    key = jnp.maximum(key, bottom + 1)
-    responses = (H(from_key(each), problem.lower, problem.upper) for each in (key - 1, key))
-    return bracket_at(problem, key, *responses)
+    (_, gamma, s, _), (bottom, top) = _steps(problem, True), key_range(problem.alpha.dtype)
+    # Each price is the Γ of its block. The minimum only guards their order against rounding.
+    begun = preceding(s, 0)[..., None] <= positions(s)[..., None, :]
+    key = jnp.maximum(jnp.min(jnp.where(begun, gamma[..., None], top), -2), bottom + 1)
+    H, ends = response_of(problem), (problem.lower, problem.upper)
+    return bracket_at(problem, key, H(from_key(key - 1), *ends), H(from_key(key), *ends))
 
 
-@dataclasses.dataclass(frozen=True)
 class FindByPaper(Find):
     """Algorithm 1 takes the place of the search."""
 
@@ -112,22 +121,9 @@ class FindByPaper(Find):
 
 
 def trace(problem: Problem, solvable: Array) -> Trace:
-    alpha, n, H = problem.alpha, problem.alpha.shape[-1], response_of(problem)
-    refuse_if_too_large(alpha.shape)
-
-    def record(state: tuple[Array, Trace], j: Array) -> tuple[Array, Trace]:
-        done, so_far = state
-        a, gamma, s = _step(problem, H, done)
-        going = done[..., 0] < n
-        return s, Trace(
-            so_far.a.at[..., j, :].set(jnp.where(done <= positions(alpha), from_key(a), jnp.nan)),
-            so_far.gamma.at[..., j].set(jnp.where(going, from_key(gamma[..., 0]), jnp.nan)),
-            so_far.s.at[..., j].set(s[..., 0]),
-            so_far.steps + going.astype(jnp.int32),
-        )
-
-    unknown, none = jnp.full_like(alpha, jnp.nan), jnp.zeros_like(alpha[..., 0], jnp.int32)
-    square = unknown[..., None] + unknown[..., None, :]
-    blank = Trace(square, unknown, jnp.full_like(alpha, n, jnp.int32), none)
-    start = jnp.where(solvable, none, n)[..., None], blank
-    return iterate(record, start, lambda state: state[0] < n, n, freeze=False)[1]
+    refuse_if_too_large(problem.alpha.shape)
+    a, gamma, s, steps = _steps(problem, solvable)
+    taken = positions(s) < steps[..., None]
+    defined = taken[..., None] & (preceding(s, 0)[..., None] <= positions(a))
+    a, gamma = jnp.where(defined, from_key(a), jnp.nan), jnp.where(taken, from_key(gamma), jnp.nan)
+    return Trace(a, gamma, s, steps)

@@ -216,7 +216,9 @@ class _Store(NamedTuple):
         cost = Piecewise(knots, slopes, store.curvature)
         nothing = jnp.zeros((1,) * len(shape), knots.dtype)
         problem = stored(cost, shape, initial, nothing, floor, ceiling, lower, upper, store.kept)
-        (x, prices, _, level), blocks, fault = optimum(Find(True), shape, False, problem, revised)
+        (x, prices, _, level), blocks, fault = optimum(
+            Find(compiled=True), shape, False, problem, revised
+        )
         assert level is not None
         return *(each[..., :n] for each in (x, prices, level, blocks)), fault
 

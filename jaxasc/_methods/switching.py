@@ -56,10 +56,9 @@ class _Plan(NamedTuple):
     fault: Array
 
 
-def search(
-    network: Network, like: Array, coarseness: int, gap: Array, max_nodes: int
-) -> tuple[Array, Array, Array, Array]:
+def search(operands: tuple[Network, Array], like: Array, coarseness: int, max_nodes: int) -> Any:
     """The best states of the switches, a bound on the value, the nodes, and the fault."""
+    network, gap = operands
     one, length = jnp.zeros_like(like[..., :1]), len(network.switches) * network.pattern.n
     each, count = one + jnp.zeros(length), one.astype(jnp.int32)
     none, fault = each.astype(jnp.int32), network.fault + count

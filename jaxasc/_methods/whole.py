@@ -44,7 +44,7 @@ def in_whole_units(find: Find, problem: Problem, shape: Shape) -> Answer:
 
     def solve(model: Problem) -> Answer:
         """The user's input is checked below, so what is invalid here is only a model of it."""
-        answer = find.answer(model, shape)
+        answer = find(model, shape)
         invalid = status_of(answer.fault) == int(Status.INVALID_INPUT)
         fault = renamed(answer.fault, invalid, optimality_fault(whole.objective))
         return answer._replace(fault=fault, level=like, active=None, flat_width=None)
@@ -123,12 +123,8 @@ def _rounded_inward(problem: Problem, like: Array) -> tuple[Problem, list[Check]
 
 def _rounded(x: Array) -> Array:
     """Each prefix sum, and so each x, goes to a whole number next to it."""
-
-    def with_fractions() -> Array:
-        carried = jnp.floor(recurrence(x, 1, x - jnp.round(x)) + (1 - _ROUND_UP_FROM))
-        return jnp.round(x) + (carried - preceding(carried, 0))
-
-    return lax.cond(jnp.any(jnp.abs(x - jnp.round(x)) > 0), with_fractions, lambda: x)
+    carried = jnp.floor(recurrence(x, 1, x - jnp.round(x)) + (1 - _ROUND_UP_FROM))
+    return jnp.round(x) + (carried - preceding(carried, 0))
 
 
 class _Descent(NamedTuple):

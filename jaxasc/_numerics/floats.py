@@ -1,5 +1,8 @@
 """Floating-point tools: cheap clipping, and integer keys that order like the floats."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -109,13 +112,17 @@ def power_of_two_below(x: Array) -> Array:
     )
 
 
+@jax.custom_jvp
 def quotient(part: ArrayLike, whole: Array) -> Array:
-    """`part / whole`, for a positive `whole`. The plain quotient's derivative squares `whole`, and
-    so is NaN long before the quotient itself overflows."""
-    size = clip(lax.stop_gradient(whole), tiny(whole.dtype), 1 / tiny(whole.dtype))
-    one = to_key(jnp.ones((), whole.dtype))
-    unit = from_key(one + (one - to_key(power_of_two_below(size))))  # its inverse, with no division
-    return (part * unit) / (whole * unit)
+    """`part / whole`. The plain quotient's derivative squares `whole`, and so is NaN long before
+    the quotient itself overflows."""
+    return part / whole
+
+
+@quotient.defjvp
+def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    ratio = quotient(*primals)
+    return ratio, (tangents[0] - ratio * tangents[1]) * quotient(1.0, primals[1])
 
 
 def key_midpoint(low: Array, high: Array) -> Array:

@@ -31,6 +31,8 @@ class Traits(NamedTuple):
     """The cost may be infinite at the edge of its domain."""
     quadratic: bool = False
     """It is defined everywhere, and its curvature is the same everywhere."""
+    mask: float | None = None
+    """The infinite value of its first parameter that masks a variable."""
 
 
 def derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -174,7 +176,11 @@ class Objective(Cost):
 
     def _unmasked(self) -> tuple[Self, Array | bool]:
         """Find the infinitely costly variables, and give them finite parameters."""
-        return self, False
+        if self._family.mask is None:
+            return self, False
+        name, value = next(iter(self._parameters().items()))
+        masked = value == self._family.mask
+        return self._replace(**{name: jnp.where(masked, 0, value)}), masked
 
     def _checks(self, inside: Array) -> Iterator[Check]:
         """What valid parameters satisfy, given a point `inside` the bounds."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Linear(Objective):
 
     cost: Numbers
 
-    _family = Traits(stepped=True, invertible=True, quadratic=True)
+    _family = Traits(stepped=True, invertible=True, quadratic=True, mask=jnp.inf)
     _is_linear = True
 
     def _value(self, x: Array) -> Array:
@@ -46,10 +46,6 @@ class Linear(Objective):
 
     def _divergence(self, start: Array, end: Array, price: Array) -> Array:
         return (self.cost - price) * (end - start)
-
-    def _unmasked(self) -> tuple[Self, Array]:
-        masked = self.cost == jnp.inf
-        return self._replace(cost=jnp.where(masked, 0, self.cost)), masked
 
 
 class Piecewise(Objective):

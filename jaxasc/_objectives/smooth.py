@@ -1,7 +1,6 @@
 """The differentiable families, each with its inverse slope in closed form."""
 
 from collections.abc import Iterator
-from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,9 +8,6 @@ from jax import Array
 from jaxasc._inputs.arrays import Numbers
 from jaxasc._objectives.base import Objective, Traits
 from jaxasc._status import Check, Fault
-
-_CLOSED_FORM = Traits(invertible=True)
-_WITH_A_POLE = Traits(invertible=True, has_pole=True)
 
 
 def _weighted(weight: Array, value: Array) -> Array:
@@ -45,7 +41,7 @@ class Quadratic(Objective):
     center: Numbers = 0.0
     weight: Numbers = 1.0
 
-    _family = Traits(invertible=True, quadratic=True)
+    _family = Traits(invertible=True, quadratic=True, mask=-jnp.inf)
     _nonnegative = ("weight",)
 
     def _value(self, x: Array) -> Array:
@@ -68,10 +64,6 @@ class Quadratic(Objective):
     def _strictly_convex(self) -> Array:
         return self.weight > 0
 
-    def _unmasked(self) -> tuple[Self, Array]:
-        masked = self.center == -jnp.inf
-        return self._replace(center=jnp.where(masked, 0, self.center)), masked
-
 
 class Power(Objective):
     """`weight * x**exponent`, for `x >= 0`, or for any x if the exponent is 2, 4, 6, ...
@@ -89,7 +81,7 @@ class Power(Objective):
     exponent: Numbers
     weight: Numbers = 1.0
 
-    _family = _WITH_A_POLE
+    _family = Traits(invertible=True, has_pole=True)
 
     def _convexity(self) -> Array:
         return jnp.sign(self.weight) * jnp.sign(self.exponent) * jnp.sign(self.exponent - 1)
@@ -140,7 +132,7 @@ class Log(Objective):
     offset: Numbers = 0.0
     weight: Numbers = 1.0
 
-    _family = _WITH_A_POLE
+    _family = Traits(invertible=True, has_pole=True, mask=jnp.inf)
     _nonnegative = ("weight",)
 
     def _value(self, x: Array) -> Array:
@@ -159,10 +151,6 @@ class Log(Objective):
     def _domain(self) -> Array:
         return -self.offset
 
-    def _unmasked(self) -> tuple[Self, Array]:
-        masked = self.offset == jnp.inf
-        return self._replace(offset=jnp.where(masked, 0, self.offset)), masked
-
 
 class Entropy(Objective):
     """`temperature * x * log(x) - score * x`, with `temperature >= 0`, for `x >= 0`.
@@ -180,7 +168,7 @@ class Entropy(Objective):
     score: Numbers = 0.0
     temperature: Numbers = 1.0
 
-    _family = _CLOSED_FORM
+    _family = Traits(invertible=True, mask=-jnp.inf)
     _nonnegative = ("temperature",)
 
     def _value(self, x: Array) -> Array:
@@ -211,10 +199,6 @@ class Entropy(Objective):
     def _domain(self) -> float:
         return 0.0
 
-    def _unmasked(self) -> tuple[Self, Array]:
-        masked = self.score == -jnp.inf
-        return self._replace(score=jnp.where(masked, 0, self.score)), masked
-
 
 class Reciprocal(Objective):
     """`weight / (offset + x)**exponent`, with `weight, exponent >= 0`, for `x >= -offset`.
@@ -232,7 +216,7 @@ class Reciprocal(Objective):
     offset: Numbers = 0.0
     exponent: Numbers = 1.0
 
-    _family = _WITH_A_POLE
+    _family = Traits(invertible=True, has_pole=True)
     _nonnegative = ("weight", "exponent")
 
     def _value(self, x: Array) -> Array:
@@ -270,7 +254,7 @@ class Exponential(Objective):
     weight: Numbers = 1.0
     rate: Numbers = 1.0
 
-    _family = _CLOSED_FORM
+    _family = Traits(invertible=True)
     _nonnegative = ("weight",)
 
     def _value(self, x: Array) -> Array:
@@ -301,7 +285,7 @@ class Tsallis(Objective):
     score: Numbers
     q: Numbers
 
-    _family = _CLOSED_FORM
+    _family = Traits(invertible=True, mask=-jnp.inf)
 
     def _value(self, x: Array) -> Array:
         log = self._deformed_log(jnp.where(x > 0, x, 1))
@@ -341,10 +325,6 @@ class Tsallis(Objective):
 
     def _domain(self) -> float:
         return 0.0
-
-    def _unmasked(self) -> tuple[Self, Array]:
-        masked = self.score == -jnp.inf
-        return self._replace(score=jnp.where(masked, 0, self.score)), masked
 
     def _checks(self, inside: Array) -> Iterator[Check]:
         yield from super()._checks(inside)

@@ -2,24 +2,30 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxasc._inputs.arrays import Numbers, as_numbers, describe, untracked
+from jaxasc._inputs.arrays import Numbers, as_leaf, describe, is_just, untracked
 from jaxasc._inputs.labels import Axis, labelled_axes
 from jaxasc._numerics.pytree import Pytree, static
 from jaxasc._objectives.base import Objective
 
 
 class _Component(Pytree):
+    _axes: ClassVar[tuple[Axis, ...]] = ()
+    """The labels that the numbers came with. They are no part of the pytree."""
+
+    def _read(self, given: Mapping[str, Numbers], label: str) -> dict[str, Any]:
+        """As leaves that have gradients."""
+        named = {label.format(name): each for name, each in given.items()}
+        vars(self)["_axes"] = (*self._axes, *labelled_axes(named))
+        return dict(zip(given, map(as_leaf, named.values(), named), strict=True))
+
     def _keep(self, **numbers: Numbers) -> None:
-        """As leaves that have gradients. Their labels are no part of the pytree."""
-        named = {f"{type(self).__name__}'s {name}": each for name, each in numbers.items()}
-        vars(self)["_axes"] = (*self._labels(), *labelled_axes(named))
-        vars(self).update(zip(numbers, map(_as_floats, named.values(), named), strict=True))
+        vars(self).update(self._read(numbers, type(self).__name__ + "'s {}"))
 
     def _keep_by_store(self, field: str, given: Mapping[str, Numbers]) -> None:
         if not isinstance(given, Mapping):
@@ -27,27 +33,11 @@ class _Component(Pytree):
                 f"{field} must be a dict from a store's name to what it gains for each unit, as in "
                 f'{{"meter": -1, "battery": 0.95}}, but got {type(given).__name__}.'
             )
-        named = {f"{field}[{name!r}]": each for name, each in given.items()}
-        vars(self)["_axes"] = (*self._labels(), *labelled_axes(named))
-        vars(self)[field] = dict(zip(given, map(_as_floats, named.values(), named), strict=True))
-
-    def _labels(self) -> tuple[Axis, ...]:
-        return vars(self).get("_axes", ())
+        vars(self)[field] = self._read(given, field + "[{!r}]")
 
     def __repr__(self) -> str:
         fields = (f"{name}={describe(a)}" for name, a in vars(self).items() if name != "_axes")
         return f"{type(self).__name__}({', '.join(fields)})"
-
-
-def _as_floats(value: Numbers, name: str) -> Any:
-    value = as_numbers(value, name)
-    if isinstance(value, int):
-        return float(value)
-    return value
-
-
-def _is_zero(value: Numbers) -> bool:
-    return isinstance(value, int | float) and value == 0
 
 
 def _checked(cost: Any, owner: str) -> Objective | None:
@@ -102,7 +92,7 @@ class Store(_Component):
         cyclic: bool = False,
         shared: bool = False,
     ) -> None:
-        if cyclic and not _is_zero(initial):
+        if cyclic and not is_just(initial, 0):
             raise ValueError("A cyclic store chooses its own starting level. Leave out initial.")
         vars(self).update(cost=_checked(cost, "Store"), cyclic=bool(cyclic), shared=bool(shared))
         self._keep(initial=initial, inflow=inflow, retention=retention)
@@ -179,4 +169,4 @@ class Flow(_Component):
             raise TypeError("peaks must be a list of Peak, as in peaks=[Peak(price)].")
         self._keep_by_store("into", into)
         vars(self).update(cost=_checked(cost, "Flow"), peaks=peaks, least=None, excludes=excludes)
-        self._keep(lower=lower, upper=upper, **({} if _is_zero(least) else {"least": least}))
+        self._keep(lower=lower, upper=upper, **({} if is_just(least, 0) else {"least": least}))

@@ -1,12 +1,13 @@
 """The entry point for batteries."""
 
+import inspect
 import math
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxasc._inputs.arrays import Numbers, Shape
+from jaxasc._inputs.arrays import Numbers, Shape, is_just
 from jaxasc._inputs.binding import bound_call
 from jaxasc._methods.site import plan_site
 from jaxasc._numerics.sweeps import is_last, positions
@@ -14,7 +15,7 @@ from jaxasc._problems.battery import Battery, Limits, checked
 from jaxasc._problems.hull import hull_of
 from jaxasc._problems.tariff import tariff_of
 from jaxasc._solution import BatterySolution
-from jaxasc._solvers.common import check_one_for_a_row, check_shape, is_just, may_leak
+from jaxasc._solvers.common import check_one_for_a_row, check_shape, may_leak
 from jaxasc._status import (
     NO_FAULT,
     Fault,
@@ -25,23 +26,6 @@ from jaxasc._status import (
     renamed,
     status_of,
 )
-
-_OPTIONAL = {
-    "sell_price": None,
-    "smoothing": 0,
-    "initial": 0,
-    "load": 0,
-    "solar": 0,
-    "import_max": math.inf,
-    "export_max": math.inf,
-    "level_min": 0,
-    "level_max": None,
-    "hours": 1,
-    "final_price": 0,
-    "peak_price": 0,
-    "peak_paid": 0,
-}
-"""An argument that has this value is left out of the program."""
 
 
 def solve_battery(
@@ -133,6 +117,12 @@ def solve_battery(
         )
     given = {k: a for k, a in given.items() if not (k in _OPTIONAL and is_just(a, _OPTIONAL[k]))}
     return bound_call(_solve, (may_leak(retention), bool(cyclic)), [], given)
+
+
+_OPTIONAL = {
+    k: inspect.signature(solve_battery).parameters[k].default for k in Battery._field_defaults
+}
+"""An argument that has this value is left out of the program."""
 
 
 def _solve(

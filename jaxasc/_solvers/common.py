@@ -82,8 +82,3 @@ def _check_plan(solution: Any, caller: str) -> Solution:
     if solution._is_whole:
         raise ValueError(MESSAGES[Fault.PLAN_IS_WHOLE])
     return solution
-
-
-def is_just(value: Numbers, default: float | None) -> bool:
-    """Whether an argument was left at its default, and so can be left out of the program."""
-    return value is None is default or (isinstance(value, int | float) and value == default)

@@ -135,11 +135,11 @@ def _solve(
     shape: Shape,
 ) -> Solution:
     check_shape(shape)
-    find = (paper.FindByPaper if method == "paper" else Find)(method == "auto")
+    find = (paper.FindByPaper if method == "paper" else Find)(compiled=method == "auto")
     problem = form(objectives[0], shape, **arrays)
     if not integer or 0 in shape:
         if find.compiled and FindWithActiveSet.suits(problem.objective):
-            find = FindWithActiveSet(True)
+            find = FindWithActiveSet(compiled=True)
         return solved_by(find, problem, shape)[0]
     answer = in_whole_units(find, lax.stop_gradient(problem), shape)
     fault = jnp.where(answer.ok, IS_WHOLE, answer.fault)[..., 0]

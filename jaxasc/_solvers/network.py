@@ -1,6 +1,5 @@
 """The entry point for networks."""
 
-import dataclasses
 import difflib
 import functools
 import operator
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxasc._derivatives.network import Optimum, attached
-from jaxasc._inputs.arrays import Shape, as_numbers, common_shape
+from jaxasc._inputs.arrays import Shape, as_numbers, common_shape, is_just
 from jaxasc._inputs.binding import bound_call
 from jaxasc._inputs.labels import check_order, check_orientation
 from jaxasc._kernel.dispatch import Deferred, Result, run
@@ -24,9 +23,8 @@ from jaxasc._objectives.base import Objective
 from jaxasc._objectives.custom import Custom, CustomInBoth
 from jaxasc._problems.components import Flow, Peak, Store
 from jaxasc._problems.lowering import lowered
-from jaxasc._problems.network import Network
 from jaxasc._solution import NetworkSolution
-from jaxasc._solvers.common import check_one_for_a_row, check_shape, is_just
+from jaxasc._solvers.common import check_one_for_a_row, check_shape
 from jaxasc._status import MAX_VARIABLES, NO_FAULT, status_of
 
 _MOST_STORES, _MOST_FLOWS = 32, 96
@@ -142,7 +140,7 @@ def _check_shapes(stores: Any, flows: Any, costs: dict[str, Any], numbers: dict[
     shapes = {name: jnp.shape(each) for name, each in numbers.items()}
     parts: list[Store | Flow | Peak] = [*stores.values(), *flows.values()]
     parts += [peak for flow in flows.values() for peak in flow.peaks]
-    axes = [a._replace(owner=f"{a.owner} ({k})") for k, b in enumerate(parts) for a in b._labels()]
+    axes = [a._replace(owner=f"{a.owner} ({k})") for k, b in enumerate(parts) for a in b._axes]
     for name, cost in costs.items():
         for k, term in enumerate(cost._terms()):
             shapes |= {f"{name} ({a}{' again' * k})": b for a, b in term._shapes().items()}
@@ -189,14 +187,17 @@ def _solve(
         )
 
     joined = (*shape[: -1 - bool(pattern.shared)], pattern.lengths[0])
-    coarseness = round(epsilon(gap.dtype) / epsilon(np.float64))
+    coarseness, code = round(epsilon(gap.dtype) / epsilon(np.float64)), Result("int32", 1)
     if network.switches:
-        search = _Search(False, coarseness, len(network.switches) * pattern.n, max_nodes)
+        results = Result("int32", len(network.switches) * pattern.n), Result(length=1), code, code
+        search = Deferred(results, switching.search, (coarseness, max_nodes), in_float64=True)
         states, bound, nodes, fault = run(
-            search, (lax.stop_gradient(network), gap), joined, gap.dtype
+            search, lax.stop_gradient((network, gap)), joined, gap.dtype
         )
         network = network.held(states)._replace(fault=fault)
-    method = _Solve(False, coarseness, pattern.lengths[1])
+    method = Deferred(
+        (Result(), Result(length=pattern.lengths[1]), code), solve, (coarseness,), in_float64=True
+    )
     z, prices, fault = run(method, lax.stop_gradient(network), joined, gap.dtype)
     ok = network.by_row(fault == NO_FAULT)
     z, prices = (jnp.where(fault == NO_FAULT, each, 0) for each in (z, prices))
@@ -226,34 +227,3 @@ def _solve(
         bound, nodes = value, jnp.ones_like(fault)
     bound = found.value + lax.stop_gradient(bound - value)
     return NetworkSolution(*fields, found.value, bound, status_of(fault), fault, nodes)  # type: ignore[call-arg]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Solve(Deferred):
-    coarseness: int = 1
-    balances: int = 1
-
-    in_float64 = True
-
-    @property
-    def results(self) -> tuple[Result, ...]:
-        return Result(), Result(length=self.balances), Result("int32", 1)
-
-    def in_jax(self, network: Network, like: Array) -> tuple[Array, ...]:
-        return solve(network, jnp.zeros_like(like), self.coarseness)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Search(Deferred):
-    coarseness: int = 1
-    switches: int = 1
-    max_nodes: int = 1
-
-    in_float64 = True
-
-    @property
-    def results(self) -> tuple[Result, ...]:
-        return Result("int32", self.switches), Result(length=1), *[Result("int32", 1)] * 2
-
-    def in_jax(self, operands: tuple[Network, Array], like: Array) -> tuple[Array, ...]:
-        return switching.search(operands[0], like, self.coarseness, operands[1], self.max_nodes)

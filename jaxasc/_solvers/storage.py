@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxasc._inputs.arrays import Numbers, Shape, as_numbers
+from jaxasc._inputs.arrays import Numbers, Shape, as_numbers, is_just
 from jaxasc._inputs.binding import bound_call
 from jaxasc._methods.bisection.find import Find
-from jaxasc._methods.bisection.level_cost import FindWithLevelCost
-from jaxasc._methods.interior.store import StoreByInteriorPoint
+from jaxasc._methods.bisection.level_cost import find_with_level_cost
+from jaxasc._methods.interior.store import solve_store
 from jaxasc._objectives.base import Objective
 from jaxasc._problems.problem import Problem, stored
 from jaxasc._solution import Solution, StorageSolution
-from jaxasc._solvers.common import check_one_for_a_row, check_shape, is_just, may_leak, solved_by
+from jaxasc._solvers.common import check_one_for_a_row, check_shape, may_leak, solved_by
 from jaxasc._status import HAS_LEVEL_COST
 
 _QUICKEST_DOUBLING = 8
@@ -106,7 +106,7 @@ def _solve(
     arrays["initial"] = None if starts_empty else arrays["initial"]
     problem = stored(objectives[0], shape, **arrays, level_cost=level_cost)
     if level_cost is None:
-        solution, level = solved_by(Find(True), problem, shape)
+        solution, level = solved_by(Find(compiled=True), problem, shape)
     else:
         solution, level = _with_level_cost(problem, shape, doubling_time)
         solution = solution._replace(_fault=jnp.where(solution.ok, HAS_LEVEL_COST, solution._fault))
@@ -121,7 +121,7 @@ def _with_level_cost(
     So that takes the interior point method, as a curved one does."""
     by_interior_point, by_bisection = (
         functools.partial(solved_by, method, shape=shape)
-        for method in (StoreByInteriorPoint(), FindWithLevelCost())
+        for method in (solve_store, find_with_level_cost)
     )
     most_doublings = jnp.finfo(problem.alpha.dtype).nmant / 2
     may_compound = shape[-1] / (doubling_time or _QUICKEST_DOUBLING) > most_doublings

@@ -5,8 +5,8 @@ import functools
 import hashlib
 import os
 import re
-import struct
 import tempfile
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -164,27 +164,15 @@ def program_for(call: Call, architecture: int) -> Launch:
     return Launch(hashlib.sha256(binary.cubin).hexdigest(), layout, binary)
 
 
-_HEAD = struct.Struct("<32sQQ")
-"""A digest of the key and the rest, and the lengths of the cubin and the PTX. The log is last."""
-
-
 def _path(key: str) -> Path:
     shared = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(os.environ.get("JAXASC_CACHE_DIR") or Path(shared, "jaxasc"), f"{key}.kernel")
 
 
-def _packed(key: str, binary: Binary) -> bytes:
-    body, lengths = b"".join(binary), (len(binary.cubin), len(binary.ptx))
-    return _HEAD.pack(hashlib.sha256(f"{key}{lengths}".encode() + body).digest(), *lengths) + body
-
-
 def read_cached(key: str) -> Binary | None:
-    """A cache that is damaged, or cannot be written, only costs time."""
-    with contextlib.suppress(OSError, struct.error):
-        content = _path(key).read_bytes()
-        (_, cubin, ptx), body = _HEAD.unpack_from(content), content[_HEAD.size :]
-        binary = Binary(body[:cubin], body[cubin : cubin + ptx], body[cubin + ptx :])
-        return binary if _packed(key, binary) == content else None
+    """A cache that cannot be read or written, or fails its checksums, only costs time."""
+    with contextlib.suppress(Exception), zipfile.ZipFile(_path(key)) as archive:
+        return Binary(*(archive.read(f"{key}.{part}") for part in Binary._fields))
     return None
 
 
@@ -194,5 +182,7 @@ def _write_cached(key: str, binary: Binary) -> None:
         path = _path(key)
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            Path(folder, key).write_bytes(_packed(key, binary))
+            with zipfile.ZipFile(Path(folder, key), "w") as archive:
+                for part, content in binary._asdict().items():
+                    archive.writestr(f"{key}.{part}", content)
             Path(folder, key).replace(path)

@@ -71,13 +71,13 @@ def find(problem: Problem, like: Array, search: Callable[[Problem], Bracket] = s
 class Find(Routine):
     """`find`, on a kernel where it can be. The problem has no level cost."""
 
-    results = RESULTS[:-2]
+    results: tuple[Result, ...] = RESULTS[:-2]
 
-    def answer(self, problem: Problem, shape: Shape) -> Answer:
+    def __call__(self, problem: Problem, shape: Shape) -> Answer:
         if problem.origin is None:
             return Answer(*run(self, problem, shape, problem.alpha.dtype))
         own = problem.from_origin()
-        answer = self.answer(own, shape)
+        answer = self(own, shape)
         level = jnp.where(
             answer.level >= own.ceiling, problem.ceiling, answer.level + problem.origin
         )
@@ -99,11 +99,12 @@ class Find(Routine):
         return by_newton(problem, like, functools.partial(_on_kernel, with_prices), by_search)
 
 
+@dataclasses.dataclass(frozen=True)
 class FindWithActiveSet(Find):
     """The kernel classifies the variables while it has their row at hand. Around a solve as
     quick as a quadratic one, that saves a derivative several passes over the whole batch."""
 
-    results = RESULTS
+    results: tuple[Result, ...] = RESULTS
 
     @staticmethod
     def suits(objective: Objective) -> bool:

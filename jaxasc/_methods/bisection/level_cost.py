@@ -12,7 +12,6 @@ large where a bound holds a level against a large cost. There the bound's multip
 can be taken off c, all but a margin, which changes no answer. Such rows are solved again.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,24 +46,20 @@ class _Pass(NamedTuple):
     answer: Answer
 
 
-@dataclasses.dataclass(frozen=True)
-class FindWithLevelCost:
-    compiled = True
-
-    def answer(self, problem: Problem, shape: Shape) -> Answer:
-        like = row_zeros(problem, shape, problem.alpha.dtype)
-        level_cost, masked = problem.levels.objective._unmasked()
-        ceiling = jnp.where(masked, problem.floor, problem.ceiling)
-        store = _Store(
-            problem._replace(level_cost=None, ceiling=ceiling),
-            level_cost._slope(like),
-            following(like + (1 if problem.retention is None else problem.retention), 0),
-        )
-        rows = jnp.zeros_like(like[..., :1], jnp.int32)
-        blank = Answer(like, like, like, like.astype(jnp.int32), rows, like.astype(jnp.int8), like)
-        start = _Pass(_summed(store.onward, store.cost), like, rows == 0, blank)
-        answer = iterate(store.solve, start, lambda now: now.going, _PASSES, freeze=False).answer
-        return answer.failing(answer.fault)
+def find_with_level_cost(problem: Problem, shape: Shape) -> Answer:
+    like = row_zeros(problem, shape, problem.alpha.dtype)
+    level_cost, masked = problem.levels.objective._unmasked()
+    ceiling = jnp.where(masked, problem.floor, problem.ceiling)
+    store = _Store(
+        problem._replace(level_cost=None, ceiling=ceiling),
+        level_cost._slope(like),
+        following(like + (1 if problem.retention is None else problem.retention), 0),
+    )
+    rows = jnp.zeros_like(like[..., :1], jnp.int32)
+    blank = Answer(like, like, like, like.astype(jnp.int32), rows, like.astype(jnp.int8), like)
+    start = _Pass(_summed(store.onward, store.cost), like, rows == 0, blank)
+    answer = iterate(store.solve, start, lambda now: now.going, _PASSES, freeze=False).answer
+    return answer.failing(answer.fault)
 
 
 def _summed(onward: Array, cost: Array) -> Array:
@@ -83,7 +78,7 @@ class _Store(NamedTuple):
     def solve(self, now: _Pass, _: Array) -> _Pass:
         problem, shape = self.problem, self.cost.shape
         objective = Objective._sum_of([*problem.objective._terms(), Linear(now.flow_cost)])
-        found = Find(True).answer(problem._replace(objective=objective), shape)
+        found = Find(compiled=True)(problem._replace(objective=objective), shape)
         prices, typical = found.prices - now.flow_cost, _typical_price(problem, found.x, self.cost)
         terms = jnp.abs(found.prices) + jnp.abs(now.flow_cost)
         terms += self.onward * following(terms, 0) + typical

@@ -1,9 +1,8 @@
 """Solve a batch of networks: scale them, run the method, and verify the answer or say why not."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -112,21 +111,14 @@ class _Costs(Pytree):
         return Sum(tuple(map(joined, self.slots().values())))
 
 
-@dataclasses.dataclass(frozen=True)
 class _InteriorPoint(Routine):
-    balances: int
-
-    @property
-    def results(self) -> tuple[Result, ...]:
-        return Result(), Result(length=self.balances)
-
     def takes(self, platform: str, operands: Any, n: int) -> bool:
         slots = operands.variables[0].smooth.slots()
         known = len(slots) <= constants.MOST_TERMS and all(a in FAMILIES for a, _ in slots)
         return known and operands.system.balances.pattern.suits_the_kernel(platform)
 
     def in_jax(self, operands: Program, like: Array) -> tuple[Array, ...]:
-        balances = jnp.zeros_like(like, shape=(*like.shape[:-1], self.balances))
+        balances = jnp.zeros_like(like, shape=(*like.shape[:-1], operands.inflow.shape[-1]))
         values, prices = interior_point(operands.spread(like, balances))
         return *values, prices
 
@@ -137,17 +129,10 @@ class _InteriorPoint(Routine):
         return kernel("network", [*arrays, table], sizes + terms)
 
 
-class Found(NamedTuple):
-    """Joined. In a problem that failed, the values and the prices are the method's last."""
-
-    values: Array
-    prices: Array
-    fault: Array
-
-
-def solve(network: Network, like: Array, coarseness: int) -> Found:
-    """`like` has the shape of the joined variables."""
-    network, pattern = network.folded(), network.pattern
+def solve(network: Network, like: Array, coarseness: int) -> tuple[Array, Array, Array]:
+    """The joined values, as `like`, and prices; and the fault. A problem that failed has the
+    method's last iterate."""
+    network, pattern, like = network.folded(), network.pattern, jnp.zeros_like(like)
     amounts, totals = network.balances.units()
     system = NetworkSystem(network.balances.measured_in(amounts, totals), coarseness)
     inflow = pattern.joined_balances(list(map(jnp.divide, network.inflows, totals)))
@@ -159,7 +144,8 @@ def solve(network: Network, like: Array, coarseness: int) -> Found:
     ordered = ((role.owner, Check(a.lower <= a.upper, Fault.BALANCE_UNMET)) for role, a in boxes)
     early = jnp.minimum(network.fault, fault_of(pattern, ordered, rank))
     program = program._replace(size=jnp.where(early == NO_FAULT, program.size, jnp.nan))
-    z, prices = run(_InteriorPoint(True, pattern.lengths[1]), program, like.shape, like.dtype)
+    method = _InteriorPoint((Result(), Result(length=pattern.lengths[1])), compiled=True)
+    z, prices = run(method, program, like.shape, like.dtype)
 
     is_noise = jnp.abs(prices) <= epsilon(like.dtype) * program.typical_price
     point = Point((z,), jnp.where(is_noise, 0, prices))
@@ -170,7 +156,7 @@ def solve(network: Network, like: Array, coarseness: int) -> Found:
         lambda: fault,
     )
     prices = point.prices / pattern.joined_balances(totals)
-    return Found(z * unit, prices, jnp.where(early == NO_FAULT, fault, early))
+    return z * unit, prices, jnp.where(early == NO_FAULT, fault, early)
 
 
 def _joined(network: Network) -> Variables:

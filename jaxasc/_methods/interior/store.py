@@ -1,6 +1,5 @@
 """Solve a batch of stores: decide what can be known beforehand, run the method, and verify."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,38 +21,38 @@ from jaxasc._problems.problem import Answer, Problem
 from jaxasc._status import NO_FAULT, Check, Fault, first_fault
 
 
-@dataclasses.dataclass(frozen=True)
-class StoreByInteriorPoint(Deferred):
-    results = (*(Result(),) * 3, Result("int32"), Result("int32", length=1))
+def solve_store(store: Problem, shape: Shape) -> Answer:
+    results = *(Result(),) * 3, Result("int32"), Result("int32", length=1)
+    return Answer(*run(Deferred(results, _solve), store, shape, store.alpha.dtype))
 
-    def answer(self, store: Problem, shape: Shape) -> Answer:
-        return Answer(*run(self, store, shape, store.alpha.dtype))
 
-    def in_jax(self, store: Problem, like: Array) -> tuple[Array, ...]:
-        like, shape = jnp.zeros_like(like), like.shape
-        admitted, store = store.checks(), store.folded()[0]
-        retention = 1 if store.retention is None else store.retention
-        retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
-        in_reach, feasible = reachable(store, retention, like)
-        admitted += [*in_reach, bounded(store, retention, like)]
-        kinds = [variables_of(box, like) for box in (feasible, feasible.levels)]
-        program = program_of(StoreSystem(retention), -store.alpha, kinds, like)
-        early_fault = first_fault(admitted, shape)
-        program = program._replace(size=jnp.where(early_fault == NO_FAULT, program.size, jnp.nan))
-        *values, prices = run(_InteriorPoint(True), program, shape, like.dtype)
-        met = (price for price, _ in program.prices_of(prices))
-        x, level = map(_within, (store, store.levels), program.variables, values, met)
-        is_noise = jnp.abs(prices) <= epsilon(like.dtype) * program.typical_price
-        point = Point((x, level), jnp.where(is_noise, 0, prices))
-        fault = first_fault(verify(store, program, point), shape)
-        if any(box.objective._traits.has_pole for box in (store, store.levels)):
-            excused = (fault == NO_FAULT) | ~held_on_a_pole(store, retention, like)
-            fault = jnp.minimum(first_fault([Check(excused, Fault.HELD_ON_A_POLE)], shape), fault)
-        fault = jnp.minimum(early_fault, fault)
+def _solve(store: Problem, like: Array) -> tuple[Array, ...]:
+    like, shape = jnp.zeros_like(like), like.shape
+    admitted, store = store.checks(), store.folded()[0]
+    retention = 1 if store.retention is None else store.retention
+    retention = jnp.where(positions(like) > 0, retention, 0).astype(like.dtype)
+    in_reach, feasible = reachable(store, retention, like)
+    admitted += [*in_reach, bounded(store, retention, like)]
+    kinds = [variables_of(box, like) for box in (feasible, feasible.levels)]
+    program = program_of(StoreSystem(retention), -store.alpha, kinds, like)
+    early_fault = first_fault(admitted, shape)
+    program = program._replace(size=jnp.where(early_fault == NO_FAULT, program.size, jnp.nan))
+    *values, prices = run(
+        _InteriorPoint((Result(),) * 3, compiled=True), program, shape, like.dtype
+    )
+    met = (price for price, _ in program.prices_of(prices))
+    x, level = map(_within, (store, store.levels), program.variables, values, met)
+    is_noise = jnp.abs(prices) <= epsilon(like.dtype) * program.typical_price
+    point = Point((x, level), jnp.where(is_noise, 0, prices))
+    fault = first_fault(verify(store, program, point), shape)
+    if any(box.objective._traits.has_pole for box in (store, store.levels)):
+        excused = (fault == NO_FAULT) | ~held_on_a_pole(store, retention, like)
+        fault = jnp.minimum(first_fault([Check(excused, Fault.HELD_ON_A_POLE)], shape), fault)
+    fault = jnp.minimum(early_fault, fault)
 
-        ends = (level <= store.floor) | (level >= store.ceiling)
-        blocks = recurrence(like, 1, preceding(ends, False)).astype(jnp.int32)
-        return Answer(x, point.prices, level, blocks, fault).failing(fault)[:5]
+    ends = (level <= store.floor) | (level >= store.ceiling)
+    blocks = recurrence(like, 1, preceding(ends, False)).astype(jnp.int32)
+    return Answer(x, point.prices, level, blocks, fault).failing(fault)[:5]
 
 
 def _within(box: Box, variables: Variables, value: Array, price: Array) -> Array:
@@ -66,10 +65,7 @@ _LONGEST_IN_A_THREAD = 1024
 """A GPU gives each row one thread. A longer row is left to JAX, whose sweeps have log depth."""
 
 
-@dataclasses.dataclass(frozen=True)
 class _InteriorPoint(Routine):
-    results = (Result(),) * 3
-
     def takes(self, platform: str, operands: Program, n: int) -> bool:
         terms = [each.smooth._terms() for each in operands.variables]
         known = all(type(term) in FAMILIES for each in terms for term in each)

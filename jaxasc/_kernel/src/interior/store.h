@@ -69,25 +69,14 @@ struct Store : Program<Layout> {
       flow_inverse[i] = 1 / flows.hessian[i];
       supplied[i] = flow_inverse[i] + give / price_of(false, this->prices, i).second;
     });
-    const auto keep = [&](int i, V before) {
+    const auto step = [&](int i) {
+      const V damped = 1 / (1 + supplied[i] * levels.hessian[i]), kept = retention[i] * damped;
+      return Riccati<V>{supplied[i] * damped, kept * kept, retention[i] * kept * levels.hessian[i]};
+    };
+    tile.template sweep<kForwards>(V{}, step, [&](int i, V before, const Riccati<V>& /*map*/) {
       compliance[i] = retention[i] * retention[i] * before + supplied[i];
       damping[i] = 1 / (1 + compliance[i] * levels.hessian[i]);
-    };
-    if constexpr (Layout::kInOrder) {  // this saves two divisions a period
-      V before{};
-      tile.each([&](int i) {
-        keep(i, before);
-        before = compliance[i] * damping[i];
-      });
-    } else {
-      const auto step = [&](int i) {
-        const V damped = 1 / (1 + supplied[i] * levels.hessian[i]), kept = retention[i] * damped;
-        return Riccati<V>{supplied[i] * damped, kept * kept,
-                          retention[i] * kept * levels.hessian[i]};
-      };
-      tile.template sweep<kForwards>(
-          V{}, step, [&](int i, V before, const Riccati<V>& /*map*/) { keep(i, before); });
-    }
+    });
   }
 
   // From both right sides and the primal residual, to the moves and the changes of price.
