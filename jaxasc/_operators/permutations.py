@@ -36,7 +36,7 @@ def _inverse(strength: Array) -> Array:
     """1 / strength, but 0 where the operator is hard, and NaN for a strength out of range."""
     one_for_a_row("strength", strength)
     soft = (strength > _DIGITS_LEFT * tiny(strength.dtype)) & (strength < jnp.inf)
-    inverse = jnp.where(soft, quotient(1, jnp.where(soft, strength, 1)), 0)
+    inverse = jnp.where(soft, quotient(1.0, jnp.where(soft, strength, 1)), 0)
     return jnp.where((strength >= 0) & (strength < jnp.inf), inverse, jnp.nan)
 
 

@@ -38,7 +38,7 @@ def _balanced(weight: Array) -> tuple[Array, Array]:
     )
     scale = _power_of_two(-(_exponent(ends[0]) + _exponent(ends[1])) // 2 - unit, weight)
     scaled = clip(jnp.where(weight == 0, 1, weight * scale), 2.0 ** (-10 * unit), 2.0 ** (7 * unit))
-    return jnp.where((weight >= 0) & (weight < jnp.inf), quotient(1, scaled), jnp.nan), scale
+    return jnp.where((weight >= 0) & (weight < jnp.inf), quotient(1.0, scaled), jnp.nan), scale
 
 
 def _fit(y: Array, weight: Array, least: Array | float, most: Array | float) -> Array:
