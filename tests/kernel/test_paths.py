@@ -63,6 +63,7 @@ def in_jax(function, *inputs):
     return exported.call(*inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear penalty", "curved and kinked"])
 def test_stores_in_jax_and_float32(kind):
     # In one row of the first, a price is one rounding from a slope.

@@ -32,6 +32,7 @@ def test_wear_and_efficiency_count(defaults):
     np.testing.assert_allclose(found, [5, 5, 5, 85, 1.2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_whole_site_on_real_prices():
     b = sites.draw(0, [name for name in sites.DEFAULTS if name != "import_max"], 48)
     truth, forecast = np.abs(b["price"]) + 1, np.abs(np.roll(b["price"], 1, 0)) + 1

@@ -47,6 +47,7 @@ def test_closed_over_values_get_gradients(batched):
         np.testing.assert_allclose(a, b, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_an_input_convex_network_with_a_bad_row():
     weights = {"in": RNG.normal(size=8) * 3, "bias": RNG.normal(size=8), "out": RNG.uniform(size=8)}
     center = np.tile(CENTER, (20, 1))
@@ -181,6 +182,7 @@ def test_a_rebuilt_model_is_not_stale():
         np.testing.assert_allclose(solve(Custom(cost), [0, 0, 1]).x, center, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_closure_leaks_no_tracer():
     with jax.checking_leaks():
         function = jax.jit(lambda y: solve(Custom(lambda x: (x - y) ** 2), [0, 1]).x)

@@ -125,6 +125,7 @@ def test_the_gradient_in_a_strength_near_0(defaults):
     np.testing.assert_allclose(jax.jit(jax.grad(top_rank))(1e-25), -5e23, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-5), (np.float64, 1e-12)])
 @pytest.mark.parametrize(("operator", "definition", "_"), BY_KL.values(), ids=BY_KL)
 def test_kl(operator, definition, _, dtype, tolerance):

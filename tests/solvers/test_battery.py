@@ -43,6 +43,7 @@ def test_one_inverter_at_a_negative_price(defaults):
     assert {"charge", "discharge", "grid"} <= set(labels)
 
 
+@pytest.mark.slow
 def test_derivatives_in_every_number():
     rng = np.random.default_rng(0)
     b = {

@@ -49,6 +49,7 @@ def emissions(center, rate, budget):
     return solution.x, solution.value, price
 
 
+@pytest.mark.slow
 def test_a_smooth_budget_under_vmap_matches_the_projection_to_second_order():
     def projection(center, rate, budget):
         price = jnp.maximum(center @ rate - budget, 0) / (rate @ rate)

@@ -85,6 +85,7 @@ def test_the_kernel_agrees_with_the_jax_implementation(family, dtype, nested):
     np.testing.assert_array_equal(np.asarray(fast.status) == Status.INVALID_INPUT, invalid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "dtype", "method"),
     [

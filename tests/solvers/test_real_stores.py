@@ -205,6 +205,7 @@ def test_a_failure_names_its_true_cause(defaults):
         solve_storage(Linear([1, 2]), hinge, lower=0, upper=2).raise_for_status()
 
 
+@pytest.mark.slow
 def test_a_holding_cost_on_a_level_that_grows():
     """Each day it buys 1 / retention at 10, holds that for 0.3, and sells 1 at 30."""
 

@@ -73,6 +73,7 @@ def test_long_days_of_a_barely_feasible_depot_in_float32():
     assert verdicts == [(Status.SOLVED, True)] * 3
 
 
+@pytest.mark.slow
 def test_redundant_equalities_on_an_entropy_give_sinkhorns_answer():
     scores = np.random.default_rng(0).normal(size=(6, 3))
 
@@ -86,6 +87,7 @@ def test_redundant_equalities_on_an_entropy_give_sinkhorns_answer():
     np.testing.assert_allclose(solution.x, expected, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_rows_that_only_the_side_constraints_bound_and_a_store_with_kinks():
     def unbounded(extra):
         return jaxasc.solve_nested(Linear([[-1.0, -3], [-2, -1]]) + extra)
@@ -144,6 +146,7 @@ def test_derivatives_under_vmap(curved):
     assert_close(sum(map(np.vdot, gradient, direction)), change.sum(), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient_at_a_degenerate_optimum_is_finite_and_a_subgradient():
     # Every car is on a bound in every hour, and the first two caps are just met.
     slope = jax.grad(

@@ -188,6 +188,7 @@ HARD_BATCHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pair", "dtype", "n"), HARD_BATCHES)
 def test_no_sound_store_is_inaccurate(pair, dtype, n):
     for seed, *scales in HARD_BATCHES[pair, dtype, n]:
@@ -223,6 +224,7 @@ def test_the_kernel_agrees_with_the_jax_implementation():
     np.testing.assert_allclose(plain["value"], batch.solution.value, rtol=1e-11, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_custom_costs_are_right_or_inaccurate():
     def cost(x, target, sharp):
         return jnp.where(
