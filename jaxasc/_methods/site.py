@@ -30,7 +30,7 @@ from jaxasc._methods.scalar.basins import lowest_basin
 from jaxasc._methods.scalar.minimum import Minimum, minimise
 from jaxasc._methods.scalar.search import Trial
 from jaxasc._numerics.floats import epsilon, maximum, minimum
-from jaxasc._numerics.sweeps import is_last, positions, positions_in
+from jaxasc._numerics.sweeps import following, is_last, positions, positions_in, preceding
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
 from jaxasc._objectives.linear import Piecewise
 from jaxasc._problems.battery import Battery, Limits
@@ -149,7 +149,7 @@ def _plan(site: Site, shape: Shape) -> Plan:
     revised = jax.tree_util.Partial(
         functools.partial(_revised, shape[-1]), turns, site.duals, scale
     )
-    x, prices, level, blocks, fault = store.solve(initial, final_price, shape, revised)
+    x, prices, level, blocks, way, fault = store.solve(initial, final_price, shape, revised)
 
     x, prices, level = (jnp.where(fault == NO_FAULT, each, 0) for each in (x, prices, level))
     within = x
@@ -160,21 +160,29 @@ def _plan(site: Site, shape: Shape) -> Plan:
             jnp.where(x > hull.corners[-1], hull.corners[-1], x),
         )
     within = jnp.where(within == 0, within - lax.stop_gradient(within), within)  # never -0
-    flows = _flows((hull, within, prices))
+    flows = _flows((hull, within, prices, way))
     prices -= lax.stop_gradient(jnp.where(jnp.abs(prices) < least_price(x) ** 0.75, prices, 0))
     plan = Plan(within, prices, level, blocks, fault, flows, x - within, x)
     return plan._replace(value=tariff_of(b, shape).bill(b.price, plan.use()))
 
 
 @jax.custom_jvp
-def _flows(operands: tuple[Hull, Array, Array]) -> Flows:
-    return Hull.flows(*operands)
+def _flows(operands: tuple[Hull, Array, Array, Array]) -> Flows:
+    return Hull.flows(*operands[:3])
 
 
 @functools.partial(_flows.defjvp, symbolic_zeros=True)
 def _flows_jvp(primals: Any, tangents: Any) -> tuple[Flows, Flows]:
-    changes = jvp_of_moving(lambda each: Hull.flows(*each, True), *primals, *tangents)[1]  # type: ignore[call-arg]
+    changes = jvp_of_moving(lambda each: Hull.flows(*each), *primals, *tangents)[1]
     return _flows(*primals), changes
+
+
+def _only_way(problem: Problem, level: Array, blocks: Array) -> Array:
+    """The one sign that x can take if it is 0, or 0. Within a block, a battery that is empty can
+    only charge at first, and only discharge at last; and one that is full, the other way round."""
+    bound = jnp.where(level <= problem.floor, 1, jnp.where(level >= problem.ceiling, -1, 0))
+    starts, ends = (jnp.where(blocks != a(blocks, -1), 1, 0) for a in (preceding, following))
+    return bound * (starts - ends)
 
 
 def _revised(
@@ -191,7 +199,12 @@ def _revised(
     if hull is None:
         return problem, answer
     x, prices = (jnp.where(answer.ok, each, 0)[..., :n] for each in answer[:2])
-    is_idle, moved = (jnp.pad(each, widths)[..., None] for each in hull.idle_turn(x, prices))
+    is_idle, moved = (
+        jnp.pad(each, widths)[..., None]
+        for each in hull.idle_turn(
+            x, prices, _only_way(problem, answer.level, answer.blocks)[..., :n]
+        )
+    )
     cost: Any = problem.objective
     knots = jnp.where(is_idle & (cost.knots == 0), moved, cost.knots)
     return problem._replace(objective=cost._replace(knots=knots)), answer
@@ -207,7 +220,7 @@ class _Store(NamedTuple):
     def solve(
         self, initial: Array | None, final_price: Array | None, shape: Shape, revised: Any
     ) -> tuple[Array, ...]:
-        """x, the prices, the levels, the blocks and the fault."""
+        """x, the prices, the levels, the blocks, the only ways and the fault."""
         n, store = shape[-1], self
         if final_price is not None:
             store, shape = self._with_a_sale(final_price, n), (*shape[:-1], n + 1)
@@ -220,7 +233,8 @@ class _Store(NamedTuple):
             Find(compiled=True), shape, False, problem, revised
         )
         assert level is not None
-        return *(each[..., :n] for each in (x, prices, level, blocks)), fault
+        way = _only_way(problem, level, blocks)
+        return *(each[..., :n] for each in (x, prices, level, blocks, way)), fault
 
     def _with_a_sale(self, price: Array, n: int) -> "_Store":
         """One more period, which sells all that is left."""

@@ -88,21 +88,31 @@ class Hull(NamedTuple):
             right = jnp.where(corner > x, slope, right)
         return left, right
 
-    def idle_turn(self, x: Array, prices: Array) -> tuple[Array, Array]:
-        """Where the battery idles within its limits, and a zero that moves as its x does. A turn at
-        0 may go either way, and x follows only if it would both charge and discharge to do so."""
+    def _follows_a_turn(self, x: Array, prices: Array) -> Array:
+        """A turn at 0 may go either way. x follows if it would both charge and discharge to."""
         b, (left, right) = self.battery, lax.stop_gradient(self._slopes_beside(x))
-        worth, turns = prices - self.battery.smoothing_slope(x), self.powers[1:-1]
         to_charge = (left / b.discharge_efficiency + b.wear) / b.charge_efficiency
         to_discharge = (right * b.charge_efficiency - b.wear) * b.discharge_efficiency
-        count = sum((each == 0).astype(x.dtype) for each in turns) - 1  # one is idling itself
-        turn = sum(jnp.where(each == 0, each, 0) for each in turns) / jnp.maximum(count, 1)
+        return (x == 0) & (self._turns_at_0() > 0) & (to_charge < prices) & (prices < to_discharge)
+
+    def _turns_at_0(self) -> Array:
+        """Besides idling itself."""
+        return functools.reduce(jnp.add, [(a == 0).astype(a.dtype) for a in self.powers[1:-1]]) - 1
+
+    def _charges(self, x: Array, prices: Array, way: Array) -> Array:
+        """Whether a change of x is one of charge. `way` is the only sign it can take, or 0."""
+        is_set = (way != 0) & self._follows_a_turn(x, prices)
+        return jnp.where(is_set, way > 0, self.mix(x, prices).charges)
+
+    def idle_turn(self, x: Array, prices: Array, way: Array) -> tuple[Array, Array]:
+        """Where the battery idles within its limits, and a zero that moves as its x does."""
+        b, turns = self.battery, self.powers[1:-1]
+        turn = sum(jnp.where(a == 0, a, 0) for a in turns) / jnp.maximum(self._turns_at_0(), 1)
         gain = jnp.where(
-            self.mix(x, prices).charges, b.charge_efficiency, 1 / b.discharge_efficiency
+            self._charges(x, prices, way), b.charge_efficiency, 1 / b.discharge_efficiency
         )
-        follows = (to_charge < worth) & (worth < to_discharge)
         is_idle = (x == 0) & (self.powers[0] < 0) & (self.powers[-1] > 0)
-        return is_idle, jnp.where(follows, b.duration * gain * turn, 0)
+        return is_idle, jnp.where(self._follows_a_turn(x, prices), b.duration * gain * turn, 0)
 
     def mix(self, x: Array, prices: Array) -> Mix:
         """On a corner, a change of x goes to the piece whose slope is nearer to the price."""
@@ -119,13 +129,14 @@ class Hull(NamedTuple):
         charges = (x > 0) | ((x == 0) & jnp.where(low < high, low >= 0, nearer))
         return Mix(powers, (rest, share), charges)
 
-    def flows(self, x: Array, prices: Array, for_derivatives: bool = False) -> Flows:
+    def flows(self, x: Array, prices: Array, way: Array | None = None) -> Flows:
         """Each is a sum of terms that are 0 or more, so it is exactly 0 where it should be.
 
-        But the grid's power has a kink at every corner. So `for_derivatives`, a period that lies
-        on one piece is taken from inside that piece, where the flows change just as they do at x.
+        But the grid's power has a kink at every corner. So derivatives, which give a `way`, take a
+        period that lies on one piece from inside it, where the flows change just as they do at x.
         """
         b, ((low, high), shares, charges) = self.battery, self.mix(x, prices)
+        charges = charges if way is None else self._charges(x, prices, way)
         both_ways, rate = (low < 0) & (high > 0), x / b.duration
         charge = jnp.where(
             both_ways, shares[1] * high, jnp.where(charges, rate, 0) / b.charge_efficiency
@@ -133,7 +144,7 @@ class Hull(NamedTuple):
         discharge = jnp.where(
             both_ways, -shares[0] * low, jnp.where(charges, 0, -rate) * b.discharge_efficiency
         )
-        if for_derivatives:
+        if way is not None:
             is_shared = _curtails_all(b, low) != _curtails_all(b, high)
             for corner in self.powers[1:-1]:
                 is_shared |= (low < corner) & (corner < high)
