@@ -43,6 +43,9 @@ _PENALTY = 2.0**20
 """An overrun costs this many times the row's dearest unit."""
 _STEEP = _PENALTY**0.5
 """A slope within this factor of the penalty shows that one is paid."""
+_COARSER = 1024
+"""Beside a kink in the peak, the starting level can have as little room as the peak has moved. So
+derivatives move the peak this many times as far as the level. Float32 has no digits to spare."""
 
 
 class Site(NamedTuple):
@@ -394,4 +397,5 @@ def _peak_trial(
     size = least[..., 0] + step + found.amount / hours
     margin = lax.stop_gradient(STEP_ULPS * epsilon(step.dtype) * (least[..., 0] + step))
     hints = {"scale": 0 * step, "guess": width + 0 * step, "margin": margin, "details": plan}
-    return _trial(site, step, found, saving, size, **hints)
+    trial = _trial(site, step, found, saving, size, **hints)
+    return trial._replace(unit=trial.unit * (_COARSER if cyclic and step.dtype.itemsize > 4 else 1))

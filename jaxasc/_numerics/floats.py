@@ -116,7 +116,7 @@ def power_of_two_below(x: Array) -> Array:
 def quotient(part: ArrayLike, whole: Array) -> Array:
     """`part / whole`. The plain quotient's derivative squares `whole`, and so is NaN long before
     the quotient itself overflows."""
-    return part / whole
+    return jnp.divide(part, whole)
 
 
 @quotient.defjvp

@@ -73,7 +73,8 @@ class _TrialOf:
         )
         guess, unit = jnp.add(*sizes), jnp.nan_to_num(jnp.fmin(*sizes), posinf=0)
         runs_off = solution.status == int(Status.UNBOUNDED)
-        return Trial(price, used, -cost, solution.ok, runs_off, guess, unit, solution)
+        tangent, zero = (price, used, -cost), jnp.zeros_like(used)
+        return Trial(*tangent, solution.ok, runs_off, guess, unit, solution, zero, zero, zero, True)
 
 
 def _within(plan: Closure, inputs: Any, budget: Array) -> tuple[Any, Array]:

@@ -5,6 +5,7 @@ differences on both sides agree, each derivative must be that difference. So mus
 wherever its own two agree. Other fields beside a kink are only counted: the manual says why.
 
 For the long campaign: python -m tests.campaigns.round_numbers [rows] [KIND ...]
+"peak and cycle" runs only if it is named. The manual says how often it still misses.
 """
 
 import functools
@@ -123,6 +124,10 @@ KINDS = {
     "site": (draw_site, site),
     "peak": (draw_peak, site),
     "cyclic": (draw_cyclic, functools.partial(site, cyclic=True)),
+    "peak and cycle": (
+        lambda d: draw_cyclic(d) | {"peak_price": d(5, 17, 60), "peak_paid": d(0, 1, 2)},
+        functools.partial(site, cyclic=True),
+    ),
     "budget": (lambda d: draw_site(d) | {"budget": d(0.5, 1, 2)}, budget),
     "store": (draw_store, store),
     "level cost": (draw_store, functools.partial(store, has_level_cost=True)),
@@ -172,13 +177,13 @@ def mistakes(kind, seed, rows):
 def main(rows, kinds):
     jax.config.update("jax_enable_x64", True)
     total = 0
-    for kind in kinds or KINDS:
+    for kind in kinds or [each for each in KINDS if each != "peak and cycle"]:
         count = rows // 20 if kind == "side constraints" else rows
         wrong, checked, beside = mistakes(kind, 0, count)
         print(
             f"{kind}: {len(wrong)} of {checked} wrong. Beside a kink: {len(beside)} of {count} rows"
         )
-        for each in wrong[:3]:
+        for each in list({each[0]: each for each in wrong}.values())[:4]:
             print(" ", *each)
         total += len(wrong)
     return total

@@ -18,6 +18,35 @@ def test_a_level_that_stays_empty_on_both_sides():
     assert [value, *gradient] == [0, 0, 0]
 
 
+def test_an_empty_battery_whose_load_just_equals_its_solar_power_cannot_discharge():
+    def discharge(load):
+        site = {"solar": [3, 0, 4], "sell_price": 5, "wear": 2, "smoothing": 10}
+        return solve_battery([80, 30, 10], 2, 3, load=load, **site).discharge[0]
+
+    assert jax.grad(discharge)(np.array([3.0, 3, 2])).tolist() == [0, 0, 0]
+
+
+@pytest.mark.slow
+def test_a_best_peak_that_just_equals_the_limit_on_import():
+    def bill(paid, most):
+        site = {"load": [0, 1, 2], "solar": [4, 4, 0], "export_max": 1, "final_price": 20}
+        tariff = {"sell_price": [10, 30, 10], "peak_price": 5, "peak_paid": paid, "smoothing": 5}
+        return solve_battery([10, 50, 10], 10, 2, import_max=most, **site, **tariff).value
+
+    np.testing.assert_allclose(jax.grad(bill, (0, 1))(2.0, 3.0), [-5, 0], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_kink_in_the_peak_that_is_one_in_the_cyclic_level_too():
+    def bill(paid):
+        site = {"load": [2, 1, 3], "charge_efficiency": 0.8, "retention": 0.5, "final_price": 20}
+        tariff = {"sell_price": [15, 30, 15], "peak_price": 60, "peak_paid": paid, "smoothing": 5}
+        limits = {"solar": [0, 0, 0], "import_max": 4, "export_max": 1}
+        return solve_battery([20, 50, 20], 5, 3, 2, cyclic=True, **site, **tariff, **limits).value
+
+    assert jax.grad(bill)(2.0) == pytest.approx(-60, abs=1e-3)
+
+
 @pytest.mark.slow
 def test_a_peak_that_rests_on_an_idle_periods_load():
     def bill(paid, load):

@@ -43,8 +43,8 @@ def minimise(
     inputs, charge = operands
     bracket = search(functools.partial(trial_at, inputs), charge, mostly_kinks)
     found = _at_the_minimum(bracket)
-    if found.margin is not None:
-        found = found._replace(details=trial_at(inputs, _with_margin(found)).details)
+    if not found.is_a_dual:
+        found = found._replace(details=trial_at(inputs, found.at + found.margin).details)
     return _result(bracket, bracket.low, bracket.high, found, charge)
 
 
@@ -76,6 +76,8 @@ class _Places(NamedTuple):
     """Then its bound holds t, whatever kink lies there too."""
     is_kink: Array
     """As far as the bracket shows."""
+    is_far: Array
+    """Whether the trial below is the bracket's own end, where the fall may be another."""
 
 
 def _places(bracket: Bracket, least: Minimum) -> _Places:
@@ -83,21 +85,23 @@ def _places(bracket: Bracket, least: Minimum) -> _Places:
     found, low = least.trial, bracket.low
     clear = epsilon(found.at.dtype) ** _CLEAR_OF_A_KINK * jnp.maximum(found.at, found.unit)
     is_zero = found.at <= clear
-    if found.scale is None:  # a budget's price may be 0 and still bind, if the plans tie there
+    if found.is_a_dual:  # a budget's price may be 0 and still bind, if the plans tie there
         is_zero = bracket.high.at == 0
     is_kink = bracket.met & low.ok & ~is_zero & (bracket.crossed | _jumps(low, bracket.high))
-    below = jnp.where(low.at < found.at - clear, low.at, found.at)
 
     def towards(end: Trial) -> Array:
         """A kink where tangents crossed is placed less exactly, but its pieces reach the ends."""
-        is_straight = is_kink & bracket.crossed & (True if end.slack is None else end.slack == 0)
+        is_straight = is_kink & bracket.crossed & (end.slack == 0)
         return jnp.maximum(jnp.where(is_straight, jnp.abs(end.at - found.at) / 4, 0), clear)
 
-    below = jnp.where(is_kink, jnp.maximum(found.at - towards(low), 0), below)
-    at = below, found.at + towards(bracket.high), _with_margin(found)
+    is_far = ~is_kink & (low.at < found.at - clear)
+    below = jnp.where(is_far, low.at, jnp.maximum(found.at - towards(low), 0))
+    at = below, found.at + towards(bracket.high), found.at + found.margin
     unknown = jax.tree.map(lambda a: a * jnp.nan if is_float(a) else a, least.mixed)
     mixes = unknown, unknown, by_rows(is_kink, least.mixed, unknown)
-    return _Places(jnp.stack(at), jax.tree.map(lambda *a: jnp.stack(a), *mixes), is_zero, is_kink)
+    return _Places(
+        jnp.stack(at), jax.tree.map(lambda *a: jnp.stack(a), *mixes), is_zero, is_kink, is_far
+    )
 
 
 def _linearised(trial_at: Any, bracket: Bracket, operands: Any, tangent: Any) -> tuple[Any, ...]:
@@ -110,7 +114,7 @@ def _linearised(trial_at: Any, bracket: Bracket, operands: Any, tangent: Any) ->
 
     # A budget that is just reached at a price of 0 stays so, along any direction with no kink.
     is_level = places.is_zero & falls_by_just(found, charge, jnp.abs(charge))
-    is_reached = is_level & (found.scale is None)
+    is_reached = is_level & found.is_a_dual
 
     def moved_by(move: Array, leaves: Any) -> tuple[Array, Minimum]:
         (inputs, charge), at = whole(leaves), found.at + move
@@ -118,15 +122,16 @@ def _linearised(trial_at: Any, bracket: Bracket, operands: Any, tangent: Any) ->
         # How each tangent moves at t. They meet there, but for rounding, which must not count.
         trials = trials._replace(intercept=moving_zero(trials.intercept - at[None] * trials.fall))
         low, high, middle = (jax.tree.map(operator.itemgetter(i), trials) for i in range(3))
-        # The tangents of a short smooth stretch also cross, but its fall does not jump.
-        keeps_its_jump = 2 * (low.fall - high.fall) > bracket.low.fall - bracket.high.fall
+        # The tangents of a short smooth stretch also cross, but its drop depends on its length.
+        drop, before = low.fall - high.fall, bracket.low.fall - bracket.high.fall
+        keeps_its_jump = (before < 2 * drop) & (drop < 2 * before)
         is_kink = (places.is_kink & keeps_its_jump) | (_jumps(low, high) & ~places.is_zero)
         # At 0, the trial there may lie on a piece that no greater t does.
         from_above = (places.is_zero & _jumps(middle, high)) | (is_level & high.ok)
-        from_above &= True if high.slack is None else high.slack == 0
+        from_above &= high.slack == 0
         height = jnp.where(is_kink | from_above, high.intercept, middle.intercept)
         # Where the fall stays at the charge, a plan from below takes up any change.
-        is_flat = (places.at[0] < found.at) & (high.fall >= middle.fall)
+        is_flat = places.is_far & (high.fall >= middle.fall)
         high = by_rows(is_kink | is_reached, high, middle)._replace(intercept=height)
         low = by_rows(is_kink | is_flat, low, high)
         miss = jnp.where(is_kink, high.intercept - low.intercept, high.fall - charge)
@@ -150,15 +155,9 @@ def _linearised(trial_at: Any, bracket: Bracket, operands: Any, tangent: Any) ->
     return d_move, least._replace(mixed=with_derivatives(fixed.mixed, least.mixed)), changes
 
 
-def _with_margin(trial: Trial) -> Array:
-    return trial.at if trial.margin is None else trial.at + trial.margin
-
-
 def _jumps(low: Trial, high: Trial) -> Array:
     """Whether the fall drops between two near trials much faster than t rises."""
-    size = jnp.abs(low.fall) + jnp.abs(high.fall)
-    if low.scale is not None and high.scale is not None:
-        size = jnp.maximum(size, jnp.maximum(low.scale, high.scale))
+    size = jnp.maximum(jnp.abs(low.fall) + jnp.abs(high.fall), jnp.maximum(low.scale, high.scale))
     return low.ok & high.ok & (low.fall - high.fall > epsilon(size.dtype) ** 0.25 * size)
 
 

@@ -20,6 +20,7 @@ from jax import Array
 from jaxasc._inputs.closures import pruned
 from jaxasc._numerics.floats import clip, epsilon, tiny
 from jaxasc._numerics.loops import by_rows, iterate
+from jaxasc._numerics.pytree import Pytree, static
 from jaxasc._numerics.tolerances import STEP_ULPS, USE_ULPS
 
 _TRIALS = 80
@@ -31,7 +32,7 @@ _NEAR_THE_MIDDLE = 1 / 16
 """The tangents of a parabola cross in the middle. Within this part of it, f may be one."""
 
 
-class Trial(NamedTuple):
+class Trial(Pytree):
     """f at one t. All but the plan have the shape of the batch."""
 
     at: Array
@@ -45,13 +46,14 @@ class Trial(NamedTuple):
     unit: Array
     """A t far below this is 0 but for rounding."""
     plan: Any
-    scale: Array | None = None
-    """The size of the terms in the fall. None means the fall at the bracket's low end."""
-    slack: Array | None = None
+    scale: Array
+    """The size of any terms that cancel in the fall."""
+    slack: Array
     """Where a penalty is paid, how far rounding can move the t at which it begins. Elsewhere 0."""
-    margin: Array | None = None
-    """How far beyond the minimum to take the details, so that rounding pays no penalty. None if
-    there are no details."""
+    margin: Array
+    """How far beyond the minimum to take the details, so that rounding pays no penalty."""
+    is_a_dual: bool = static(default=False)
+    """t is a constraint's price. It has no natural range, and its plan has no details."""
     details: Any = None
     """What is wanted only at the minimum. The search does not compute it."""
 
@@ -116,17 +118,15 @@ def _narrowed(
     old, eps = now.bracket, epsilon(charge.dtype)
 
     def falls_by(trial: Trial, amount: Array) -> Array:
-        return falls_by_just(
-            trial, amount, jnp.abs(old.low.fall) if trial.scale is None else trial.scale
-        )
+        return falls_by_just(trial, amount, abs(old.low.fall) if trial.is_a_dual else trial.scale)
 
     hit = trial.ok & falls_by(trial, charge)
     beyond = hit | (trial.ok & (trial.fall <= charge))
     replaced = by_rows(beyond, old.high, old.low)
     # If no new tangent shows where the two cross, both are exact there.
     crossed = (now.step == int(_Step.CROSSING)) & trial.ok & falls_by(trial, replaced.fall)
-    if trial.slack is not None:  # any tangent crosses a penalty's where that begins
-        crossed &= (trial.slack == 0) | (jnp.where(beyond, old.low.slack, old.high.slack) > 0)  # type: ignore[arg-type]
+    # But any tangent crosses a penalty's where that begins.
+    crossed &= (trial.slack == 0) | (jnp.where(beyond, old.low.slack, old.high.slack) > 0)
     low = by_rows((~beyond & ~crossed) | (taken == 0), trial, old.low)
     high, met = by_rows(beyond & ~crossed, trial, old.high), old.met | beyond
     narrowest = jnp.where(falls_by(high, charge), 2 * eps**0.5, 4 * STEP_ULPS * eps) * high.at
@@ -154,13 +154,11 @@ def _next_trial(
     (low, high, trial), old, eps = bracket[:3], before.bracket, epsilon(charge.dtype)
     width, middle = high.at - low.at, low.at + (high.at - low.at) / 2
     tangents = (low.intercept - high.intercept) / (low.fall - high.fall)
-    crossing = clip(tangents, low.at, high.at)
-    if low.slack is not None and high.slack is not None:
-        off_the_penalty = jnp.where((low.slack > 0) & (high.slack > 0), 0, low.slack - high.slack)
-        crossing = clip(crossing + off_the_penalty, low.at, high.at)
+    off_the_penalty = jnp.where((low.slack > 0) & (high.slack > 0), 0, low.slack - high.slack)
+    crossing = clip(clip(tangents, low.at, high.at) + off_the_penalty, low.at, high.at)
     in_question = jnp.abs(low.intercept) + jnp.abs(high.intercept) + crossing * jnp.abs(low.fall)
     nearer = jnp.maximum(2 * crossing, high.at * eps**0.5)
-    is_remote = (high.at * jnp.abs(high.fall) > _REMOTE * in_question) & (high.scale is None)
+    is_remote = (high.at * jnp.abs(high.fall) > _REMOTE * in_question) & high.is_a_dual
     is_remote &= low.ok & (2 * nearer < high.at) & (nearer > tiny(charge.dtype) ** 0.5)
 
     other, shortest = by_rows(old.met, replaced, low), STEP_ULPS * eps * trial.at
