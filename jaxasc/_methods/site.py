@@ -320,7 +320,10 @@ def _at_peak(site: Site, shape: Shape, cyclic: bool) -> tuple[_Found, Plan]:
 
 @jax.jit(static_argnums=0)
 def _start_trial(shape: Shape, site: Site, step: Array, mixed: Any = None) -> Trial:
-    site = site._replace(duals=mixed and mixed.prices)
+    duals = mixed and mixed.prices
+    if duals is not None and site.duals is not None:  # or else those of a kink in the peak
+        duals = jnp.where(jnp.isnan(duals), site.duals, duals)
+    site = site._replace(duals=duals)
     b, (least, most) = site.battery, (each[..., -1:] for each in site.limits[2:])
     start = least + step[..., None]
     found, plan = _evaluate(site._replace(start=jnp.where(start > most, most, start)), shape)

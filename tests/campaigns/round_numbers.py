@@ -5,7 +5,6 @@ differences on both sides agree, each derivative must be that difference. So mus
 wherever its own two agree. Other fields beside a kink are only counted: the manual says why.
 
 For the long campaign: python -m tests.campaigns.round_numbers [rows] [KIND ...]
-"peak and cycle" runs only if it is named. The manual says how often it still misses.
 """
 
 import functools
@@ -177,8 +176,8 @@ def mistakes(kind, seed, rows):
 def main(rows, kinds):
     jax.config.update("jax_enable_x64", True)
     total = 0
-    for kind in kinds or [each for each in KINDS if each != "peak and cycle"]:
-        count = rows // 20 if kind == "side constraints" else rows
+    for kind in kinds or KINDS:
+        count = rows // {"side constraints": 20, "peak and cycle": 4}.get(kind, 1)
         wrong, checked, beside = mistakes(kind, 0, count)
         print(
             f"{kind}: {len(wrong)} of {checked} wrong. Beside a kink: {len(beside)} of {count} rows"

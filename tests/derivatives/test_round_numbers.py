@@ -48,6 +48,17 @@ def test_a_kink_in_the_peak_that_is_one_in_the_cyclic_level_too():
 
 
 @pytest.mark.slow
+def test_a_cyclic_battery_at_the_least_peak_that_it_can_keep():
+    def x(retention):
+        site = {"load": [0, 3, 2], "solar": [3, 3, 0], "import_max": 3, "export_max": 1, "wear": 2}
+        site |= {"charge_efficiency": 0.8, "retention": retention, "cyclic": True}
+        tariff = {"sell_price": 5, "peak_price": 17, "smoothing": 5, "final_price": [0]}
+        return solve_battery([50, 10, 80], 10, 3, 2, **site, **tariff).x
+
+    np.testing.assert_allclose(jax.jvp(x, [0.5], [1.0])[1], [0, -64 / 35, -16 / 7], atol=1e-5)
+
+
+@pytest.mark.slow
 def test_a_peak_that_rests_on_an_idle_periods_load():
     def bill(paid, load):
         site = {"charge_efficiency": 0.9, "peak_price": 17, "smoothing": 10}
