@@ -136,7 +136,8 @@ class Hull(NamedTuple):
         period that lies on one piece from inside it, where the flows change just as they do at x.
         """
         b, ((low, high), shares, charges) = self.battery, self.mix(x, prices)
-        charges = charges if way is None else self._charges(x, prices, way)
+        if way is not None and self.powers[3:]:  # with no load and no solar power, nothing turns
+            charges = self._charges(x, prices, way)
         both_ways, rate = (low < 0) & (high > 0), x / b.duration
         charge = jnp.where(
             both_ways, shares[1] * high, jnp.where(charges, rate, 0) / b.charge_efficiency
