@@ -77,7 +77,10 @@ def _optimum_jvp(
         problem, revised = operands
         folded = problem.folded()[0]
         moving, seen = (folded, answer) if revised is None else revised(folded, answer)
+        # The arithmetic of a single knot is quicker to repeat than to store.
+        knots = getattr(problem.objective, "knots", None)
         has_kinks = problem.kind == "stored" and problem.objective._traits.kinked
+        has_kinks &= knots is None or knots.shape[-1] > 1
         structure = once(_structure) if has_kinks and answer.active is not None else _structure
         held = structure(*lax.stop_gradient((folded, seen)))
         point = _Point(
