@@ -202,12 +202,8 @@ def _revised(
     if hull is None:
         return problem, answer
     x, prices = (jnp.where(answer.ok, each, 0)[..., :n] for each in answer[:2])
-    is_idle, moved = (
-        jnp.pad(each, widths)[..., None]
-        for each in hull.idle_turn(
-            x, prices, _only_way(problem, answer.level, answer.blocks)[..., :n]
-        )
-    )
+    way = _only_way(problem, answer.level, answer.blocks)[..., :n]
+    is_idle, moved = (jnp.pad(each, widths)[..., None] for each in hull.idle_turn(x, prices, way))
     cost: Any = problem.objective
     knots = jnp.where(is_idle & (cost.knots == 0), moved, cost.knots)
     return problem._replace(objective=cost._replace(knots=knots)), answer

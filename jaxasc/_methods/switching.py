@@ -56,7 +56,9 @@ class _Plan(NamedTuple):
     fault: Array
 
 
-def search(operands: tuple[Network, Array], like: Array, coarseness: int, max_nodes: int) -> Any:
+def search(
+    operands: tuple[Network, Array], like: Array, coarseness: int, max_nodes: int
+) -> tuple[Array, Array, Array, Array]:
     """The best states of the switches, a bound on the value, the nodes, and the fault."""
     network, gap = operands
     one, length = jnp.zeros_like(like[..., :1]), len(network.switches) * network.pattern.n

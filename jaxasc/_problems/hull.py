@@ -99,18 +99,16 @@ class Hull(NamedTuple):
         """Besides idling itself."""
         return functools.reduce(jnp.add, [(a == 0).astype(a.dtype) for a in self.powers[1:-1]]) - 1
 
-    def _charges(self, x: Array, prices: Array, way: Array) -> Array:
+    def _charges(self, x: Array, prices: Array, way: Array, otherwise: Array) -> Array:
         """Whether a change of x is one of charge. `way` is the only sign it can take, or 0."""
-        is_set = (way != 0) & self._follows_a_turn(x, prices)
-        return jnp.where(is_set, way > 0, self.mix(x, prices).charges)
+        return jnp.where((way != 0) & self._follows_a_turn(x, prices), way > 0, otherwise)
 
     def idle_turn(self, x: Array, prices: Array, way: Array) -> tuple[Array, Array]:
         """Where the battery idles within its limits, and a zero that moves as its x does."""
         b, turns = self.battery, self.powers[1:-1]
         turn = sum(jnp.where(a == 0, a, 0) for a in turns) / jnp.maximum(self._turns_at_0(), 1)
-        gain = jnp.where(
-            self._charges(x, prices, way), b.charge_efficiency, 1 / b.discharge_efficiency
-        )
+        charges = self._charges(x, prices, way, self.mix(x, prices).charges)
+        gain = jnp.where(charges, b.charge_efficiency, 1 / b.discharge_efficiency)
         is_idle = (x == 0) & (self.powers[0] < 0) & (self.powers[-1] > 0)
         return is_idle, jnp.where(self._follows_a_turn(x, prices), b.duration * gain * turn, 0)
 
@@ -137,7 +135,7 @@ class Hull(NamedTuple):
         """
         b, ((low, high), shares, charges) = self.battery, self.mix(x, prices)
         if way is not None and self.powers[3:]:  # with no load and no solar power, nothing turns
-            charges = self._charges(x, prices, way)
+            charges = self._charges(x, prices, way, charges)
         both_ways, rate = (low < 0) & (high > 0), x / b.duration
         charge = jnp.where(
             both_ways, shares[1] * high, jnp.where(charges, rate, 0) / b.charge_efficiency

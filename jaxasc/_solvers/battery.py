@@ -119,9 +119,8 @@ def solve_battery(
     return bound_call(_solve, (may_leak(retention), bool(cyclic)), [], given)
 
 
-_OPTIONAL = {
-    k: inspect.signature(solve_battery).parameters[k].default for k in Battery._field_defaults
-}
+_PARAMETERS = inspect.signature(solve_battery).parameters
+_OPTIONAL = {name: _PARAMETERS[name].default for name in Battery._field_defaults}
 """An argument that has this value is left out of the program."""
 
 

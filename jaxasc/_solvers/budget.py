@@ -73,8 +73,8 @@ class _TrialOf:
         )
         guess, unit = jnp.add(*sizes), jnp.nan_to_num(jnp.fmin(*sizes), posinf=0)
         runs_off = solution.status == int(Status.UNBOUNDED)
-        tangent, zero = (price, used, -cost), jnp.zeros_like(used)
-        return Trial(*tangent, solution.ok, runs_off, guess, unit, solution, zero, zero, zero, True)
+        known, zero = (price, used, -cost, solution.ok, runs_off, guess, unit), jnp.zeros_like(used)
+        return Trial(*known, plan=solution, scale=zero, slack=zero, margin=zero, is_a_dual=True)
 
 
 def _within(plan: Closure, inputs: Any, budget: Array) -> tuple[Any, Array]:

@@ -192,7 +192,7 @@ def _solve(
         results = Result("int32", len(network.switches) * pattern.n), Result(length=1), code, code
         search = Deferred(results, switching.search, (coarseness, max_nodes), in_float64=True)
         states, bound, nodes, fault = run(
-            search, lax.stop_gradient((network, gap)), joined, gap.dtype
+            search, (lax.stop_gradient(network), gap), joined, gap.dtype
         )
         network = network.held(states)._replace(fault=fault)
     method = Deferred(
