@@ -99,15 +99,12 @@ class Hull(NamedTuple):
         """Besides idling itself."""
         return functools.reduce(jnp.add, [(a == 0).astype(a.dtype) for a in self.powers[1:-1]]) - 1
 
-    def _charges(self, x: Array, prices: Array, way: Array, otherwise: Array) -> Array:
-        """Whether a change of x is one of charge. `way` is the only sign it can take, or 0."""
-        return jnp.where((way != 0) & self._follows_a_turn(x, prices), way > 0, otherwise)
-
     def idle_turn(self, x: Array, prices: Array, way: Array) -> tuple[Array, Array]:
-        """Where the battery idles within its limits, and a zero that moves as its x does."""
+        """Where the battery idles within its limits, and a zero that moves as its x does. `way` is
+        the only sign that a change of x can take, or 0."""
         b, turns = self.battery, self.powers[1:-1]
         turn = sum(jnp.where(a == 0, a, 0) for a in turns) / jnp.maximum(self._turns_at_0(), 1)
-        charges = self._charges(x, prices, way, self.mix(x, prices).charges)
+        charges = jnp.where(way != 0, way > 0, self.mix(x, prices).charges)
         gain = jnp.where(charges, b.charge_efficiency, 1 / b.discharge_efficiency)
         is_idle = (x == 0) & (self.powers[0] < 0) & (self.powers[-1] > 0)
         return is_idle, jnp.where(self._follows_a_turn(x, prices), b.duration * gain * turn, 0)
@@ -134,8 +131,8 @@ class Hull(NamedTuple):
         period that lies on one piece from inside it, where the flows change just as they do at x.
         """
         b, ((low, high), shares, charges) = self.battery, self.mix(x, prices)
-        if way is not None and self.powers[3:]:  # with no load and no solar power, nothing turns
-            charges = self._charges(x, prices, way, charges)
+        if way is not None:
+            charges = jnp.where((way != 0) & (x == 0), way > 0, charges)
         both_ways, rate = (low < 0) & (high > 0), x / b.duration
         charge = jnp.where(
             both_ways, shares[1] * high, jnp.where(charges, rate, 0) / b.charge_efficiency
@@ -202,7 +199,17 @@ def _not_negative(flow: Array) -> Array:
 
 
 def _grid_range(b: Battery, power: Array) -> tuple[Array, Array]:
-    return b.within_grid_limits(b.net_load + power), b.within_grid_limits(b.own_load + power)
+    """With the least curtailed, and with the most. Any other limit holds already, by the range of
+    the power, and so only stops rounding. On a tie, it must not lend its derivative."""
+    least, most = b.net_load + power, b.own_load + power
+    if b.solar is not None and b.export_max is not None:
+        least = maximum(least, -b.export_max)
+    if b.solar is not None and b.import_max is not None:
+        most = minimum(most, b.import_max)
+    least, most = (
+        lax.stop_gradient(b.within_grid_limits(a)) + moving_zero(a) for a in (least, most)
+    )
+    return least, most
 
 
 def _curtails_all(b: Battery, power: Array) -> Array:

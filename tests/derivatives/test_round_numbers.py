@@ -26,6 +26,22 @@ def test_an_empty_battery_whose_load_just_equals_its_solar_power_cannot_discharg
     assert jax.grad(discharge)(np.array([3.0, 3, 2])).tolist() == [0, 0, 0]
 
 
+def test_an_empty_battery_charges_for_a_later_load_that_just_meets_the_limit_on_import():
+    def discharge(load):
+        site = {"sell_price": [30, 30, 15], "import_max": 3, "wear": 2, "smoothing": 5}
+        return solve_battery([50, 50, 20], 2, 2, load=load, **site).discharge[0]
+
+    assert jax.grad(discharge)(np.array([2.0, 3, 2])).tolist() == [0, 0, 0]
+
+
+def test_nothing_is_curtailed_where_a_full_discharge_just_meets_the_limit_on_import():
+    def curtailed(most):
+        site = {"load": [0, 2], "solar": [1, 0], "import_max": 1, "initial": 2, "smoothing": 5}
+        return solve_battery([10, 20], 5, 1, most, **site).curtailed[1]
+
+    assert jax.value_and_grad(curtailed)(1.0) == (0, 0)
+
+
 @pytest.mark.slow
 def test_a_best_peak_that_just_equals_the_limit_on_import():
     def bill(paid, most):
