@@ -221,6 +221,13 @@ def block_sum(values: Array, ends: Array) -> Array:
     return spread(sweep(Restart(values, preceding(ends, True)), 0), ends)
 
 
+def row_sums(*terms: Array) -> list[Array]:
+    """Of several arrays of one shape and type, in one pass."""
+    zeros = tuple(jnp.zeros_like(each, shape=()) for each in terms)
+    sums = lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), [terms[0].ndim - 1])
+    return [each[..., None] for each in sums]
+
+
 def block_max(values: Array, ends: Array) -> Array:
     highest = Clip(None, values, jnp.where(preceding(ends, True), values, jnp.inf))
     return spread(sweep(highest, -jnp.inf), ends)

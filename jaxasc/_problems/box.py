@@ -16,6 +16,7 @@ from jaxasc._numerics.floats import (
     to_key,
 )
 from jaxasc._numerics.pytree import Pytree
+from jaxasc._numerics.sweeps import row_sums
 from jaxasc._objectives.base import Objective
 from jaxasc._status import Check, Fault
 
@@ -75,7 +76,7 @@ def typical_size(values: Array) -> Array:
     one = to_key(jnp.ones((), values.dtype))
     logarithms = (to_key(sizes) - one).astype(values.dtype)  # in other units, and to within 6%
     terms = counted.astype(values.dtype), logarithms, jnp.where(counted, 1 / sizes, 0)
-    count, total, inverses = (jnp.sum(each, -1, keepdims=True) for each in terms)
+    count, total, inverses = row_sums(*terms)
     geometric, harmonic = from_key((total / count).astype(one.dtype) + one), count / inverses
     return jnp.where(count > 0, jnp.minimum(geometric, _NEAR_HARMONIC * harmonic), 0)
 

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxasc._kernel.loading import in_order
 from jaxasc._methods.interior import constants
 from jaxasc._numerics.floats import clip, epsilon, huge, power_of_two_below
+from jaxasc._numerics.sweeps import row_sums
 from jaxasc._objectives.base import Objective, derivative
 from jaxasc._objectives.compiled import term_operands
 from jaxasc._objectives.linear import Linear, Piecewise
@@ -184,24 +185,20 @@ def program_of(system: System, inflow: Array, kinds: Sequence[Variables], like: 
     def mean_size(values: Array) -> Array:
         """Of the entries that have one."""
         counted = jnp.isfinite(values) & (values != 0)
-        count = jnp.sum(counted, -1, like.dtype, keepdims=True)
-        return jnp.sum(jnp.abs(values), -1, keepdims=True, where=counted) / jnp.maximum(count, 1)
+        count, total = row_sums(counted.astype(like.dtype), jnp.where(counted, jnp.abs(values), 0))
+        return total / jnp.maximum(count, 1)
 
     def least_of(first: Array, second: Array) -> Array:
         return jnp.where((first > 0) & ((first < second) | (second == 0)), first, second)
 
-    def with_no_width() -> Array:
-        """The size of the other bounds and the knots, or else that of a Newton step."""
-        marks = ((a.lower, a.upper, _over_hinges(jnp.abs(a.knots))) for a in kinds)
-        steps = (jnp.divide(*derivative(each.slope, each.start + like)) for each in kinds)
-        found = jnp.where(usual > 0, usual, sum(sum(map(mean_size, each)) for each in marks))
-        found = jnp.where(found > 0, found, functools.reduce(least_of, map(mean_size, steps)))
-        return jnp.where(found > 0, found, 1)
-
     width = functools.reduce(least_of, (mean_size(each.upper - each.lower) for each in kinds))
-    usual = jnp.maximum(mean_size(inflow) + sum(mean_size(each.start) for each in kinds), width)
-    usual += like[..., :1]
-    size = lax.cond(jnp.all(usual > 0), lambda: usual, with_no_width)
+    size = jnp.maximum(mean_size(inflow) + sum(mean_size(each.start) for each in kinds), width)
+    # Failing those, it is the size of the other bounds and the knots, or else of a Newton step.
+    marks = ((a.lower, a.upper, _over_hinges(jnp.abs(a.knots))) for a in kinds)
+    steps = (jnp.divide(*derivative(each.slope, each.start + like)) for each in kinds)
+    size = jnp.where(size > 0, size, sum(sum(map(mean_size, each)) for each in marks))
+    size = jnp.where(size > 0, size, functools.reduce(least_of, map(mean_size, steps)))
+    size = jnp.where(size > 0, size, 1) + like[..., :1]
 
     def started(each: Variables) -> Variables:
         margin = jnp.minimum(each.upper / 2 - each.lower / 2, size)
