@@ -166,7 +166,9 @@ def _plan(site: Site, shape: Shape) -> Plan:
     flows = _flows((hull, within, prices, way))
     prices -= lax.stop_gradient(jnp.where(jnp.abs(prices) < least_price(x) ** 0.75, prices, 0))
     plan = Plan(within, prices, level, blocks, fault, flows, x - within, x)
-    return plan._replace(value=tariff_of(b, shape).bill(b.price, plan.use()))
+    use = plan.use()  # a search adds the charge on the peak
+    use = use._replace(peak=jnp.zeros_like(use.peak))
+    return plan._replace(value=tariff_of(b, shape).bill(b.price, use))
 
 
 @jax.custom_jvp
