@@ -34,7 +34,7 @@ from jaxasc._numerics.sweeps import following, is_last, positions, positions_in,
 from jaxasc._numerics.tolerances import OPTIMALITY_ULPS, STEP_ULPS
 from jaxasc._objectives.linear import Piecewise
 from jaxasc._problems.battery import Battery, Limits
-from jaxasc._problems.hull import Flows, Hull, hull_of, least_price
+from jaxasc._problems.hull import Flows, Hull, hull_of, least_price, without_friction
 from jaxasc._problems.problem import Answer, Problem, stored
 from jaxasc._problems.tariff import Use, tariff_of
 from jaxasc._status import NO_FAULT, Check, Fault, first_fault
@@ -97,7 +97,8 @@ class Plan(NamedTuple):
 def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> Plan:
     site = Site(battery, limits)
     if (battery.peak_price is None and not cyclic) or 0 in shape:
-        return _plan(site, shape)
+        plan = _plan(site, shape)
+        return plan._replace(prices=without_friction(plan.prices))
     site = site._replace(penalty=_penalty(battery, row_zeros(site, shape, battery.price.dtype)))
     found, plan = (_at_peak if battery.peak_price is None else _best_peak)(site, shape, cyclic)
     keeps = plan.keeps_its_limits(battery)
@@ -110,7 +111,7 @@ def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> P
     bill = tariff_of(battery, shape).bill(battery.price, plan.use())
     moving = jnp.where(jnp.isfinite(found.value), found.value, bill)
     value = with_derivatives(lax.stop_gradient(bill), moving)
-    return plan._replace(prices=found.prices, fault=fault, value=value)
+    return plan._replace(prices=without_friction(found.prices), fault=fault, value=value)
 
 
 def _penalty(b: Battery, like: Array) -> Array:
@@ -164,7 +165,6 @@ def _plan(site: Site, shape: Shape) -> Plan:
         )
     within = jnp.where(within == 0, within - lax.stop_gradient(within), within)  # never -0
     flows = _flows((hull, within, prices, way))
-    prices -= lax.stop_gradient(jnp.where(jnp.abs(prices) < least_price(x) ** 0.75, prices, 0))
     plan = Plan(within, prices, level, blocks, fault, flows, x - within, x)
     use = plan.use()  # a search adds the charge on the peak
     use = use._replace(peak=jnp.zeros_like(use.peak))
@@ -325,8 +325,9 @@ def _start_trial(shape: Shape, site: Site, step: Array, mixed: Any = None) -> Tr
     b, (least, most) = site.battery, (each[..., -1:] for each in site.limits[2:])
     start = least + step[..., None]
     found, plan = _evaluate(site._replace(start=jnp.where(start > most, most, start)), shape)
-    first = found.prices[..., :1] * (1 if b.kept is None else b.kept[..., :1])
-    last, worth = found.prices[..., -1:], 0 * first if b.final_price is None else b.final_price
+    prices = without_friction(found.prices)
+    first = prices[..., :1] * (1 if b.kept is None else b.kept[..., :1])
+    last, worth = prices[..., -1:], 0 * first if b.final_price is None else b.final_price
     # Beyond the window, the value rises as steeply as a penalty.
     assert site.penalty is not None
     beyond = jnp.where(start > most, site.penalty, 0)
@@ -386,8 +387,7 @@ def _peak_trial(
     site = site._replace(peak=peak, duals=mixed and mixed.prices)
     found, plan = _at_peak(site, shape, cyclic)
     assert site.penalty is not None
-    prices = minimum(found.prices, site.penalty + b.smoothing_slope(found.x))
-    worth = hull_of(site.within_its_peak).worth_of_import(found.x, prices)
+    worth = hull_of(site.within_its_peak).worth_of_import(found.x, found.prices, site.penalty)
     saving = jnp.sum(
         worth if b.import_max is None else jnp.where(peak < b.import_max, worth, 0), -1
     )

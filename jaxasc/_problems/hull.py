@@ -166,12 +166,12 @@ class Hull(NamedTuple):
             [*map(_not_negative, (charge, discharge, bought, sold, curtailed)), peak]
         )
 
-    def worth_of_import(self, x: Array, prices: Array) -> Array:
+    def worth_of_import(self, x: Array, prices: Array, most: Array) -> Array:
         """What a unit more of `import_max` would save in each period: by charging more, or by
-        curtailing more, for as long as the grid is at that limit."""
+        curtailing more, for as long as the grid is at that limit. `most` caps the prices."""
         b, (powers, shares, _) = self.battery, self.mix(x, prices)
         assert b.import_max is not None
-        worth, total = prices - self.battery.smoothing_slope(x), jnp.zeros_like(x)
+        worth, total = minimum(prices - b.smoothing_slope(x), most), jnp.zeros_like(x)
         for power, share in zip(powers, shares, strict=True):
             gain = jnp.where(
                 power < 0, worth / b.discharge_efficiency + b.wear, worth * b.charge_efficiency
@@ -231,6 +231,12 @@ def _grid(b: Battery, power: Array) -> Array:
 def least_price(like: Array) -> float:
     """Less than any real price, and far enough above underflow to be discounted."""
     return tiny(like.dtype) ** 0.5
+
+
+def without_friction(prices: Array) -> Array:
+    """A price that is only the tie-breaker of `_slope` is 0."""
+    is_0 = jnp.abs(prices) < least_price(prices) ** 0.75
+    return prices - lax.stop_gradient(jnp.where(is_0, prices, 0))
 
 
 def hull_of(b: Battery) -> Hull:
