@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxasc._kernel.loading import in_order
 from jaxasc._methods.interior import constants
@@ -191,14 +191,18 @@ def program_of(system: System, inflow: Array, kinds: Sequence[Variables], like: 
     def least_of(first: Array, second: Array) -> Array:
         return jnp.where((first > 0) & ((first < second) | (second == 0)), first, second)
 
+    def with_no_width() -> Array:
+        """The size of the other bounds and the knots, or else that of a Newton step."""
+        marks = ((a.lower, a.upper, _over_hinges(jnp.abs(a.knots))) for a in kinds)
+        steps = (jnp.divide(*derivative(each.slope, each.start + like)) for each in kinds)
+        found = jnp.where(usual > 0, usual, sum(sum(map(mean_size, each)) for each in marks))
+        found = jnp.where(found > 0, found, functools.reduce(least_of, map(mean_size, steps)))
+        return jnp.where(found > 0, found, 1)
+
     width = functools.reduce(least_of, (mean_size(each.upper - each.lower) for each in kinds))
-    size = jnp.maximum(mean_size(inflow) + sum(mean_size(each.start) for each in kinds), width)
-    # Failing those, it is the size of the other bounds and the knots, or else of a Newton step.
-    marks = ((a.lower, a.upper, _over_hinges(jnp.abs(a.knots))) for a in kinds)
-    steps = (jnp.divide(*derivative(each.slope, each.start + like)) for each in kinds)
-    size = jnp.where(size > 0, size, sum(sum(map(mean_size, each)) for each in marks))
-    size = jnp.where(size > 0, size, functools.reduce(least_of, map(mean_size, steps)))
-    size = jnp.where(size > 0, size, 1) + like[..., :1]
+    usual = jnp.maximum(mean_size(inflow) + sum(mean_size(each.start) for each in kinds), width)
+    usual += like[..., :1]
+    size = lax.cond(jnp.all(usual > 0), lambda: usual, with_no_width)
 
     def started(each: Variables) -> Variables:
         margin = jnp.minimum(each.upper / 2 - each.lower / 2, size)
