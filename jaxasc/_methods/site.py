@@ -97,8 +97,7 @@ class Plan(NamedTuple):
 def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> Plan:
     site = Site(battery, limits)
     if (battery.peak_price is None and not cyclic) or 0 in shape:
-        plan = _plan(site, shape)
-        return plan._replace(prices=without_friction(plan.prices))
+        return _plan(site, shape)
     site = site._replace(penalty=_penalty(battery, row_zeros(site, shape, battery.price.dtype)))
     found, plan = (_at_peak if battery.peak_price is None else _best_peak)(site, shape, cyclic)
     keeps = plan.keeps_its_limits(battery)
@@ -111,7 +110,7 @@ def plan_site(battery: Battery, limits: Limits, shape: Shape, cyclic: bool) -> P
     bill = tariff_of(battery, shape).bill(battery.price, plan.use())
     moving = jnp.where(jnp.isfinite(found.value), found.value, bill)
     value = with_derivatives(lax.stop_gradient(bill), moving)
-    return plan._replace(prices=without_friction(found.prices), fault=fault, value=value)
+    return plan._replace(prices=found.prices, fault=fault, value=value)
 
 
 def _penalty(b: Battery, like: Array) -> Array:

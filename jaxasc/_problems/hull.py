@@ -88,26 +88,21 @@ class Hull(NamedTuple):
             right = jnp.where(corner > x, slope, right)
         return left, right
 
-    def _follows_a_turn(self, x: Array, prices: Array) -> Array:
-        """A turn at 0 may go either way. x follows if it would both charge and discharge to."""
-        b, (left, right) = self.battery, lax.stop_gradient(self._slopes_beside(x))
-        to_charge = (left / b.discharge_efficiency + b.wear) / b.charge_efficiency
-        to_discharge = (right * b.charge_efficiency - b.wear) * b.discharge_efficiency
-        return (x == 0) & (self._turns_at_0() > 0) & (to_charge < prices) & (prices < to_discharge)
-
-    def _turns_at_0(self) -> Array:
-        """Besides idling itself."""
-        return functools.reduce(jnp.add, [(a == 0).astype(a.dtype) for a in self.powers[1:-1]]) - 1
-
     def idle_turn(self, x: Array, prices: Array, way: Array) -> tuple[Array, Array]:
         """Where the battery idles within its limits, and a zero that moves as its x does. `way` is
         the only sign that a change of x can take, or 0."""
         b, turns = self.battery, self.powers[1:-1]
-        turn = sum(jnp.where(a == 0, a, 0) for a in turns) / jnp.maximum(self._turns_at_0(), 1)
+        count = sum((a == 0).astype(a.dtype) for a in turns) - 1  # besides idling itself
+        turn = sum(jnp.where(a == 0, a, 0) for a in turns) / jnp.maximum(count, 1)
+        # A turn at 0 may go either way. x follows if it would both charge and discharge to.
+        left, right = lax.stop_gradient(self._slopes_beside(x))
+        to_charge = (left / b.discharge_efficiency + b.wear) / b.charge_efficiency
+        to_discharge = (right * b.charge_efficiency - b.wear) * b.discharge_efficiency
+        follows = (x == 0) & (count > 0) & (to_charge < prices) & (prices < to_discharge)
         charges = jnp.where(way != 0, way > 0, self.mix(x, prices).charges)
         gain = jnp.where(charges, b.charge_efficiency, 1 / b.discharge_efficiency)
         is_idle = (x == 0) & (self.powers[0] < 0) & (self.powers[-1] > 0)
-        return is_idle, jnp.where(self._follows_a_turn(x, prices), b.duration * gain * turn, 0)
+        return is_idle, jnp.where(follows, b.duration * gain * turn, 0)
 
     def mix(self, x: Array, prices: Array) -> Mix:
         """On a corner, a change of x goes to the piece whose slope is nearer to the price."""

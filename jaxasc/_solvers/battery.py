@@ -12,7 +12,7 @@ from jaxasc._inputs.binding import bound_call
 from jaxasc._methods.site import plan_site
 from jaxasc._numerics.sweeps import is_last, positions
 from jaxasc._problems.battery import Battery, Limits, checked
-from jaxasc._problems.hull import hull_of
+from jaxasc._problems.hull import hull_of, without_friction
 from jaxasc._problems.tariff import tariff_of
 from jaxasc._solution import BatterySolution
 from jaxasc._solvers.common import check_one_for_a_row, check_shape, may_leak
@@ -139,7 +139,7 @@ def _solve(
     use, tariff, flows = plan.use(), tariff_of(battery, shape), plan.flows
     solution = BatterySolution(
         x=plan.x,
-        prices=plan.prices,
+        prices=without_friction(plan.prices),
         blocks=plan.blocks,
         value=plan.value,
         status=fault[..., 0],
